@@ -1,0 +1,1 @@
+"""The offline stage of podstep: solve or read runs, fit a stepper, export it."""

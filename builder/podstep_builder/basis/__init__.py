@@ -1,0 +1,1 @@
+"""Proper orthogonal decomposition, one run at a time."""

@@ -1,0 +1,105 @@
+"""A basis in the coordinates of a pool, and the errors of runs rebuilt from it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from podstep.arrays import Array
+from podstep_builder.basis.pool import Pool, PooledRun
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """`coordinates = reference + modes @ coefficients`, with `modes / scales` orthonormal."""
+
+    reference: Array
+    """(coordinates,): the mean initial state of the runs that the basis was made from."""
+    modes: Array
+    """(coordinates, rank)"""
+    scales: Array
+    """(coordinates,): the size of each coordinate's field. With one field it is 1."""
+    singular_values: Array
+    """All of them, also those of modes that were cut off."""
+
+    @property
+    def rank(self) -> int:
+        return int(self.modes.shape[1])
+
+    def truncated(self, rank: int) -> "Basis":
+        return replace(self, modes=self.modes[:, :rank])
+
+    def project(self, run: PooledRun) -> Array:
+        """Return the run's coefficients, (times, rank)."""
+        return ((run.coordinates - self.reference) / self.scales**2) @ self.modes
+
+
+def field_energies(pool: Pool, run: PooledRun, coordinates: Array) -> Array:
+    """Return the squared distance (times, fields) from `coordinates` to the run's snapshots."""
+    squares = (run.coordinates - coordinates) ** 2
+    return np.stack([squares[:, part].sum(axis=1) for part in pool.parts], axis=1) + run.leftover
+
+
+def field_errors(pool: Pool, basis: Basis, run: PooledRun, coefficients: Array) -> Array:
+    """Return `norm(predicted - true) / norm(true - reference)` over all times, for each field.
+
+    A field that stays at the reference in this run has no size of its own, and is measured
+    against its size in the other runs.
+    """
+    missed = field_energies(pool, run, basis.reference + coefficients @ basis.modes.T).mean(axis=0)
+    size = field_energies(pool, run, basis.reference).mean(axis=0)
+    if not size.all():
+        size = np.where(size > 0, size, _mean_energies(pool, pool.runs, basis.reference))
+    return np.sqrt(missed / np.where(size > 0, size, np.inf))
+
+
+def pod(pool: Pool, runs: Sequence[PooledRun]) -> Basis:
+    """Return the POD of the runs' deviation from their mean initial state, with all its modes.
+
+    Each field is divided by its size, so that all count alike. Each run is weighted likewise,
+    since it is the relative error of each that is to be small.
+    """
+    reference = mean_start(runs)
+    scales = field_scales(pool, runs, reference)
+    deviations = [(run.coordinates - reference) / scales for run in runs]
+    weights = run_weights(np.array([np.linalg.norm(block) for block in deviations]))
+    triangle = np.zeros((0, len(scales)))
+    for first in range(0, len(runs), 32):
+        chunk = slice(first, first + 32)
+        blocks = [w * block for w, block in zip(weights[chunk], deviations[chunk], strict=True)]
+        triangle = np.linalg.qr(np.vstack([triangle, *blocks]), mode="r")
+    _, values, directions = np.linalg.svd(triangle, full_matrices=False)
+    # Signed by the data, not by LAPACK, so that a change of units gives the same coefficients.
+    signs = np.sign(sum(((block @ directions.T) ** 3).sum(axis=0) for block in deviations))
+    modes = directions.T * np.where(signs == 0, 1, signs) * scales[:, None]
+    return Basis(reference, modes, scales, values)
+
+
+def mean_start(runs: Sequence[PooledRun]) -> Array:
+    """Return the mean initial coordinates: exactly the common ones, if the runs share them."""
+    starts = np.array([run.coordinates[0] for run in runs])
+    mean: Array = starts[0] + (starts - starts[0]).mean(axis=0)
+    return mean
+
+
+def field_scales(pool: Pool, runs: Sequence[PooledRun], reference: Array) -> Array:
+    """Return the root-mean-square size of each coordinate's field, or ones for a single field."""
+    scales = np.ones(len(reference))
+    if len(pool.parts) > 1:
+        for part, energy in zip(pool.parts, _mean_energies(pool, runs, reference), strict=True):
+            scales[part] = np.sqrt(energy) or 1.0
+    return scales
+
+
+def run_weights(norms: Array) -> Array:
+    """Return weights that even out runs of these norms, and leave a typical run as it is."""
+    typical = np.sqrt(np.mean(norms**2)) or 1.0
+    # The cap keeps a run that hardly moves from filling the basis with its rounding noise.
+    weights: Array = typical / np.maximum(norms, 1e-2 * typical)
+    return weights
+
+
+def _mean_energies(pool: Pool, runs: Sequence[PooledRun], reference: Array) -> Array:
+    energies = [field_energies(pool, run, reference).mean(axis=0) for run in runs]
+    mean: Array = np.mean(energies, axis=0)
+    return mean

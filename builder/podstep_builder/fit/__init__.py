@@ -1,0 +1,1 @@
+"""Fit a stepper to trajectories."""

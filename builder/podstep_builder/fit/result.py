@@ -1,0 +1,39 @@
+"""What a fit hands on to be bundled, measured and reported."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from podstep.stepper import Stepper
+from podstep_builder.basis.modes import Basis
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A basis and a stepper, with the indices of runs in the pool that neither was fitted to."""
+
+    basis: Basis
+    stepper: Stepper
+    unseen: tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The model to ship, and the means to measure it."""
+
+    basis: Basis
+    stepper: Stepper
+    fitted: tuple[int, ...]
+    """The indices of the runs that it was fitted to."""
+    method: Literal["held-out", "cross-validation"] | None
+    trials: tuple[Trial, ...]
+    """Held out: the model itself. Cross-validation: a twin for each fold. With one run: none."""
+    follows_initial: bool
+    """False if the stepper leans on the clock, and so forgets a new initial state."""
+    needs_initial: bool
+    """True if the parameters do not tell the initial state, so that a replay must be given it."""
+    noise: float
+    """The relative size of the noise found in the snapshots, or zero."""
+    choices: Mapping[str, Any]
+    """What was chosen, as JSON values, for the bundle's provenance."""
+    notes: tuple[str, ...] = ()

@@ -1,0 +1,1 @@
+"""Runs of the full model, solved or read."""

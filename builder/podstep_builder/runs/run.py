@@ -1,0 +1,87 @@
+"""One run of the full model, and the source that gives a stream of them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, Protocol
+
+from scipy import sparse
+
+from podstep.arrays import Array
+from podstep.mesh import Mesh
+from podstep.variables import Field
+
+Role = Literal["train", "validation", "test"]
+"""Fitted to; used to choose between steppers; only measured on."""
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A parameter or an input, as its source declares it. None leaves a choice to the builder."""
+
+    name: str
+    unit: str = ""
+    range: tuple[float, float] | None = None
+    scale: Literal["linear", "log"] | None = None
+    interpolation: Literal["hold", "linear"] = "hold"
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """What the entries of a snapshot mean. All runs of a source share one."""
+
+    fields: tuple[Field, ...]
+    weights: tuple[sparse.csr_array, ...]
+    """The matrix of each field's inner product: symmetric, positive definite, often diagonal."""
+    weights_origin: Literal["mass matrix", "given weights", "mesh volumes", "uniform"]
+    mesh: Mesh | None = None
+    time_unit: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """One simulation. The times increase, in steps that need not be equal."""
+
+    name: str
+    layout: Layout
+    parameters: Array
+    """(parameters,)"""
+    times: Array
+    """(times,)"""
+    inputs: Array
+    """(times, inputs). The last row of a held input repeats the one before."""
+    snapshots: Array
+    """(times, entries)"""
+    notes: tuple[str, ...] = ()
+    """What the user should know of how it was read."""
+
+
+class Case(Protocol):
+    """A run that is yet to be solved or read. It pickles, so that a worker can do that."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def role(self) -> Role | None:
+        """None leaves it to the fit to hold runs out."""
+
+    def key(self) -> str | None:
+        """Return a digest of all that determines the run, or None if it is not to be cached."""
+
+    def load(self) -> Run:
+        """Solve or read the run. Raise `RunFailedError` to have it reported and left out."""
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """The runs of a study or of a set of files."""
+
+    name: str
+    parameters: tuple[Variable, ...]
+    inputs: tuple[Variable, ...]
+    cases: Sequence[Case]
+    notes: tuple[str, ...] = ()
+
+
+class RunFailedError(Exception):
+    """The solver gave no result for one run. The others may still be enough."""

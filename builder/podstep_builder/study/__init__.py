@@ -1,0 +1,1 @@
+"""What to build: the study and its settings."""

@@ -1,0 +1,27 @@
+"""The `[fit]` table of a study: what the default stepper aims for."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, PositiveFloat, PositiveInt
+
+Effort = Literal["quick", "normal", "thorough"]
+
+
+class FitSettings(BaseModel):
+    """A setting left at None is chosen by rollouts of held-out runs."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    tolerance: float = Field(default=1e-4, gt=0, lt=1)
+    """The mean relative error to aim for on unseen runs."""
+    rank: PositiveInt | None = None
+    effort: Effort = "normal"
+    seed: NonNegativeInt = 0
+    precision: Literal["float32", "float64"] | None = None
+    """None is float32, unless rounding to it spoils the accuracy."""
+    periods: tuple[PositiveFloat, ...] | None = None
+    """Of forcing that is not an input, in the unit of time."""
+    memory: int | None = Field(default=None, ge=0, le=4)
+    """How many earlier snapshots the state remembers."""
+    width: NonNegativeInt | None = None
+    """Of the network's hidden layer. Zero gives a stepper that is linear in the state."""

@@ -1,0 +1,5 @@
+"""Replay a podstep bundle with numpy and onnxruntime alone."""
+
+from podstep.errors import ExtrapolationWarning, PodstepError
+
+__all__ = ["ExtrapolationWarning", "PodstepError"]

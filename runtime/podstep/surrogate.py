@@ -1,0 +1,87 @@
+"""Everything that a bundle holds, as plain data. The builder writes it, and exports read it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from podstep.arrays import Array, Indices
+from podstep.mesh import Mesh
+from podstep.stepper import Stepper
+from podstep.variables import Field, Input, Output, Parameter
+
+Precision = Literal["float32", "float64"]
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """The relative error on runs that neither the basis nor the stepper was fitted to.
+
+    The error of a run is that of its worst field.
+    """
+
+    mean: float
+    max: float
+    runs: int
+    method: Literal["held-out", "cross-validation"]
+    fields: Mapping[str, tuple[float, float]]
+    """The mean and the maximum for each field."""
+
+
+@dataclass(frozen=True)
+class Description:
+    """What the manifest says of a model."""
+
+    name: str
+    precision: Precision
+    parameters: tuple[Parameter, ...]
+    inputs: tuple[Input, ...]
+    outputs: tuple[Output, ...]
+    fields: tuple[Field, ...]
+    dt: float
+    start_time: float
+    time_unit: str
+    horizon: int
+    """The number of steps in the longest training run."""
+    trusted_steps: int | None
+    """Steps past this many have left what training covered. None where time sets no limit."""
+    follows_initial: bool
+    """False if the stepper leans on the clock, and so forgets a new initial state."""
+    accuracy: Accuracy | None
+    notes: tuple[str, ...] = ()
+    provenance: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """The inner product in which the basis is orthonormal: a diagonal, or a CSR matrix."""
+
+    values: Array
+    columns: Indices | None = None
+    row_starts: Indices | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """What turns coefficients into fields: `snapshot = reference + basis @ coefficients`."""
+
+    basis: Array
+    reference: Array
+    weights: Weights
+    mesh: Mesh | None
+
+
+@dataclass(frozen=True, eq=False)
+class Surrogate:
+    """A whole model."""
+
+    description: Description
+    stepper: Stepper
+    output_matrix: Array
+    """(outputs, rank): `outputs = output_offset + output_matrix @ coefficients`."""
+    output_offset: Array
+    state_bounds: Array
+    """(2, n): a state below the first row or above the second has left what training covered."""
+    process_noise: Array
+    """(n, n): a factor L of the covariance `L @ L.T` of the error of one step."""
+    space: Space | None
+    """None in a bundle without its field."""
