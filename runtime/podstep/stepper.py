@@ -146,7 +146,7 @@ class Stepper:
         return next_state
 
     def rollout(self, state: Array, parameters: Array, inputs: Array) -> Array:
-        """Return the states (..., times, n) from step 0, for inputs (..., times, m) at each time."""
+        """Return the states (..., times, n) from step 0 on, for inputs (..., times, m)."""
         states = [state]
         for k in range(inputs.shape[-2] - 1):
             drive = self.drive(inputs[..., k, :], inputs[..., k + 1, :], k)
