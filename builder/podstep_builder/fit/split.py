@@ -1,0 +1,89 @@
+"""Which runs are fitted to, which choose between steppers, and which measure the result."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from podstep.arrays import Array
+from podstep_builder.basis.pool import Pool
+
+FEWEST_TO_SPARE = 24
+"""With fewer runs than this, the model needs them all, and its error is cross-validated."""
+MOST_FOLDS = 5
+MOST_HELD_OUT = 64
+
+
+@dataclass(frozen=True)
+class Fold:
+    """Indices of runs: fit to `train`, and score on `held`."""
+
+    train: tuple[int, ...]
+    held: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Split:
+    """The model is fitted to `fitted`, whose `folds` choose its settings, and measured on `test`.
+
+    Without test runs, the folds measure it too. A single run has no folds.
+    """
+
+    fitted: tuple[int, ...]
+    folds: tuple[Fold, ...]
+    test: tuple[int, ...]
+
+
+def split_runs(pool: Pool, seed: int) -> Split:
+    """Follow the runs' roles, and hold out runs from inside the sample where they have none."""
+    roles = [run.role for run in pool.runs]
+    test = [i for i, role in enumerate(roles) if role == "test"]
+    validation = [i for i, role in enumerate(roles) if role == "validation"]
+    train = [i for i, role in enumerate(roles) if role in ("train", None)]
+    if not train:
+        train, validation, test = validation + test, [], []
+    groups = _spare_groups(pool, train, seed)
+    if len(train) >= FEWEST_TO_SPARE and len(groups) >= 2 * MOST_FOLDS:
+        count = min(max(4, round(len(groups) / 7)), MOST_HELD_OUT)
+        test = test or _joined(groups[:count])
+        validation = validation or _joined(groups[count : 2 * count])
+    fitted = tuple(sorted({*train, *validation} - {*test}))
+    if validation:
+        held = [validation]
+    else:
+        held = [_joined(groups[k::MOST_FOLDS]) for k in range(min(MOST_FOLDS, len(groups)))]
+    folds = [Fold(tuple(i for i in fitted if i not in runs), tuple(runs)) for runs in held]
+    return Split(fitted, tuple(fold for fold in folds if fold.train), tuple(test))
+
+
+def _spare_groups(pool: Pool, indices: list[int], seed: int) -> list[list[int]]:
+    """Return, shuffled, the runs that can be held out without shrinking a parameter's range.
+
+    Repeats of one case stay together, or a copy would pass for an unseen run.
+    """
+    repeats: dict[bytes, list[int]] = {}
+    shortest = min(len(pool.runs[i].inputs) for i in indices)
+    for i in indices:
+        run = pool.runs[i]
+        case = (run.parameters, run.inputs[:shortest], run.coordinates[0])
+        repeats.setdefault(b"".join(part.tobytes() for part in case), []).append(i)
+    groups = list(repeats.values())
+    order = np.random.default_rng(seed).permutation(len(groups))
+    outer = _outermost(np.array([pool.runs[group[0]].parameters for group in groups]))
+    inner = [k for k in order if k not in outer]
+    return [groups[k] for k in inner or order]
+
+
+def _outermost(points: Array) -> set[int]:
+    """Return points that between them reach both ends of every range, and any sampled corner."""
+    points = points[:, np.ptp(points, axis=0) > 0]
+    if not points.size:
+        return set()
+    at_an_end = (points == points.min(axis=0)) | (points == points.max(axis=0))
+    corners = np.flatnonzero(at_an_end.all(axis=1))
+    # In a two-level design every point is a corner, and some must be spared all the same.
+    kept = set(corners.tolist()) if 2 * len(corners) <= len(points) else set()
+    return kept | {*points.argmin(axis=0).tolist(), *points.argmax(axis=0).tolist()}
+
+
+def _joined(groups: list[list[int]]) -> list[int]:
+    return sorted(i for group in groups for i in group)
