@@ -1,0 +1,34 @@
+"""What does the arithmetic behind a model. Arguments are checked before they get here."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+from podstep.arrays import Array
+
+
+class Cursor(Protocol):
+    """The state of one run, at fixed parameters."""
+
+    @property
+    def state(self) -> Array:
+        """(n,): the current state. Writing to it sets the state, until the next step."""
+
+    def step(self, inputs: Sequence[float], next_inputs: Sequence[float], number: int) -> bool:
+        """Step on from step `number`. Return whether the new state is finite and in bounds."""
+
+    def undo(self) -> None:
+        """Bring back the state from before the last step, whatever that step returned."""
+
+
+class Engine(Protocol):
+    """A stepper that is ready to run. It may be shared by threads, and pickled."""
+
+    def cursor(self, parameters: Array) -> Cursor:
+        """Return a cursor for these physical parameters (P,). The caller sets its state."""
+
+    def rollout(self, parameters: Array, states: Array, inputs: Array) -> Array:
+        """Return the states (batch, times, n) from step 0 on, finite or not.
+
+        The arguments are float64, in physical units, and may be broadcast views: `parameters`
+        (batch, P), the initial `states` (batch, n) and `inputs` (batch, times, m).
+        """
