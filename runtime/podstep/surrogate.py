@@ -49,6 +49,8 @@ class Description:
     accuracy: Accuracy | None
     notes: tuple[str, ...] = ()
     provenance: Mapping[str, Any] = field(default_factory=dict)
+    needs_initial: bool = False
+    """True if the parameters do not tell the initial state, so that a replay must be given it."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,111 @@
+"""Write the archive. The same surrogate always gives the same bytes."""
+
+import hashlib
+import io
+import json
+import struct
+import zipfile
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from podstep.bundle import layout, open_bundle
+from podstep.bundle.archive import MANIFEST
+from podstep.bundle.graphs import ROLLOUT, STEP, graph_ports
+from podstep.bundle.manifest import FORMAT_VERSION, Contents, Listing, digest
+from podstep.errors import PodstepError
+from podstep.surrogate import Surrogate
+from podstep_builder.atomic import replacing
+from podstep_builder.bundle.golden import golden_run
+from podstep_builder.bundle.portable import start_graph, stepper_graph
+from podstep_builder.bundle.tuned import rollout_graph, step_graph
+
+_GRAPHS = {
+    "stepper.onnx": stepper_graph,
+    "start.onnx": start_graph,
+    STEP: step_graph,
+    ROLLOUT: rollout_graph,
+}
+_ALIGNMENT = 64
+_PADDING_ID = 0xD935
+"""The zip extra field that Android's zipalign pads with, which other tools know to skip."""
+_PIECE_BYTES = 2**23
+
+
+def write_bundle(surrogate: Surrogate, path: Path | str) -> None:
+    """Write the bundle. A file already at `path` stays until the new one is whole and opens."""
+    description, stepper = surrogate.description, surrogate.stepper
+    self_test = golden_run(surrogate)
+    with replacing(path) as draft:
+        with zipfile.ZipFile(draft, "w") as archive:
+            members = {}
+            for name, ports in graph_ports(surrogate).items():
+                graph = _GRAPHS[name](surrogate, ports)
+                members[name] = _add(archive, name, iter([graph]), len(graph))
+            for name, array in layout.to_arrays(surrogate, self_test).items():
+                pieces = _npy(name, np.asarray(array), layout.dtype_of(name, description))
+                members[f"{name}.npy"] = _add(archive, f"{name}.npy", pieces, 8 * np.size(array))
+            layers = tuple(map(len, stepper.blocks))
+            contents = Contents(
+                stepper.rank,
+                stepper.state_size,
+                stepper.activation,
+                layers,
+                self_test.tolerance,
+                members,
+            )
+            manifest = _manifest({**asdict(description), **asdict(contents)})
+            _add(archive, MANIFEST, iter([manifest]), len(manifest))
+        try:
+            open_bundle(draft)
+        except PodstepError as error:
+            fault = str(error).removeprefix(f"{draft}: ")
+            raise PodstepError(f"{path} was not written, as it would not load: {fault}") from None
+
+
+def _manifest(entries: Mapping[str, Any]) -> bytes:
+    def plain(value: object) -> object:
+        return value.tolist() if isinstance(value, np.generic | np.ndarray) else str(value)
+
+    # JSON has no NaN or infinity, and a strict parser in another language would stop at one.
+    text = json.dumps({"format_version": FORMAT_VERSION, **entries}, default=plain)
+    manifest = json.loads(text, parse_constant=lambda name: _NOT_FINITE[name])
+    return json.dumps({**manifest, "checksum": digest(manifest)}, indent=1).encode()
+
+
+_NOT_FINITE = {"NaN": None, "Infinity": 1e300, "-Infinity": -1e300}
+
+
+def _npy(name: str, array: NDArray[Any], dtype: np.dtype[Any]) -> Iterator[bytes]:
+    """Yield a `.npy` file in pieces, so that a large basis is never copied whole."""
+    header = io.BytesIO()
+    entries = {"descr": dtype.str, "fortran_order": False, "shape": array.shape}
+    np.lib.format.write_array_header_1_0(header, entries)
+    yield header.getvalue()
+    rows = max(1, _PIECE_BYTES // max(1, array[:1].nbytes))
+    for first in range(0, len(array), rows):
+        with np.errstate(over="ignore"):
+            piece = array[first : first + rows].astype(dtype)
+        layout.check_values(name, piece)
+        yield piece.tobytes()
+
+
+def _add(archive: zipfile.ZipFile, name: str, pieces: Iterator[bytes], bound: int) -> Listing:
+    """Store a member of about `bound` bytes at most, aligned so that it can be used in place."""
+    entry = zipfile.ZipInfo(name)
+    entry.create_system, entry.external_attr = 3, 0o100644 << 16
+    zip64 = bound > zipfile.ZIP64_LIMIT // 2
+    assert archive.fp is not None
+    start = archive.fp.tell() + 30 + len(name) + 6 + 20 * zip64
+    padding = -start % _ALIGNMENT
+    entry.extra = struct.pack("<HHH", _PADDING_ID, 2 + padding, _ALIGNMENT) + bytes(padding)
+    checksum, size = hashlib.sha256(), 0
+    with archive.open(entry, "w", force_zip64=zip64) as member:
+        for piece in pieces:
+            checksum.update(piece)
+            size += member.write(piece)
+    return Listing(size, checksum.hexdigest())

@@ -1,0 +1,140 @@
+"""A bundle's verified content."""
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from numpy.typing import NDArray
+
+from podstep.bundle import layout
+from podstep.bundle.archive import MANIFEST, REMEDY, open_archive
+from podstep.bundle.graphs import check_graph, graph_ports
+from podstep.bundle.manifest import check_checksum, digest, interpret, parse
+from podstep.bundle.members import Deferred, read_manifest, read_members
+from podstep.bundle.npy import HEADER_BYTES, Header, read_header
+from podstep.errors import PodstepError
+from podstep.surrogate import Space, Surrogate
+
+
+class Bundle:
+    """What a bundle holds. All but the large members are verified by the time it exists."""
+
+    def __init__(
+        self, origin: str, manifest: Mapping[str, Any], members: Mapping[str, bytes | Deferred]
+    ) -> None:
+        self.origin = origin
+        self.manifest = manifest
+        self._members = members
+        description, contents = interpret(manifest)
+        self._headers = {
+            name.removesuffix(".npy"): _header(name, content)
+            for name, content in members.items()
+            if name.endswith(".npy")
+        }
+        layout.check_shapes(self._headers, description, contents)
+        arrays = self._arrays(of_space=False)
+        self.compact = layout.to_surrogate(arrays, description, contents)
+        """The surrogate without its space."""
+        self.self_test = layout.to_self_test(arrays, contents)
+        self.graphs: dict[str, bytes] = {}
+        for name, ports in graph_ports(self.compact).items():
+            content = members.get(name)
+            if not isinstance(content, bytes):
+                raise PodstepError(f"the member {name} is missing from {MANIFEST}. {REMEDY}")
+            check_graph(name, content, ports)
+            self.graphs[name] = content
+        # Last, so that any fault which can be named more exactly has been.
+        check_checksum(manifest)
+        deferred = (member for member in members.values() if isinstance(member, Deferred))
+        self._files = tuple({large.member.file for large in deferred})
+        self._verified: tuple[object, Space] | None = None
+
+    def __reduce__(self) -> tuple[type["Bundle"], tuple[object, ...]]:
+        return Bundle, (self.origin, self.manifest, self._members)
+
+    @property
+    def has_field(self) -> bool:
+        return "basis" in self._headers
+
+    @property
+    def space(self) -> Space | None:
+        """The basis and all else that grows with the mesh, verified on first use."""
+        if not self.has_field:
+            return None
+        # A mapped file that was overwritten in place would give wrong numbers, or a crash.
+        stamps = [file.stamp() for file in self._files]
+        verified = self._verified
+        if verified is None or verified[0] != stamps:
+            with _naming(self.origin):
+                verified = self._verified = stamps, layout.to_space(self._arrays(of_space=True))
+        return verified[1]
+
+    @property
+    def surrogate(self) -> Surrogate:
+        """The whole surrogate. Its large arrays are mapped from the file, not copied."""
+        return replace(self.compact, space=self.space)
+
+    @property
+    def fingerprint(self) -> str:
+        """A digest of all that a step and the outputs depend on, with or without the field."""
+        keys = ("precision", "dt", "start_time", "trusted_steps", "activation")
+        ranges = [
+            (variable["minimum"], variable["maximum"])
+            for variable in (*self.manifest["parameters"], *self.manifest["inputs"])
+        ]
+        hashes = {
+            name: listing["sha256"]
+            for name, listing in self.manifest["members"].items()
+            if name.startswith(("stepper/", "outputs/", "state_bounds"))
+        }
+        return digest([[self.manifest[key] for key in keys], ranges, hashes])
+
+    def _arrays(self, *, of_space: bool) -> dict[str, NDArray[Any]]:
+        arrays = {}
+        for name, header in self._headers.items():
+            if layout.grows_with_mesh(f"{name}.npy") == of_space:
+                member = self._members[f"{name}.npy"]
+                arrays[name] = header.array(member if isinstance(member, bytes) else member.read())
+                layout.check_values(name, arrays[name])
+        return arrays
+
+
+def open_bundle(path: str | os.PathLike[str]) -> Bundle:
+    """Open a bundle, zipped or not, or raise a `PodstepError` that says what is wrong with it."""
+    if not isinstance(path, str | os.PathLike):
+        raise PodstepError(f"Give the path of a bundle, not a {type(path).__name__}.")
+    origin = os.fspath(path)
+    with _naming(origin):
+        archive = open_archive(Path(path))
+        manifest = parse(read_manifest(archive))
+        return Bundle(origin, manifest, read_members(archive, interpret(manifest)[1].members))
+
+
+def _header(name: str, content: bytes | Deferred) -> Header:
+    if isinstance(content, bytes):
+        return read_header(name, content, len(content))
+    return read_header(name, content.member.read(HEADER_BYTES), content.member.size)
+
+
+@contextmanager
+def _naming(origin: str) -> Iterator[None]:
+    """Put the bundle's path before each message, also those of the operating system."""
+    try:
+        yield
+    except PodstepError as error:
+        raise PodstepError(f"{origin}: {error}") from None
+    except OSError as error:
+        raise PodstepError(
+            f"{origin}: cannot be read: {error.strerror or error}. "
+            "Give the path of a model.podstep that `podstep build` wrote."
+        ) from error
+    except ValueError as error:
+        raise PodstepError(f"{origin}: cannot be read: {error}. {REMEDY}") from error
+    except MemoryError:
+        raise PodstepError(
+            f"{origin}: too large for the free memory. Unzip it and load the folder, "
+            "or export it with --no-field."
+        ) from None
