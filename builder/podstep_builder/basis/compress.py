@@ -1,0 +1,121 @@
+"""The first stage of the POD: one run, reduced to a few vectors where it was solved."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from podstep.arrays import Array
+from podstep_builder.basis.frame import Frame, leading_directions, most_columns
+from podstep_builder.basis.product import InnerProduct, combine
+from podstep_builder.basis.rounding import SAMPLE, Rounding, find_rounding
+from podstep_builder.runs.run import Run
+
+ACCURACY = 1e-7
+"""Relative to the run's movement. It owes nothing to the fit, so the cache serves every fit."""
+BATCH = 256
+"""The most snapshots in one Gram matrix, whose cost grows with the cube of their number."""
+
+
+@dataclass(frozen=True, eq=False)
+class CompressedField:
+    """`snapshots = first + mix @ vectors`, but for `leftover`. The first row of `mix` is zero."""
+
+    first: Array
+    vectors: Array
+    """(count, entries), orthogonal in the field's inner product."""
+    energies: Array
+    """(count,): the squared norm of each vector."""
+    mix: Array
+    """(times, count)"""
+    leftover: Array
+    """(times,): the squared norm of what is left out."""
+    noise: float
+    """The energy, over all times, that rounding of the snapshots can explain."""
+    flicker: float
+    """The largest change to an entry that rounding can explain."""
+
+
+@dataclass(frozen=True, eq=False)
+class CompressedRun:
+    """A run without its layout, which is large and the same for all."""
+
+    parameters: Array
+    times: Array
+    inputs: Array
+    fields: tuple[CompressedField, ...]
+    notes: tuple[str, ...]
+
+
+def compress(run: Run) -> CompressedRun:
+    """Return each field's deviation from its first snapshot, to within `ACCURACY`."""
+    most = most_columns(run.snapshots.shape[1])
+    fields = tuple(
+        _compress_field(run.snapshots[:, field.rows], InnerProduct(weights), most)
+        for field, weights in zip(run.layout.fields, run.layout.weights, strict=True)
+    )
+    parameters, times, inputs = (
+        np.array(values, dtype=np.float64) for values in (run.parameters, run.times, run.inputs)
+    )
+    return CompressedRun(parameters, times, inputs, fields, run.notes)
+
+
+def _compress_field(snapshots: Array, product: InnerProduct, most: int) -> CompressedField:
+    first, later = snapshots[0].astype(np.float64), snapshots[1:]
+    rounding, noise = _rounding_noise(first, later, product.diagonal)
+    flicker = rounding.flicker(first)
+    if all(np.abs(snapshot - first).max() <= flicker for snapshot in later[::-1]):
+        # Its noise is not counted as left over: the field has no size to measure that against.
+        vectors, energies = np.zeros((0, len(first))), np.zeros(0)
+        mix, leftover = np.zeros((len(later), 0)), np.zeros(len(later))
+    else:
+        reduce = _at_once if len(later) <= BATCH else _in_batches
+        vectors, energies, mix, sizes = reduce(first, later, product, noise, most)
+        leftover = np.maximum(sizes - mix**2 @ energies, 0)
+    mix, leftover = np.pad(mix, ((1, 0), (0, 0))), np.pad(leftover, (1, 0))
+    return CompressedField(first, vectors, energies, mix, leftover, noise, flicker)
+
+
+def _at_once(
+    first: Array, later: Array, product: InnerProduct, noise: float, most: int
+) -> tuple[Array, Array, Array, Array]:
+    """The method of snapshots. Also return the squared norm of each deviation."""
+    gram = product(later, offset=first)
+    energies, mix = leading_directions(gram, _allowed(gram, noise), most)
+    # Dividing by the singular values would magnify the Gram matrix's rounding. Left unscaled,
+    # the vectors are an orthogonal transform of the snapshots, and lose no digit.
+    vectors = combine(np.ascontiguousarray(mix.T), later, first)
+    return vectors, energies.copy(), mix, gram.diagonal()
+
+
+def _in_batches(
+    first: Array, later: Array, product: InnerProduct, noise: float, most: int
+) -> tuple[Array, Array, Array, Array]:
+    """The same for a long run, at a cost that is linear in its length."""
+    frame, sizes = Frame(product, most), []
+    for batch in np.array_split(later, -(-2 * len(later) // BATCH)):
+        deviations = batch - first
+        gram = product(deviations)
+        allowed = _allowed(gram, noise * len(batch) / len(later))
+        frame.add(deviations, gram, np.eye(len(batch)), allowed, weight=1.0)
+        sizes.append(gram.diagonal().copy())
+    vectors = frame.finish()
+    return vectors, np.ones(len(vectors)), product(later, vectors, first), np.concatenate(sizes)
+
+
+def _allowed(gram: Array, noise: float) -> float:
+    energy = float(np.trace(gram))
+    return min(max(ACCURACY**2 * energy, noise), energy / 4)
+
+
+def _rounding_noise(first: Array, later: Array, weights: Array) -> tuple[Rounding, float]:
+    """Return how the snapshots were rounded, and a bound on the energy of that error."""
+    times = np.unique(np.linspace(0, len(later) - 1, 8).astype(int))
+    stride = len(first) // SAMPLE + 1
+    sample = later[times, ::stride]
+    # An entry that keeps its value says nothing of the precision, and adds no noise.
+    changed = sample != first[::stride]
+    rounding = find_rounding(sample[changed])
+    variances = rounding.spacing(sample) ** 2 / 12 * changed
+    each = float((variances @ weights[::stride]).mean()) * stride
+    # A deviation has the errors of two snapshots, and half as much again covers the sampling.
+    return rounding, 3 * each * len(later)

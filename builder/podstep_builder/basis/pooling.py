@@ -1,0 +1,119 @@
+"""From compressed runs to a pool: merged, projected, and put on one time step."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from podstep.arrays import Array
+from podstep_builder.basis.compress import ACCURACY, CompressedRun
+from podstep_builder.basis.frame import most_columns
+from podstep_builder.basis.merge import FieldMerger
+from podstep_builder.basis.pool import Pool, PooledRun
+from podstep_builder.basis.resample import resample, resample_inputs, switches
+from podstep_builder.basis.timegrid import common_step, grid, is_on_step, start_together
+from podstep_builder.progress import Progress
+from podstep_builder.runs.run import Case, Layout, Source
+
+FINER = 100
+"""How many times more accurate the frames are than the tolerance of the fit."""
+
+
+def pool_runs(
+    source: Source,
+    layout: Layout,
+    fetch: Callable[[int], CompressedRun],
+    tolerance: float,
+    progress: Progress,
+) -> Pool:
+    """Return the pool of the source's cases, whose compressed runs `fetch` gives by index."""
+    count = len(source.cases)
+    accuracy, most = max(tolerance / FINER, ACCURACY), most_columns(layout.fields[-1].stop)
+    mergers: list[FieldMerger] = []
+    all_times, notes, switched = [], list(source.notes), False
+    for index in range(count):
+        run = fetch(index)
+        mergers = mergers or [
+            FieldMerger(field.first, weights, accuracy, most)
+            for field, weights in zip(run.fields, layout.weights, strict=True)
+        ]
+        for merger, field in zip(mergers, run.fields, strict=True):
+            merger.add(field)
+        all_times.append(run.times.copy())
+        notes += run.notes
+        switched = switched or bool(switches(run.inputs, source.inputs).any())
+        progress("Merging", index + 1, 2 * count)
+    frames = tuple(merger.finish() for merger in mergers)
+
+    dt = common_step(all_times, held_inputs=switched)
+    runs, errors = [], []
+    for index, case in enumerate(source.cases):
+        pooled, error = _pooled(source, case, fetch(index), mergers, dt)
+        if len(pooled.coordinates) > 1:
+            runs.append(pooled)
+            errors.append(error)
+        else:
+            notes.append(f"{case.name} is shorter than one step of {dt:g}, and was left out.")
+        progress("Merging", count + index + 1, 2 * count)
+
+    notes += _time_notes(all_times, dt, layout.time_unit, max(errors), tolerance)
+    notes += [
+        f"`{field.name}` needs more than {most} modes to be held to {accuracy:.0e}, as noise and "
+        f"moving fronts do. The leading {most} were kept, and the rest counts as error."
+        for field, merger in zip(layout.fields, mergers, strict=True)
+        if merger.capped
+    ]
+    return Pool(
+        name=source.name,
+        layout=layout,
+        parameters=source.parameters,
+        inputs=source.inputs,
+        dt=dt,
+        start_time=float(min(times[0] for times in all_times)),
+        origin=np.concatenate([merger.origin for merger in mergers]),
+        frames=frames,
+        runs=tuple(runs),
+        notes=tuple(dict.fromkeys(notes)),
+    )
+
+
+def _pooled(
+    source: Source, case: Case, run: CompressedRun, mergers: Sequence[FieldMerger], dt: float
+) -> tuple[PooledRun, float]:
+    """Return the run in the pool's frames and on its step, and the error that resampling adds."""
+    parts = [merger.project(field) for merger, field in zip(mergers, run.fields, strict=True)]
+    kinks, even = switches(run.inputs, source.inputs), grid(run.times, dt)
+    fields = [resample(run.times, coordinates, dt, kinks) for coordinates, _ in parts]
+    leftovers = [leftover for _, leftover in parts]
+    if not is_on_step(run.times, dt):
+        leftovers = [np.interp(even, run.times, leftover) for leftover in leftovers]
+    pooled = PooledRun(
+        name=case.name,
+        role=case.role,
+        parameters=run.parameters.copy(),
+        inputs=resample_inputs(run.times, run.inputs, source.inputs, dt).copy(),
+        coordinates=np.hstack([field.values for field in fields]),
+        leftover=np.column_stack(leftovers),
+    )
+    return pooled, max(field.error for field in fields)
+
+
+def _time_notes(
+    all_times: Sequence[Array], dt: float, unit: str, error: float, tolerance: float
+) -> list[str]:
+    notes = []
+    unit = f" {unit}".rstrip()
+    if uneven := sum(not is_on_step(times, dt) for times in all_times):
+        runs = "The run was" if len(all_times) == 1 else f"{uneven} of {len(all_times)} runs were"
+        advice = " Save snapshots at even times to avoid it." if error > tolerance else ""
+        notes.append(
+            f"{runs} resampled to a step of {dt:g}{unit}. This adds a relative error of about "
+            f"{error:.0e}, which the model's measured error does not include.{advice}"
+        )
+    if not start_together(all_times, dt):
+        starts = [times[0] for times in all_times]
+        notes.append(
+            f"The runs start at different times, from {min(starts):g} to {max(starts):g}{unit}, "
+            f"and each was shifted to start at {min(starts):g}{unit}. If forcing follows the "
+            "clock, give it as an input."
+        )
+    return notes

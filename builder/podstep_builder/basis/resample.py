@@ -1,0 +1,113 @@
+"""Putting one run on an even step, with an estimate of the error that this adds."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from podstep.arrays import Array, Mask
+from podstep_builder.basis.timegrid import grid, is_on_step
+from podstep_builder.runs.run import Variable
+
+Interpolant = Callable[[Array, Array, Mask, Array], Array]
+"""From times, values and where these have kinks, to the values at other times."""
+
+
+@dataclass(frozen=True, eq=False)
+class Resampled:
+    """Values at the times `timegrid.grid(times, dt)`."""
+
+    values: Array
+    error: float
+    """An estimate, relative to how far the values move from their first row."""
+
+
+def resample(times: Array, values: Array, dt: float, kinks: Mask | None = None) -> Resampled:
+    """Interpolate `values` (times, columns), in the way that best predicts samples held back.
+
+    A spline suits smooth, well sampled runs, and a monotone cubic sparse or abrupt ones.
+    """
+    if is_on_step(times, dt):
+        return Resampled(values, 0.0)
+    even = np.minimum(grid(times, dt), times[-1])
+    moves = values - values[0]
+    if len(even) < 2 or not moves.any():
+        return Resampled(np.repeat(values[:1], len(even), axis=0), 0.0)
+    kinks = np.zeros(len(times), dtype=bool) if kinks is None else kinks
+    ranked = sorted(INTERPOLANTS, key=lambda way: _held_back_error(way, times, moves, kinks))
+    best, second = (way(times, moves, kinks, even) for way in ranked[:2])
+    best[0] = 0
+    # The step may also pass over what happened between two close samples.
+    skipped = np.append(np.diff(times) < 0.99 * dt, False) & (times <= even[-1])
+    back = ranked[0](even, best, np.zeros(len(even), dtype=bool), times[skipped])
+    lost = np.sum((back - moves[skipped]) ** 2, axis=1) @ (np.gradient(times)[skipped] / dt)
+    size = max(np.sum(best**2), np.sum(moves**2, axis=1).max())
+    return Resampled(values[0] + best, float(np.sqrt((np.sum((best - second) ** 2) + lost) / size)))
+
+
+def resample_inputs(times: Array, inputs: Array, variables: Sequence[Variable], dt: float) -> Array:
+    """Return the inputs on the grid. A held one keeps its values, and its mean over each step."""
+    if is_on_step(times, dt):
+        return inputs
+    steps = np.arange(len(grid(times, dt)), dtype=np.float64)
+    saved = (times - times[0]) / dt
+    saved = np.where(np.abs(saved - np.rint(saved)) < 1e-4, np.rint(saved), saved)
+    result = np.empty((len(steps), len(variables)))
+    for i, variable in enumerate(variables):
+        if variable.interpolation == "linear" or len(steps) < 2:
+            result[:, i] = np.interp(steps, saved, inputs[:, i])
+        else:
+            result[:, i] = _held(saved, inputs[:, i], steps)
+    return result
+
+
+def switches(inputs: Array, variables: Sequence[Variable]) -> Mask:
+    """Return the times at which a held input jumps, and so the solution has a kink."""
+    held = inputs[:, [variable.interpolation == "hold" for variable in variables]]
+    jumps: Mask = np.diff(held, axis=0, prepend=held[:1]).any(axis=1)
+    return jumps
+
+
+def _held(saved: Array, values: Array, steps: Array) -> Array:
+    integral = np.append(0, np.cumsum(values[:-1] * np.diff(saved)))
+    means = np.diff(np.interp(steps, saved, integral))
+    first = np.searchsorted(saved, steps[:-1], side="right") - 1
+    last = np.minimum(np.searchsorted(saved, steps[1:]) - 1, len(saved) - 2)
+    jumps = np.cumsum(np.diff(values, prepend=values[0]) != 0)
+    held = np.where(jumps[first] == jumps[last], values[first], means)
+    return np.append(held, held[-1])
+
+
+def _held_back_error(way: Interpolant, times: Array, values: Array, kinks: Mask) -> float:
+    held = (np.arange(len(times)) % 2 == 1) & ~kinks
+    held[-1] = False
+    guess = way(times[~held], values[~held], kinks[~held], times[held])
+    return float(np.sum((guess - values[held]) ** 2, axis=1) @ np.gradient(times)[held])
+
+
+def _spline(degree: int) -> Interpolant:
+    def interpolate(times: Array, values: Array, kinks: Mask, at: Array) -> Array:
+        from scipy.interpolate import make_interp_spline
+
+        result = np.empty((len(at), values.shape[1]))
+        edges = np.unique([0, *np.flatnonzero(kinks), len(times) - 1])
+        bounds = [0, *np.searchsorted(at, times[edges[1:-1]]), len(at)]
+        for (first, last), (start, stop) in zip(pairwise(edges), pairwise(bounds), strict=True):
+            piece = slice(first, last + 1)
+            spline = make_interp_spline(times[piece], values[piece], min(degree, last - first))
+            result[start:stop] = spline(at[start:stop])
+        return result
+
+    return interpolate
+
+
+def _monotone(times: Array, values: Array, kinks: Mask, at: Array) -> Array:
+    from scipy.interpolate import PchipInterpolator
+
+    with np.errstate(over="ignore"):
+        result: Array = PchipInterpolator(times, values)(at)
+    return result
+
+
+INTERPOLANTS = (_spline(3), _monotone, _spline(5))
