@@ -26,9 +26,12 @@ class Engine(Protocol):
     def cursor(self, parameters: Array) -> Cursor:
         """Return a cursor for these physical parameters (P,). The caller sets its state."""
 
-    def rollout(self, parameters: Array, states: Array, inputs: Array) -> Array:
-        """Return the states (batch, times, n) from step 0 on, finite or not.
+    def rollout(
+        self, parameters: Array, coefficients: Array | None, inputs: Array
+    ) -> tuple[Array, bool]:
+        """Return the states (batch, times, n) from step 0 on, and if all are finite and in bounds.
 
         The arguments are float64, in physical units, and may be broadcast views: `parameters`
-        (batch, P), the initial `states` (batch, n) and `inputs` (batch, times, m).
+        (batch, P), `inputs` (batch, times, m), and the initial `coefficients` (batch, rank) or
+        None for the trained ones. Only the ramped inputs of the last row are used.
         """

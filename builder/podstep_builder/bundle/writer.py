@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from podstep.bundle import layout, open_bundle
 from podstep.bundle.archive import MANIFEST
 from podstep.bundle.graphs import ROLLOUT, STEP, graph_ports
-from podstep.bundle.manifest import FORMAT_VERSION, Contents, Listing, digest
+from podstep.bundle.manifest import FORMAT_VERSION, INFINITE, Contents, Listing, digest
 from podstep.errors import PodstepError
 from podstep.surrogate import Surrogate
 from podstep_builder.atomic import replacing
@@ -73,11 +73,8 @@ def _manifest(entries: Mapping[str, Any]) -> bytes:
 
     # JSON has no NaN or infinity, and a strict parser in another language would stop at one.
     text = json.dumps({"format_version": FORMAT_VERSION, **entries}, default=plain)
-    manifest = json.loads(text, parse_constant=lambda name: _NOT_FINITE[name])
+    manifest = json.loads(text, parse_constant=lambda name: -INFINITE if "-" in name else INFINITE)
     return json.dumps({**manifest, "checksum": digest(manifest)}, indent=1).encode()
-
-
-_NOT_FINITE = {"NaN": None, "Infinity": 1e300, "-Infinity": -1e300}
 
 
 def _npy(name: str, array: NDArray[Any], dtype: np.dtype[Any]) -> Iterator[bytes]:

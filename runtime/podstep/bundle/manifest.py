@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import re
 import typing
 from collections.abc import Mapping
@@ -19,6 +20,8 @@ from podstep.surrogate import Description
 from podstep.variables import Input, Parameter
 
 FORMAT_VERSION = 1
+INFINITE = 1e300
+"""Stands for infinity, which JSON lacks, as in the error of a run that diverged."""
 T = TypeVar("T")
 
 
@@ -107,8 +110,8 @@ def check_checksum(manifest: Mapping[str, Any]) -> None:
 
 
 def _check_description(description: Description) -> None:
-    if description.dt <= 0:
-        raise _fault(f"gives a `dt` of {description.dt}, which must be positive")
+    if not (0 < description.dt < math.inf and math.isfinite(description.start_time)):
+        raise _fault(f"gives a `dt` of {description.dt} from the time {description.start_time}")
     for kind in ("parameters", "inputs", "outputs", "fields"):
         names = [variable.name for variable in getattr(description, kind)]
         if len(set(names)) < len(names):
@@ -150,8 +153,8 @@ def _convert(hint: Any, value: Any, place: str) -> Any:
         return value
     if hint is int and type(value) is int and 0 <= value < 2**63:
         return value
-    if hint is float and type(value) in (int, float) and abs(value) < 1e308:
-        return float(value)
+    if hint is float and type(value) in (int, float) and abs(value) <= INFINITE:
+        return float(value) if abs(value) < INFINITE else value * math.inf
     origin, arguments = typing.get_origin(hint), typing.get_args(hint)
     if origin is UnionType:
         return None if value is None else _convert(arguments[0], value, place)

@@ -1,0 +1,85 @@
+"""A start that the user gives, and the reasons to doubt it."""
+
+import numpy as np
+
+from podstep.arguments import Values, numbers
+from podstep.arrays import Array
+from podstep.bundle import Bundle
+from podstep.errors import PodstepError
+from podstep.fields import project, snapshots_of, space_of
+from podstep.surrogate import Surrogate
+from podstep.trust import Doubt, Status
+
+_MISSED = 0.05
+"""The share of an initial snapshot's deviation that the basis may miss without a warning."""
+_NEGLIGIBLE = 0.01
+"""The share of the largest trained state below which a difference is of no account."""
+
+
+def given_start(
+    bundle: Bundle, initial: Values, coefficients: object
+) -> tuple[Array | None, list[Doubt]]:
+    """Return the initial coefficients, (rank,) or (batch, rank), or None for the trained ones."""
+    surrogate, doubts = bundle.compact, []
+    if initial is None and coefficients is None:
+        if surrogate.description.needs_initial:
+            message = (
+                "The training runs began in different states, which the parameters do not tell. "
+                "Without initial=, the run begins in their average."
+            )
+            doubts.append(Doubt(Status.STATE, "initial", message))
+        return None, doubts
+    if initial is None:
+        start = coefficients_of(coefficients, surrogate.stepper.rank)
+    elif coefficients is None:
+        snapshots = snapshots_of(initial, surrogate.description.fields)
+        start, norms = project(space_of(bundle), snapshots)
+        missed = np.sqrt(np.maximum(norms**2 - (start**2).sum(axis=-1), 0))
+        far = (missed > _MISSED * norms) & (missed > _negligible(surrogate))
+        if far.any():
+            message = (
+                f"The initial snapshot lies outside the basis, which misses "
+                f"{(missed[far] / norms[far]).max():.0%} of its deviation from the reference."
+            )
+            doubts.append(Doubt(Status.STATE, "initial", message, far))
+    else:
+        raise PodstepError("Give either initial= or coefficients=, not both.")
+    if start.ndim > 2:
+        raise PodstepError(
+            f"The initial states have the leading axes {start.shape[:-1]}. "
+            "Give one state, or one for each run of a batch."
+        )
+    return start, doubts
+
+
+def coefficients_of(values: object, rank: int) -> Array:
+    """Return finite coefficients (..., rank)."""
+    coefficients = numbers(values, "The coefficients")
+    if coefficients.shape[-1:] != (rank,):
+        raise PodstepError(
+            f"The coefficients have the shape {coefficients.shape}, but the model's rank is "
+            f"{rank}. Put them on the last axis."
+        )
+    if not np.isfinite(coefficients).all():
+        raise PodstepError("Some coefficients are not finite. Give finite numbers.")
+    return coefficients
+
+
+def unfollowed(surrogate: Surrogate, parameters: Array, coefficients: Array | None) -> list[Doubt]:
+    """Doubt a start other than the trained one, if the model would forget it."""
+    if coefficients is None or surrogate.description.follows_initial:
+        return []
+    trained = surrogate.stepper.at(surrogate.stepper.start_coefficients, parameters)
+    far = np.linalg.norm(coefficients - trained, axis=-1) > _negligible(surrogate)
+    if not far.any():
+        return []
+    message = (
+        "This model does not follow a new initial state: it leans on the clock, and drifts back "
+        "to the runs that it was trained on."
+    )
+    return [Doubt(Status.STATE, "initial", message, far)]
+
+
+def _negligible(surrogate: Surrogate) -> float:
+    sizes = np.abs(surrogate.state_bounds[:, : surrogate.stepper.rank])
+    return _NEGLIGIBLE * float(sizes[np.isfinite(sizes)].max(initial=0))

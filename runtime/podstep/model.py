@@ -1,0 +1,198 @@
+"""A loaded bundle: what it describes, and the two ways to run it."""
+
+import os
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from podstep.arguments import Values, one_row
+from podstep.arrays import Array
+from podstep.bundle import open_bundle
+from podstep.bundle.graphs import STEP
+from podstep.errors import PodstepError
+from podstep.fields import Choice, project, reconstruct, snapshots_of, space_of
+from podstep.initial import coefficients_of, given_start, unfollowed
+from podstep.loaded import Loaded
+from podstep.onnx_engine import OnnxEngine
+from podstep.run import Run, roll_out
+from podstep.sessions import running
+from podstep.simulation import SavedState, Simulation
+from podstep.surrogate import Accuracy, Precision
+from podstep.variables import Field, Input, Output, Parameter
+
+
+class Model:
+    """A surrogate, from `load`. It is immutable, may be shared by threads, and can be pickled."""
+
+    __slots__ = ("_loaded",)
+
+    def __init__(self, loaded: Loaded) -> None:
+        self._loaded = loaded
+
+    @property
+    def name(self) -> str:
+        return self._loaded.description.name
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return self._loaded.description.parameters
+
+    @property
+    def inputs(self) -> tuple[Input, ...]:
+        return self._loaded.description.inputs
+
+    @property
+    def outputs(self) -> tuple[Output, ...]:
+        return self._loaded.description.outputs
+
+    @property
+    def fields(self) -> tuple[Field, ...]:
+        return self._loaded.description.fields
+
+    @property
+    def dt(self) -> float:
+        return self._loaded.description.dt
+
+    @property
+    def start_time(self) -> float:
+        return self._loaded.description.start_time
+
+    @property
+    def horizon(self) -> int:
+        """The number of steps in the longest training run."""
+        return self._loaded.description.horizon
+
+    @property
+    def rank(self) -> int:
+        return self._loaded.rank
+
+    @property
+    def precision(self) -> Precision:
+        return self._loaded.description.precision
+
+    @property
+    def accuracy(self) -> Accuracy | None:
+        """The error on held-out runs, or None if none could be held out."""
+        return self._loaded.description.accuracy
+
+    @property
+    def points(self) -> Array | None:
+        """Where the fields' values lie, (nodes, dimension), or None if the bundle does not say.
+
+        These are the centres of the cells if all fields lie on cells.
+        """
+        space = self._loaded.bundle.space
+        if space is None or space.mesh is None:
+            return None
+        mesh = space.mesh
+        if any(field.location == "point" for field in self.fields) or not len(mesh.cell_types):
+            return mesh.points
+        sizes = np.diff(mesh.offsets)
+        cells = np.repeat(np.arange(len(sizes)), sizes)
+        sums = [np.bincount(cells, axis[mesh.connectivity], len(sizes)) for axis in mesh.points.T]
+        centres: Array = np.stack(sums, axis=1) / np.maximum(sizes, 1)[:, None]
+        return centres
+
+    def rollout(
+        self,
+        parameters: Values = None,
+        inputs: Values = None,
+        *,
+        steps: int | None = None,
+        initial: Values = None,
+        coefficients: ArrayLike | None = None,
+        strict: bool = False,
+    ) -> Run:
+        """Compute a whole run, or a batch of them.
+
+        `parameters` go by name, as (P,) or as (batch, P). `inputs` go by name, as constants (m,),
+        as (steps, m) or as (batch, steps, m). If one varies linearly, they have a row more.
+        `steps` defaults to what the inputs cover, or else to the training horizon. The run starts
+        from the snapshot `initial`, from `coefficients`, or else as the training runs did.
+        Leaving the trained range gives an `ExtrapolationWarning`, or an error if `strict`.
+        """
+        return roll_out(self._loaded, parameters, inputs, steps, initial, coefficients, strict)
+
+    def start(
+        self,
+        parameters: Values = None,
+        *,
+        initial: Values = None,
+        coefficients: ArrayLike | None = None,
+        strict: bool = False,
+    ) -> Simulation:
+        """Begin one run, to be stepped. The arguments are those of `rollout`."""
+        loaded = self._loaded
+        values = one_row(parameters, loaded.parameter_names, "parameter")
+        # Raises for values from which no state can be computed.
+        loaded.parameter_doubts(values)
+        start, doubts = given_start(loaded.bundle, initial, coefficients)
+        if start is not None:
+            if start.size != self.rank:
+                raise PodstepError(
+                    f"A simulation has one initial state, not {len(start)}. "
+                    "For a batch, use model.rollout."
+                )
+            start = start.ravel()
+        with np.errstate(all="ignore"):
+            doubts += unfollowed(loaded.surrogate, values, start)
+            state = loaded.stepper.start(values, start)
+        return Simulation(loaded, SavedState(state, values), strict, doubts)
+
+    def project(self, snapshot: Values) -> Array:
+        """Return the coefficients (..., rank) nearest to snapshots, stacked or by field name."""
+        return project(space_of(self._loaded.bundle), snapshots_of(snapshot, self.fields))[0]
+
+    def reconstruct(
+        self, coefficients: ArrayLike, name: str | None = None, *, nodes: Choice = None
+    ) -> Array:
+        """Return the snapshots, or one field, for coefficients (..., rank)."""
+        values = coefficients_of(coefficients, self.rank)
+        return reconstruct(self._loaded.bundle, values, name, nodes)
+
+    def self_test(self) -> bool:
+        """Verify every member and replay the bundle's known run. Return True, or raise."""
+        _ = self._loaded.bundle.space
+        _replay(self._loaded)
+        return True
+
+    def __reduce__(self) -> tuple[type["Model"], tuple[Loaded]]:
+        return Model, (self._loaded,)
+
+    def __repr__(self) -> str:
+        parts = (
+            f"{kind} {[variable.name for variable in getattr(self, kind)]}"
+            for kind in ("parameters", "inputs", "outputs", "fields")
+        )
+        return f"<Model {self.name!r}: rank {self.rank}, dt {self.dt:g}, {', '.join(parts)}>"
+
+
+def load(path: str | os.PathLike[str]) -> Model:
+    """Load a bundle, zipped or not. A damaged one raises a `PodstepError` that names the damage."""
+    bundle = open_bundle(path)
+    loaded = Loaded(bundle, OnnxEngine(bundle))
+    _replay(loaded)
+    return Model(loaded)
+
+
+def _replay(loaded: Loaded) -> None:
+    """Check the engine, whole and step by step, against the run that the bundle carries."""
+    known, engine = loaded.bundle.self_test, loaded.engine
+    whole = engine.rollout(known.parameters[None], None, known.inputs[None])[0][0]
+    cursor, rows, stepped = engine.cursor(known.parameters), known.inputs.tolist(), whole.copy()
+    cursor.state[:] = whole[0]
+    with running(STEP):
+        for k in range(len(rows) - 1):
+            cursor.step(rows[k], rows[k + 1], k)
+            stepped[k + 1] = cursor.state
+    error = known.error(np.stack([whole, stepped]))
+    if not error <= known.tolerance:
+        raise PodstepError(
+            f"{loaded.bundle.origin} fails its self-test: the error is {error:.2g}, where "
+            f"{known.tolerance:.2g} is allowed. Build it again, or else reinstall onnxruntime."
+        )
+    outputs = np.asarray(loaded.outputs(known.states[:, : loaded.rank]))
+    if np.abs(outputs - known.outputs).max(initial=0) > 1e-9 * np.abs(outputs).max(initial=0):
+        raise PodstepError(
+            f"{loaded.bundle.origin} fails its self-test of outputs. Build it again."
+        )

@@ -1,0 +1,180 @@
+"""The default engine: a bundle's tuned graphs on onnxruntime."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from podstep.arrays import Array
+from podstep.bundle import Bundle
+from podstep.bundle.graphs import ROLLOUT, STEP
+from podstep.sessions import open_session, running
+from podstep.stepper import chebyshev_features
+from podstep.trust import state_limits
+
+_CACHE_BYTES = 2**18
+"""The matrices of the runs that are stepped together should stay in the processor's cache."""
+_ROWS = 2**15
+"""Steps times batch in one call of the graph. It bounds memory, and the wait for Ctrl-C."""
+_CLOCK_ROWS = 256
+
+
+class OnnxEngine:
+    """Scales in float64 and evaluates the tables in numpy, and leaves the steps to the graphs."""
+
+    def __init__(self, bundle: Bundle) -> None:
+        self._bundle = bundle
+        self.stepper = stepper = bundle.compact.stepper
+        self.real = np.dtype(bundle.compact.description.precision)
+        self.limits = state_limits(bundle.compact)
+        self.width = stepper.state_size + stepper.drive_size + stepper.degrees.shape[1] + 1
+        self._sessions: dict[tuple[int, str], Any] = {}
+
+    def __reduce__(self) -> tuple[type["OnnxEngine"], tuple[Bundle]]:
+        return OnnxEngine, (self._bundle,)
+
+    def session(self, name: str) -> Any:
+        """Return the graph's session. A forked process makes its own."""
+        key = os.getpid(), name
+        if key not in self._sessions:
+            self._sessions.setdefault(key, open_session(self._bundle.graphs[name]))
+        return self._sessions[key]
+
+    def hoisted(self, scaled: Array) -> dict[str, Array]:
+        """Return the graphs' `matrix`, if they have one, for scaled parameters (..., P)."""
+        stepper, n = self.stepper, self.stepper.state_size
+        if not len(stepper.transition) and not len(stepper.forcing):
+            return {}
+        features = chebyshev_features(scaled, stepper.degrees)
+        free, forced = (
+            (features[..., : len(table)] @ table.reshape(len(table), rows * n)).reshape(
+                *scaled.shape[:-1], rows, n
+            )
+            for table, rows in ((stepper.transition, n), (stepper.forcing, stepper.drive_size + 1))
+        )
+        matrix = np.zeros((*scaled.shape[:-1], self.width, n), self.real)
+        matrix[..., :n, :] = free
+        matrix[..., n : n + stepper.drive_size, :] = forced[..., :-1, :]
+        matrix[..., -1, :] = forced[..., -1, :]
+        return {"matrix": matrix}
+
+    def cursor(self, parameters: Array) -> "OnnxCursor":
+        with running(STEP), np.errstate(all="ignore"):
+            return OnnxCursor(self, self.stepper.parameter_scaling(parameters))
+
+    def rollout(
+        self, parameters: Array, coefficients: Array | None, inputs: Array
+    ) -> tuple[Array, bool]:
+        (batch, times, _), n = inputs.shape, self.stepper.state_size
+        together = max(16, _CACHE_BYTES // (self.width * n * self.real.itemsize))
+        with running(ROLLOUT), np.errstate(all="ignore"):
+            states = np.empty((batch, times, n), self.real)
+            states[:, 0] = self.stepper.start(parameters, coefficients)
+            scaled = self.stepper.parameter_scaling(parameters)
+            inside = self._inside(states[:, 0])
+            for first in range(0, batch, together):
+                runs = slice(first, first + together)
+                inside &= self._fill(states[runs], scaled[runs], inputs[runs])
+        return states, inside
+
+    def _fill(self, states: Array, scaled: Array, inputs: Array) -> bool:
+        """Compute all states after the first, and return whether they are in bounds."""
+        batch, times, n = states.shape
+        session, feed, e = self.session(ROLLOUT), self.hoisted(scaled), self.stepper.drive_size
+        # Inputs that the runs share are scaled once.
+        by_step = (inputs if inputs.strides[0] else inputs[:1]).swapaxes(0, 1)
+        inside, stride = True, max(1, _ROWS // batch)
+        for first in range(0, times - 1, stride):
+            last = min(first + stride, times - 1)
+            signals = np.ones((last - first, batch, 1, self.width - n), self.real)
+            if e:
+                now, then = by_step[first:last], by_step[first + 1 : last + 1]
+                signals[:, :, 0, :e] = self.stepper.drive(
+                    now, then, np.arange(first, last)[:, None]
+                )
+            signals[:, :, 0, e:-1] = scaled
+            feed |= {"state": states[:, first : first + 1].copy(), "signals": signals}
+            result = session.run(["states"], feed)[0][:, :, 0]
+            states[:, first + 1 : last + 1] = result.swapaxes(0, 1)
+            inside &= self._inside(result)
+        return inside
+
+    def _inside(self, states: Array) -> bool:
+        return bool((self.limits[0] <= states).all() and (states <= self.limits[1]).all())
+
+
+class OnnxCursor:
+    """Steps between two rows that onnxruntime reads and writes in place."""
+
+    def __init__(self, engine: OnnxEngine, scaled: Array) -> None:
+        stepper, session = engine.stepper, engine.session(STEP)
+        n, width = stepper.state_size, engine.width
+        self._stepper = stepper
+        self._hoisted = engine.hoisted(scaled)
+        # Each row lies between its lower and upper limits, so that one comparison of the buffer
+        # with itself, shifted by a row, checks both. NaN fails it too.
+        buffers = np.zeros((2, 3, width), engine.real)
+        buffers[:, 0], buffers[:, 2] = -np.inf, np.inf
+        buffers[:, ::2, :n] = engine.limits
+        buffers[:, 1, n + stepper.drive_size :] = [*scaled, 1.0]
+        self._now, self._other = (
+            _Turn(session, buffers[i, 1], buffers[1 - i], n, self._hoisted) for i in (0, 1)
+        )
+        self._verdict = np.zeros(2 * width, bool)
+        self._verdict_bytes, self._all_true = self._verdict.data.cast("B"), b"\1" * (2 * width)
+        # The Python wrapper of this call adds a fifth to a step.
+        self._run = session._sess.run_with_iobinding
+        scaling, m = stepper.input_scaling, len(stepper.input_scaling.gain)
+        centres, gains, ramped = scaling.centre.tolist(), scaling.gain.tolist(), stepper.ramped
+        self._held = [(n + i, i, centres[i], gains[i]) for i in range(m)]
+        self._ramped = [(n + m + j, i, gains[i]) for j, i in enumerate(ramped.tolist())]
+        self._clock = slice(n + m + len(ramped), n + stepper.drive_size)
+        self._has_clock = self._clock.start < self._clock.stop
+        self._ticks: list[memoryview] = []
+        self._first_tick = 0
+
+    @property
+    def state(self) -> Array:
+        return self._now.state
+
+    def step(self, inputs: Sequence[float], next_inputs: Sequence[float], number: int) -> bool:
+        now = self._now
+        row = now.row
+        for place, i, centre, gain in self._held:
+            row[place] = (inputs[i] - centre) * gain
+        for place, i, gain in self._ramped:
+            row[place] = (next_inputs[i] - inputs[i]) * gain
+        if self._has_clock:
+            if not 0 <= number - self._first_tick < len(self._ticks):
+                self._wind(number)
+            row[self._clock] = self._ticks[number - self._first_tick]
+        self._run(now.handle, None)
+        self._now, self._other = self._other, now
+        np.less_equal(now.smaller, now.larger, self._verdict)
+        return self._verdict_bytes == self._all_true
+
+    def undo(self) -> None:
+        self._now, self._other = self._other, self._now
+
+    def _wind(self, number: int) -> None:
+        """Compute the clock for the next steps, each from its own number so that it never drifts."""
+        unused = np.zeros((_CLOCK_ROWS, len(self._held)))
+        drive = self._stepper.drive(unused, unused, number + np.arange(_CLOCK_ROWS))
+        ticks = drive[:, self._clock.start - self._clock.stop :].astype(self.state.dtype)
+        self._ticks, self._first_tick = [tick.data for tick in ticks], number
+
+
+class _Turn:
+    """A step from one row into the other row's buffer of (lower limits, row, upper limits)."""
+
+    def __init__(
+        self, session: Any, row: Array, target: Array, n: int, hoisted: dict[str, Array]
+    ) -> None:
+        self.state, self.row = row[:n], row.data
+        self.smaller, self.larger = target[:2].reshape(-1), target[1:].reshape(-1)
+        self._binding = binding = session.io_binding()
+        for name, array in {"state": row[None, :n], "row": row[None], **hoisted}.items():
+            binding.bind_input(name, "cpu", 0, row.dtype.type, array.shape, array.ctypes.data)
+        binding.bind_output("next_state", "cpu", 0, row.dtype.type, (1, n), target[1].ctypes.data)
+        self.handle = binding._iobinding

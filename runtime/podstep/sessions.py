@@ -1,0 +1,44 @@
+"""onnxruntime, set up for small graphs. It is imported only once a graph is to be run."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from podstep.errors import PodstepError
+
+# Official builds of onnxruntime otherwise send telemetry, and podstep opens no connection.
+os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
+
+
+def open_session(graph: bytes) -> Any:
+    """Return an `InferenceSession` that runs on the calling thread alone."""
+    import onnxruntime
+
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = options.inter_op_num_threads = 1
+    options.add_session_config_entry("session.intra_op.allow_spinning", "0")
+    # Left to guess, it could take the bytes for its own format, which podstep has not checked.
+    options.add_session_config_entry("session.load_model_format", "ONNX")
+    options.log_severity_level = 4
+    # Planning the memory of a run costs more than it saves for values this small.
+    options.enable_mem_pattern = False
+    return onnxruntime.InferenceSession(
+        graph, options, providers=["CPUExecutionProvider"], enable_fallback=0
+    )
+
+
+@contextmanager
+def running(name: str) -> Iterator[None]:
+    """Report a failure of onnxruntime, whose exceptions have no common base, as one of ours."""
+    try:
+        yield
+    except PodstepError:
+        raise
+    except MemoryError:
+        raise PodstepError("Out of memory. Roll out fewer steps or a smaller batch.") from None
+    except Exception as error:
+        raise PodstepError(
+            f"onnxruntime cannot run {name}: {error}. Build the bundle again, or else reinstall "
+            "onnxruntime (before 1.19 it needs numpy<2)."
+        ) from error
