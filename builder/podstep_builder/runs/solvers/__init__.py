@@ -1,0 +1,1 @@
+"""Runs that the builder solves itself, by a Python function or by any program."""

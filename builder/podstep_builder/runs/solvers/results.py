@@ -1,0 +1,72 @@
+"""Read a program's result file, and line it up with the study's times and inputs."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from podstep import PodstepError
+from podstep.arrays import Array, Indices
+from podstep_builder.runs.readers import read_runs
+from podstep_builder.runs.run import Run, RunFailedError
+from podstep_builder.study import Study
+from podstep_builder.study.data import DataOptions
+from podstep_builder.study.tables import TimeTable
+
+PRINTED_PRECISION = 1e-5
+"""Of times in text files, which often have six digits."""
+
+
+def read_result(
+    file: Path, options: DataOptions, study: Study, name: str, parameters: Array, inputs: Array
+) -> Run:
+    """`inputs` has a row for each of the solver's times."""
+    try:
+        runs = list(read_runs(file, options))
+    except PodstepError as error:
+        # A solver that diverges leaves NaN or half a file, and often exits with status 0.
+        raise RunFailedError(str(error)) from None
+    if len(runs) != 1:
+        raise PodstepError(f"{file} holds {len(runs)} runs. A command must write one.")
+    run = replace(runs[0], name=name, parameters=parameters)
+    run = replace(run, inputs=np.empty((len(run.times), 0)))
+    return run if study.time is None else _on_saved_times(run, study.time, inputs, file)
+
+
+def _on_saved_times(run: Run, time: TimeTable, inputs: Array, file: Path) -> Run:
+    run = replace(run, layout=replace(run.layout, time_unit=time.unit or run.layout.time_unit))
+    saved, inputs = time.times[:: time.save_every], inputs[:: time.save_every]
+    if np.array_equal(run.times, np.arange(len(run.times))):
+        # A file without times is numbered 0, 1, 2, ...
+        for times in (time.times, saved):
+            if len(times) == len(run.times):
+                run = replace(run, times=times)
+    rows = _nearest(run.times, saved)
+    slack = np.minimum(PRINTED_PRECISION * (np.abs(saved) + time.step), time.step / 4)
+    present = np.abs(run.times[rows] - saved) <= slack
+    if not present[-1] and run.times[-1] < saved[-1]:
+        raise RunFailedError(f"{file.name} ends at time {run.times[-1]:g}, not {saved[-1]:g}.")
+    if present[1:].all() and present.sum() > 1:
+        notes = run.notes
+        if not present[0]:
+            notes += (
+                f"{file.name} has no snapshot at time {saved[0]:g}, so the model starts at "
+                f"{saved[1]:g}. Have the program write its initial state.",
+            )
+        snapshots = (
+            run.snapshots if len(run.times) == present.sum() else run.snapshots[rows[present]]
+        )
+        return replace(
+            run, times=saved[present], inputs=inputs[present], snapshots=snapshots, notes=notes
+        )
+    if inputs.shape[1]:
+        raise PodstepError(
+            f"{file} has no snapshot at time {saved[1:][~present[1:]].min(initial=saved[-1]):g}. "
+            "The inputs change at the study's saved times, so have the program write at each of "
+            "them, or set `[time]` to the times that it writes."
+        )
+    return run
+
+
+def _nearest(times: Array, wanted: Array) -> Indices:
+    return np.searchsorted((times[:-1] + times[1:]) / 2, wanted)
