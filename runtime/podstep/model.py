@@ -13,6 +13,7 @@ from podstep.errors import PodstepError
 from podstep.fields import Choice, project, reconstruct, snapshots_of, space_of
 from podstep.initial import coefficients_of, given_start, unfollowed
 from podstep.loaded import Loaded
+from podstep.native import NativeEngine
 from podstep.onnx_engine import OnnxEngine
 from podstep.run import Run, roll_out
 from podstep.sessions import running
@@ -167,10 +168,22 @@ class Model:
         return f"<Model {self.name!r}: rank {self.rank}, dt {self.dt:g}, {', '.join(parts)}>"
 
 
-def load(path: str | os.PathLike[str]) -> Model:
-    """Load a bundle, zipped or not. A damaged one raises a `PodstepError` that names the damage."""
+def load(
+    path: str | os.PathLike[str],
+    *,
+    library: str | os.PathLike[str] | None = None,
+    threads: int | None = None,
+) -> Model:
+    """Load a bundle, zipped or not. A damaged one raises a `PodstepError` that names the damage.
+
+    `library` is what `podstep export --to c --compile` made from this bundle. Its code then takes
+    the steps, and splits a large batch over `threads`, or else over all cores.
+    """
+    if library is None and threads is not None:
+        raise PodstepError("Only a compiled model uses threads. Give library=, or no threads=.")
     bundle = open_bundle(path)
-    loaded = Loaded(bundle, OnnxEngine(bundle))
+    engine = OnnxEngine(bundle) if library is None else NativeEngine(bundle, library, threads)
+    loaded = Loaded(bundle, engine)
     _replay(loaded)
     return Model(loaded)
 

@@ -8,8 +8,8 @@
  * Relative error of the bundle on unseen runs: {{ "%.2g" % d.accuracy.mean }} on average, {{ "%.2g" % d.accuracy.max }} at most.
 //% endif
  *
- * Flash: {{ memory.flash }} bytes of tables{{ ", %d of them for the field" % memory.field if field }}. The code adds about 4 to 12 KiB.
- * RAM:   {{ memory.sim }} bytes for each model_sim, and about {{ memory.stack }} bytes of stack for a step.
+ * Flash: {{ flash }} bytes of tables{{ ", %d of them for the field" % field_flash if field }}. The code adds about 4 to 12 KiB.
+ * RAM:   {{ sizes.sim }} bytes for each model_sim, and about {{ sizes.stack }} bytes of stack for a step.
  *        model_self_test has a model_sim on its stack. So has model_rollout, which on a
  *        processor with vector instructions may take 96 KiB more.
  */
@@ -59,7 +59,7 @@ typedef {{ real }} model_real;
 #define MODEL_OUTSIDE_STATES 8
 
 /* A negative status is a failure, which left the simulation as it was. */
-#define MODEL_BAD_PARAMETERS (-1) /* not finite, or zero on a logarithmic scale */
+#define MODEL_BAD_PARAMETERS (-1) /* not finite, or of the wrong sign for a logarithmic scale */
 #define MODEL_BAD_INPUTS (-2)     /* not finite */
 #define MODEL_BAD_RESULT (-3)     /* the new state would not be finite */
 #define MODEL_BAD_RANGE (-4)      /* entries outside the snapshot */
@@ -77,7 +77,12 @@ typedef struct model_sim {
 
 /* All values are in physical units. An array that would be empty may be NULL. */
 
+//% if d.needs_initial
+/* Starts a run from a typical initial state. Those of the training runs did not follow from their
+ * parameters, so prefer to give yours. */
+//% else
 /* Starts a run from the initial state that the model learned. */
+//% endif
 int model_start(model_sim *sim, const model_real *parameters);
 
 /* Starts a run from MODEL_N_COEFFICIENTS coefficients, or like model_start if they are NULL. */
@@ -127,7 +132,7 @@ int model_rollout(size_t runs, size_t steps, const model_real *parameters,
                   const model_real *initial, const model_real *inputs, size_t input_stride,
                   model_real *states, model_real *outputs, int *statuses);
 
-/* Replays runs recorded in the bundle. Returns 0, or MODEL_BAD_SELF_TEST. */
+/* Replays a run recorded in the bundle. Returns 0, or MODEL_BAD_SELF_TEST. */
 int model_self_test(void);
 
 /* Returns a text that holds the precision and the fingerprint of the bundle. */

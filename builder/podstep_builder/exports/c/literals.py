@@ -1,0 +1,56 @@
+"""Numbers and tables as C source, without loss of digits."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from podstep.errors import PodstepError
+
+_INTEGERS = {"uint8": "{}", "uint16": "{}", "uint32": "{}", "uint64": "UINT64_C({:#018x})"}
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A constant array, which is flat in C. Its type is `real`, or else that of its integers."""
+
+    name: str
+    meaning: str
+    values: NDArray[Any]
+    spare: bool = False
+    """Whether vector loads may run past its end."""
+
+    def size(self, precision: str) -> int:
+        """Return the bytes that it takes."""
+        dtype = self.values.dtype if self.values.dtype.name in _INTEGERS else np.dtype(precision)
+        return self.values.size * dtype.itemsize
+
+    def source(self, precision: str) -> str:
+        """Return its definition."""
+        kind = self.values.dtype.name
+        if kind in _INTEGERS:
+            ctype, entries = f"{kind}_t", [_INTEGERS[kind].format(v) for v in self.values.flat]
+        else:
+            ctype, entries = "real", reals(self.values, precision, self.meaning)
+        columns = self.values.shape[-1]
+        across = 96 // (max(map(len, entries)) + 2)
+        rows = (entries[i : i + columns] for i in range(0, len(entries), columns))
+        if columns == 1 or kind in _INTEGERS:
+            rows = (row for row in [entries])
+        lines = (", ".join(r[i : i + across]) for r in rows for i in range(0, len(r), across))
+        length = " * ".join(map(str, self.values.shape)) + " + SPARE" * self.spare
+        head = f"/* {self.meaning}. */\nstatic const {ctype} {self.name}[{length}] = {{\n    "
+        return head + ",\n    ".join(lines) + "\n};"
+
+
+def reals(values: NDArray[Any], precision: str, meaning: str) -> list[str]:
+    """Return literals that read back as exactly the values rounded to this precision."""
+    with np.errstate(over="ignore", under="ignore"):
+        rounded = np.asarray(values, dtype=precision).ravel()
+    if not np.isfinite(rounded).all():
+        value = np.ravel(values)[~np.isfinite(rounded)][0]
+        remedy = "Export it in float64." if np.isfinite(value) else "Build the model again."
+        raise PodstepError(f"{meaning}: {value:g} is not a finite {precision} number. {remedy}")
+    pattern = "% .8ef" if precision == "float32" else "% .16e"
+    return [pattern % value for value in rounded.tolist()]

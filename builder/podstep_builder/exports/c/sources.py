@@ -1,0 +1,192 @@
+"""Fill the templates in.
+
+They are C, Fortran and make, in which `model_` and `MODEL_` stand for the prefix of the symbols,
+and Jinja's statements are lines that start with `//%`.
+"""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from importlib.resources import files
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from podstep.bundle import Bundle
+from podstep.errors import PodstepError
+from podstep.native import Identity
+from podstep.selftest import SelfTest
+from podstep.surrogate import Precision, Surrogate
+from podstep.variables import Field, Input, Output, Parameter
+from podstep_builder.bundle.golden import golden_run
+from podstep_builder.exports.c import names
+from podstep_builder.exports.c.literals import reals
+from podstep_builder.exports.c.plan import Plan, plan_step
+from podstep_builder.exports.c.tables import field_tables, linear_tolerance, stepper_tables
+
+_FILES = {
+    "model.h": "{}.h",
+    "model.c": "{}.c",
+    "model.f90": "{}_model.f90",
+    "example.c": "{}_example.c",
+    "Makefile": "Makefile",
+}
+_VECTOR_BYTES = 32
+_LONGEST_SYMBOL = 63
+
+
+def c_sources(
+    bundle: Bundle, name: str, *, field: bool = True, precision: Precision | None = None
+) -> dict[str, str]:
+    """Return the text of each file, by its name. All names start with `names.prefix(name)`.
+
+    The field is left out if the bundle has none. The precision defaults to the bundle's.
+    """
+    if precision not in (None, "float32", "float64"):
+        raise PodstepError(f"The precision must be float32 or float64, not {precision!r}.")
+    surrogate, golden = bundle.surrogate if field else bundle.compact, bundle.self_test
+    if precision not in (None, surrogate.description.precision) and precision:
+        description = replace(surrogate.description, precision=precision)
+        surrogate = replace(surrogate, description=description)
+        golden = golden_run(surrogate)
+    prefix = names.prefix(name)
+    values = _values(surrogate, golden, prefix, bundle.fingerprint)
+    environment = _environment(prefix)
+    return {
+        pattern.format(prefix): environment.get_template(template).render(values)
+        for template, pattern in _FILES.items()
+    }
+
+
+def _environment(prefix: str) -> jinja2.Environment:
+    def read(template: str) -> str:
+        # Done before any value is filled in, so that a user's text is left as it is.
+        text = (files(__package__) / "templates" / template).read_text(encoding="utf-8")
+        pattern = r"\bmodel(?=_|\.[ch]\b)|(?<![A-Z])MODEL(?=_)"
+        return re.sub(pattern, lambda m: prefix if m[0] == "model" else prefix.upper(), text)
+
+    environment = jinja2.Environment(
+        loader=jinja2.FunctionLoader(read),
+        line_statement_prefix="//%",
+        keep_trailing_newline=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    environment.filters.update(comment=names.comment, string_literal=names.string, double=_double)
+    return environment
+
+
+def _values(
+    surrogate: Surrogate, golden: SelfTest, prefix: str, fingerprint: str
+) -> dict[str, Any]:
+    d, stepper, space = surrogate.description, surrogate.stepper, surrogate.space
+    plan, single = plan_step(stepper), d.precision == "float32"
+    tables = stepper_tables(surrogate, plan, golden)
+    large = field_tables(space) if space else []
+    sizes = _sizes(surrogate, plan)
+    return {
+        "name": prefix,
+        "d": d,
+        "stepper": stepper,
+        "plan": plan,
+        "golden": golden,
+        "single": single,
+        "real": "float" if single else "double",
+        "real_size": 4 if single else 8,
+        "f": "f" if single else "",
+        "ramped": len(stepper.ramped) > 0,
+        "activated": any(stage.activated for stage in plan.stages),
+        "identity": str(Identity(prefix, d.precision, sizes["sim"], fingerprint)),
+        "sizes": sizes,
+        "flash": sum(table.size(d.precision) for table in (*tables, *large)),
+        "field_flash": sum(table.size(d.precision) for table in large),
+        "tables": [table.source(d.precision) for table in tables],
+        "field_tables": [table.source(d.precision) for table in large],
+        "field": space is not None,
+        "field_size": len(space.reference) if space else 0,
+        "diagonal": space is not None and space.weights.columns is None,
+        "fields": _fields(d.fields, prefix),
+        "groups": [
+            _group("parameter", d.parameters, prefix, d.precision),
+            _group("input", d.inputs, prefix, d.precision),
+            _group("output", d.outputs, prefix, d.precision),
+        ],
+        "headings": [_heading(output.name) for output in d.outputs],
+        "checks": _checks(surrogate, golden),
+    }
+
+
+def _sizes(surrogate: Surrogate, plan: Plan) -> dict[str, int]:
+    """Return the lengths of the arrays of a simulation, and its needs in bytes."""
+    stepper, d = surrogate.stepper, surrogate.description
+    size = np.dtype(d.precision).itemsize
+    lanes = _VECTOR_BYTES // size
+    # Just enough for the widest vector to be loaded from the last entry that counts.
+    lengths = {
+        "state": -(-stepper.state_size // lanes) * lanes,
+        "parameters": max(len(d.parameters), 1),
+        "hoisted": plan.hoisted_size + lanes - 1,
+    }
+    working = sum(stage.width for stage in plan.stages) + stepper.drive_size + stepper.state_size
+    return lengths | {
+        "sim": -(-(8 + size * sum(lengths.values()) + 4) // 8) * 8,
+        "stack": size * (working + stepper.state_size) + 256,
+        "lane": size * (working + plan.hoisted_size),
+    }
+
+
+def _group(
+    kind: str, variables: Sequence[Parameter | Input | Output], prefix: str, precision: str
+) -> dict[str, Any]:
+    start = f"{prefix}_{kind}_".upper()
+    words = names.symbols((v.name for v in variables), _LONGEST_SYMBOL - len(start))
+    entries = []
+    for v, word in zip(variables, words, strict=True):
+        linear = ", linear" if isinstance(v, Input) and v.interpolation == "linear" else ""
+        summary = f"{_label(v)}: {v.minimum:.7g} to {v.maximum:.7g}{linear}"
+        middle = reals(np.array(v.minimum / 2 + v.maximum / 2), precision, v.name)[0].strip()
+        entries.append({"symbol": start + word, "summary": summary, "middle": middle})
+    return {"title": f"{kind}s", "variables": entries}
+
+
+def _fields(fields: Sequence[Field], prefix: str) -> list[dict[str, Any]]:
+    start = f"{prefix.upper()}_FIELD_"
+    words = names.symbols((f.name for f in fields), _LONGEST_SYMBOL - len(start + "_FIRST"))
+    return [
+        {
+            "symbol": start + word,
+            "summary": f"{_label(f)}: {f.components} for each of {f.nodes} {f.location}s",
+            "first": f.start,
+            "count": f.stop - f.start,
+        }
+        for f, word in zip(fields, words, strict=True)
+    ]
+
+
+def _label(variable: Parameter | Input | Output | Field) -> str:
+    unit = f" in {names.comment(variable.unit)}" if variable.unit else ""
+    return names.comment(variable.name) + unit
+
+
+def _heading(name: str) -> str:
+    """Return a CSV cell that a spreadsheet shows as text."""
+    guarded = f"'{name}" if name.startswith(("=", "+", "-", "@", "\t", "\r")) else name
+    return '"' + guarded.replace('"', '""') + '"' if re.search('[",;\r\n]', name) else guarded
+
+
+def _checks(surrogate: Surrogate, golden: SelfTest) -> dict[str, str]:
+    """Return the self-test's tolerance, and what it expects of the middle entry of the field."""
+    precision = surrogate.description.precision
+    numbers = {"state_tolerance": golden.tolerance * (np.abs(golden.states).max() or 1.0)}
+    if space := surrogate.space:
+        middle = len(space.reference) // 2
+        row = np.asarray(space.basis[middle], dtype=np.float64)
+        entry = space.reference[middle] + (row * golden.states[-1, : len(row)]).sum()
+        numbers["entry"] = entry
+        numbers["entry_tolerance"] = linear_tolerance(golden, row, entry, precision)
+    literals = reals(np.array(list(numbers.values())), precision, "The self-test")
+    return {key: literal.strip() for key, literal in zip(numbers, literals, strict=True)}
+
+
+def _double(value: float) -> str:
+    return repr(float(value)) if value >= 0 else f"({float(value)!r})"

@@ -1,0 +1,126 @@
+"""The data of the generated C."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from podstep.arrays import Array
+from podstep.errors import PodstepError
+from podstep.selftest import SelfTest
+from podstep.stepper import Scaling
+from podstep.surrogate import Space, Surrogate
+from podstep.trust import state_limits, trusted_range
+from podstep.variables import Input, Parameter
+from podstep_builder.exports.c.literals import Table
+from podstep_builder.exports.c.plan import Plan
+
+# At 17 characters each this is 850 MB of source, and a compiler needs ten times that in memory.
+MOST_FIELD_NUMBERS = 50_000_000
+
+
+def stepper_tables(surrogate: Surrogate, plan: Plan, golden: SelfTest) -> list[Table]:
+    """Return all that starting, stepping, the outputs and the self-test read."""
+    tables = [*_start(surrogate, plan), *_step(surrogate, plan), *_recorded(surrogate, golden)]
+    return [table for table in tables if table.values.size]
+
+
+def field_tables(space: Space) -> list[Table]:
+    """Return the basis, and what projects a snapshot on it."""
+    entries, rank = space.basis.shape
+    if entries * rank > MOST_FIELD_NUMBERS:
+        raise PodstepError(
+            f"The field has {entries:,} entries and {rank} modes, too many numbers for a C "
+            "compiler. Export with --no-field, and multiply the coefficients by the bundle's "
+            "basis.npy in your own program."
+        )
+    weights = space.weights
+    if weights.columns is None:
+        projection = Table("node_weights", "The weights of the inner product", weights.values)
+    else:
+        mass = csr_array((weights.values, weights.columns, weights.row_starts), (entries, entries))
+        weighted = (mass.T @ np.asarray(space.basis, dtype=np.float64)).T
+        projection = Table("weighted_modes", "The modes times the mass matrix", weighted)
+    return [
+        Table("reference", "The snapshot whose coefficients are all zero", space.reference),
+        Table("modes", "The basis: a row for each coefficient", space.basis.T),
+        projection,
+    ]
+
+
+def linear_tolerance(golden: SelfTest, matrix: Array, values: Array, precision: str) -> Array:
+    """Return the error allowed in `values`, which are `matrix @ coefficients` plus an offset."""
+    carried = golden.tolerance * np.abs(golden.states).max() * np.abs(matrix).sum(axis=-1)
+    tolerance: Array = carried + 4 * np.finfo(precision).eps * np.abs(values)
+    return tolerance
+
+
+def _start(surrogate: Surrogate, plan: Plan) -> Iterator[Table]:
+    stepper, d = surrogate.stepper, surrogate.description
+    scaling = stepper.parameter_scaling
+    yield from _scaling("parameter", d.parameters, scaling, d.precision)
+    logarithmic = scaling.logarithmic.astype(np.uint8)
+    if logarithmic.any():
+        yield Table("logarithmic", "Which parameters are on a logarithmic scale", logarithmic)
+    degrees = plan.degrees.astype(np.uint8 if plan.degrees.max(initial=0) < 256 else np.uint16)
+    yield Table("degrees", "For each feature, its Chebyshev degree in each parameter", degrees)
+    yield Table("initial_terms", "The initial coefficients, by feature", stepper.start_coefficients)
+    yield Table("memory_terms", "The initial memory, by feature", stepper.start_memory)
+    for each in plan.sums:
+        rows = "feature" if each.factors == "features" else "1 and each scaled parameter"
+        yield Table(each.name, f"{each.meaning}, by {rows}", each.terms)
+
+
+def _step(surrogate: Surrogate, plan: Plan) -> Iterator[Table]:
+    stepper, d = surrogate.stepper, surrogate.description
+    yield from _scaling("input", d.inputs, stepper.input_scaling, d.precision)
+    yield Table("linear", "The inputs that vary linearly", stepper.ramped.astype(np.uint16))
+    turns = np.array([round(float(f) * 2**64) % 2**64 for f in stepper.frequencies], np.uint64)
+    yield Table("turns", "How far each wave of the clock turns in a step, in 2^-64 turns", turns)
+    yield Table("schedule", "Known signals, a row for each step", stepper.schedule)
+    for stage in plan.stages:
+        for term in stage.terms:
+            if term.weights is not None:
+                meaning = f"The weights from {term.source} to {stage.name}"
+                yield Table(term.address, meaning, term.weights, spare=True)
+    low, high = state_limits(surrogate)
+    yield Table("state_low", "The least state that training covered", low, spare=True)
+    yield Table("state_high", "The greatest state that training covered", high, spare=True)
+    matrix = surrogate.output_matrix.T
+    yield Table("output_matrix", "The weights from coefficients to outputs", matrix, spare=True)
+    yield Table("output_offset", "The outputs at the reference", surrogate.output_offset)
+
+
+def _recorded(surrogate: Surrogate, golden: SelfTest) -> Iterator[Table]:
+    yield Table("recorded_p", "The parameters of the self-test", golden.parameters)
+    yield Table("recorded_u", "The inputs of the self-test", golden.inputs)
+    yield Table("recorded_x", "The states of the self-test", golden.states)
+    last, precision = golden.outputs[-1], surrogate.description.precision
+    rows = np.stack([last, linear_tolerance(golden, surrogate.output_matrix, last, precision)])
+    yield Table("recorded_y", "The last outputs of the self-test, and their tolerances", rows)
+
+
+def _scaling(
+    kind: str, variables: Sequence[Parameter | Input], scaling: Scaling, precision: str
+) -> Iterator[Table]:
+    ranges = np.array([trusted_range(variable) for variable in variables]).reshape(-1, 2)
+    low, high = _finite(ranges.T, precision)
+    yield Table(f"{kind}_low", f"The least of each {kind} that training covered", low)
+    yield Table(f"{kind}_high", f"The greatest of each {kind} that training covered", high)
+
+    # The shift makes up for rounding the centre: for one such as 101325.3, that moves the range.
+    log = scaling.logarithmic
+    signs = np.sign([variable.maximum for variable in variables])
+    centre = np.where(log, signs * np.exp(scaling.centre * log), scaling.centre)
+    rounded = _finite(centre, precision).astype(precision).astype(np.float64)
+    error = np.divide(rounded - centre, centre, out=rounded - centre, where=log)
+    yield Table(f"{kind}_centre", f"The middle of each {kind}'s range", centre)
+    yield Table(f"{kind}_gain", f"What maps each {kind}'s range onto [-1, 1]", scaling.gain)
+    yield Table(f"{kind}_shift", "What makes up for rounding the middle", error * scaling.gain)
+
+
+def _finite(limits: Array, precision: str) -> Array:
+    """Return limits that C can write, and outside which an infinity still lies."""
+    largest = float(np.finfo(precision).max)
+    clipped: Array = np.clip(limits, -largest, largest)
+    return clipped

@@ -1,0 +1,50 @@
+/* ---- Self-test ---- */
+
+#define RECORDED {{ golden.states | length }}
+
+static int agree(const real *found, const real *expected, int count, real tolerance)
+{
+    for (int i = 0; i < count; i++)
+        if (!(found[i] - expected[i] <= tolerance && expected[i] - found[i] <= tolerance)) return 0;
+    return 1;
+}
+
+int model_self_test(void)
+{
+    const real tolerance = {{ checks.state_tolerance }};
+    const run recorded = {{ "{" }}{{ "recorded_p" if d.parameters else "NULL" }}, NULL, {{ "recorded_u" if d.inputs else "NULL" }}, NULL, NULL};
+    model_sim sim;
+    int passed = model_start(&sim, recorded.parameters) >= 0;
+
+    for (size_t k = 0; passed && k < RECORDED; k++) {
+        if (k > 0) passed = model_step_ramp(&sim, input_row(&recorded, k - 1), input_row(&recorded, k)) >= 0;
+        passed = passed && agree(sim.state, recorded_x + k * MODEL_N_STATE, MODEL_N_STATE, tolerance);
+    }
+//% if d.outputs
+    if (passed) {
+        real outputs[MODEL_N_OUTPUTS];
+        model_outputs(&sim, outputs);
+        for (int i = 0; i < MODEL_N_OUTPUTS; i++)
+            passed = passed && agree(outputs + i, recorded_y + i, 1, recorded_y[MODEL_N_OUTPUTS + i]);
+    }
+//% endif
+//% if field
+    if (passed) {
+        const real expected = {{ checks.entry }};
+        real entry = 0;
+        model_field_part(&sim, {{ field_size // 2 }}, 1, &entry);
+        passed = agree(&entry, &expected, 1, {{ checks.entry_tolerance }});
+    }
+//% endif
+#if ABREAST > 1
+    if (passed) { /* The lanes have code of their own. */
+        real states[RECORDED * MODEL_N_STATE];
+        run abreast = recorded;
+        int status;
+        abreast.states = states;
+        roll_abreast(&abreast, 1, RECORDED - 1, &status);
+        passed = status >= 0 && agree(states, recorded_x, RECORDED * MODEL_N_STATE, tolerance);
+    }
+#endif
+    return passed ? 0 : MODEL_BAD_SELF_TEST;
+}
