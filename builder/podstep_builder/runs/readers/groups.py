@@ -1,0 +1,232 @@
+"""Files that keep each run, or each time, in a numbered group or array of its own."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from podstep.errors import PodstepError
+from podstep_builder.runs.readers.archive import Archive, Record
+from podstep_builder.runs.readers.arrays import array_archive
+from podstep_builder.runs.readers.companions import TIME_NAMES, Arrays, parameter_rows, roles_of
+from podstep_builder.runs.readers.meshes import point_difference
+from podstep_builder.runs.readers.stored import Index, Stored, in_memory
+from podstep_builder.study.data import DataOptions
+from podstep_builder.text import folded, natural_key
+from podstep_builder.text.names import NUMBER_IN_NAME
+
+Group = TypeVar("Group")
+
+_RUN_WORDS = re.compile(r"run|case|sim|sample|traj", re.IGNORECASE)
+
+
+def grouped_archive(place: str, arrays: Arrays, options: DataOptions, native: bool) -> Archive:
+    """Find the runs among arrays, whether they share one array or each has a group."""
+    if "snapshots" in arrays:
+        return array_archive(place, arrays, options, native)
+    groups, shared = _numbered(arrays)
+    if not groups:
+        return array_archive(place, arrays, options, native)
+    first = next(iter(groups.values()))
+    largest = max(first.values(), key=lambda array: np.prod(array.shape, dtype=float))
+    own_times = "times" in roles_of(first, None)
+    shared_times = roles_of(shared, options.times if options.times in shared else None).get("times")
+    if own_times or (
+        not _clocks(first)
+        and len(largest.long_axes) > 1
+        and (
+            shared[shared_times].long_axes != (len(groups),)
+            if shared_times
+            else any(map(_RUN_WORDS.search, (*groups, *first)))
+        )
+        or "parameters" in roles_of(shared, None)
+        and len(largest.long_axes) > 1
+    ):
+        runs = _with_parameters(place, groups, shared)
+        return joined(place, runs, partial(grouped_archive, native=native), options)
+    return _stepped(place, groups, shared, options)
+
+
+def joined(
+    place: str,
+    groups: Mapping[str, Group],
+    opened: Callable[[str, Group, DataOptions], Archive],
+    options: DataOptions,
+) -> Archive:
+    """Return the runs of several groups, which must agree in all but their values and times."""
+    first: Archive | None = None
+    records: list[Record] = []
+    for name, group in groups.items():
+        archive = opened(f"{place} ({name})", group, options)
+        if first is None:
+            first, options = archive, options.model_copy(update=archive.recognised)
+        difference = next(
+            (
+                f"it has the {kind} {_listed(getattr(archive, kind))}, "
+                f"against {_listed(getattr(first, kind))}"
+                for kind in ("quantities", "parameters", "inputs")
+                if getattr(archive, kind) != getattr(first, kind)
+            ),
+            archive.mesh and first.mesh and point_difference(archive.mesh, first.mesh),
+        )
+        if difference:
+            raise PodstepError(
+                f"{place}: run {name} is not like the first: {difference}. "
+                "All runs must share one mesh, and their fields, parameters and inputs."
+            )
+        records += [replace(r, name=f"{name} {r.name}".strip()) for r in archive.records]
+    assert first is not None
+    return replace(first, records=tuple(records))
+
+
+def _listed(things: Sequence[Any]) -> str:
+    sizes = (f" ({thing.nodes} nodes)" if hasattr(thing, "nodes") else "" for thing in things)
+    return ", ".join(f"`{t.name}`{size}" for t, size in zip(things, sizes, strict=True)) or "none"
+
+
+def _numbered(arrays: Arrays) -> tuple[dict[str, dict[str, Stored]], dict[str, Stored]]:
+    """Split arrays into those under a numbered name, by that name in order, and the others.
+
+    `run_1/u` is `u` of `run_1`; `u/1` is `u` of `1`; `u_1` is `u` of `1`, if there are many.
+    """
+    families: dict[tuple[str, ...], dict[str, dict[str, Stored]]] = {}
+    members: dict[tuple[str, ...], list[str]] = {}
+    for name, array in arrays.items():
+        parts = name.split("/")
+        numbered = (i for i, part in enumerate(parts) if natural_key(part)[1] and "@" not in part)
+        if (index := next(numbered, None)) is None:
+            continue
+        label, rest = parts[index], parts[:index] + parts[index + 1 :]
+        family = natural_key(label)[0]
+        if not rest or rest[0].startswith("@"):
+            # The array's own name is all there is to call it by.
+            if index + 1 == len(parts):
+                rest = [NUMBER_IN_NAME.sub("", label).strip("_- =") or "u"]
+        families.setdefault(family, {}).setdefault(label, {})["/".join(rest)] = array
+        members.setdefault(family, []).append(name)
+
+    def weight(names: Sequence[str]) -> float:
+        return float(sum(np.prod(arrays[name].shape, dtype=float) for name in names))
+
+    # `u1`, `u2` and `u3` are more likely three fields than three times.
+    fit = [
+        family
+        for family, groups in families.items()
+        if len(groups) > 3
+        or (len(groups) > 1 and ("/" in members[family][0] or _RUN_WORDS.search(family[0])))
+    ]
+    if not fit:
+        return {}, dict(arrays)
+    family = max(fit, key=lambda family: weight(members[family]))
+    taken = set(members[family])
+    shared = {name: array for name, array in arrays.items() if name not in taken}
+    roles = set(roles_of(shared, None).values())
+    groups = families[family]
+    for other in fit:
+        if other != family and _numbers(families[other]) == _numbers(groups):
+            for label, twin in zip(_ordered(groups), _ordered(families[other]), strict=True):
+                groups[label] |= families[other][twin]
+            shared = {name: array for name, array in shared.items() if name not in members[other]}
+    if any(weight([name]) > weight(members[family]) for name in shared if name not in roles):
+        return {}, dict(arrays)
+    return {label: groups[label] for label in _ordered(groups)}, shared
+
+
+def _ordered(groups: Mapping[str, Any]) -> list[str]:
+    return sorted(groups, key=lambda label: _number(label))
+
+
+def _numbers(groups: Mapping[str, Any]) -> list[tuple[float, ...]]:
+    return sorted(map(_number, groups))
+
+
+def _number(label: str) -> tuple[float, ...]:
+    """DOLFINx names the time 0.25 `0_25`."""
+    return natural_key(label.replace("_", ".") if re.fullmatch(r"\d+_\d+", label) else label)[1]
+
+
+def _clocks(group: Arrays) -> list[str]:
+    """Return the names of single numbers that are called times."""
+    return [
+        name
+        for name, array in group.items()
+        if (leaf := name.rpartition("/")[2].lstrip("@")) != "T"
+        and folded(leaf) in (*TIME_NAMES, "timestamp")
+        and array.numeric
+        and not array.long_axes
+    ]
+
+
+def _with_parameters(place: str, groups: Mapping[str, Arrays], shared: Arrays) -> dict[str, Arrays]:
+    """Return each run's arrays. Single numbers that differ between runs are its parameters."""
+    runs = {label: {**shared, **group} for label, group in groups.items()}
+    first = next(iter(groups.values()))
+    if name := roles_of(shared, None).get("parameters"):
+        rows = parameter_rows(place, shared[name].whole(place), len(runs), None)
+        return {
+            k: run | {name: in_memory(row)}
+            for (k, run), row in zip(runs.items(), rows, strict=True)
+        }
+    if (
+        "parameters" in roles_of(first, None)
+        and roles_of(first, None)["parameters"].count("@") == 0
+    ):
+        return dict(runs)
+    columns = {
+        name: [group[name].whole(place).item() for group in groups.values()]
+        for name in first
+        if folded(name.rpartition("/")[2].lstrip("@")) not in ("dt", "seed", "id", "index", "run")
+        and all(
+            name in group and group[name].numeric and not group[name].long_axes
+            for group in groups.values()
+        )
+    }
+    columns = {name: values for name, values in columns.items() if len(set(values)) > 1}
+    if not columns:
+        return dict(runs)
+    names = in_memory(np.array([name.rpartition("/")[2].lstrip("@") for name in columns]))
+    rows = np.array(list(columns.values())).T
+    return {
+        label: run | {"parameters": in_memory(row), "parameter_names": names}
+        for (label, run), row in zip(runs.items(), rows, strict=True)
+    }
+
+
+def _stepped(
+    place: str, groups: Mapping[str, Arrays], shared: Arrays, options: DataOptions
+) -> Archive:
+    """Return the one run whose times each have a group."""
+    steps = list(groups.values())
+    fixed = roles_of(steps[0], None)
+    arrays = {**shared, **{fixed[r]: steps[0][fixed[r]] for r in ("points", *"xyz") if r in fixed}}
+    names = [n for n, a in steps[0].items() if a.numeric and a.long_axes and n not in arrays]
+    names = [name for name in names if "@" not in name]
+    for name in names:
+        for label, step in groups.items():
+            if name not in step or step[name].shape != steps[0][name].shape:
+                raise PodstepError(
+                    f"{place}: `{name}` of `{label}` is missing, or has not the shape "
+                    f"{steps[0][name].shape} of the first. Save it at every time, on one mesh."
+                )
+        parts = [step[name] for step in steps]
+        dtype = np.result_type(*{part.dtype for part in parts})
+        read = partial(_read_steps, place, parts)
+        arrays[name] = Stored((len(parts), *parts[0].long_axes), dtype, read, unit=parts[0].unit)
+    notes: tuple[str, ...] = ()
+    if clocks := [name for name in _clocks(steps[0]) if all(name in step for step in steps)]:
+        arrays["times"] = in_memory(np.array([s[clocks[0]].whole(place).item() for s in steps]))
+    elif options.times is None and not {"times", "dt"} & roles_of(shared, None).keys():
+        arrays["times"] = in_memory(np.array([_number(label)[-1] for label in groups]))
+        notes = (f"{place}: the times are the numbers in the arrays' names. Set `dt` if not.",)
+    archive = array_archive(place, arrays, options, native=True, fields=names, one_run=True)
+    return replace(archive, notes=archive.notes + notes)
+
+
+def _read_steps(place: str, parts: Sequence[Stored], index: Index) -> NDArray[Any]:
+    steps = index[0] if index else slice(None)
+    assert isinstance(steps, slice)
+    return np.stack([part.whole(place).squeeze() for part in parts[steps]])[:, *index[1:]]

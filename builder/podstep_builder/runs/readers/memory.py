@@ -1,0 +1,148 @@
+"""Runs from arrays that the caller holds."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
+
+from podstep.errors import PodstepError
+from podstep.mesh import Mesh
+from podstep_builder.runs.readers.archive import Archive
+from podstep_builder.runs.readers.arrays import array_archive
+from podstep_builder.runs.readers.cases import ArrayCase, layout_in
+from podstep_builder.runs.readers.companions import parameter_rows
+from podstep_builder.runs.readers.groups import joined
+from podstep_builder.runs.readers.meshes import mesh_of
+from podstep_builder.runs.readers.source import declared
+from podstep_builder.runs.readers.stored import in_memory
+from podstep_builder.runs.readers.weights import checked_mass
+from podstep_builder.runs.run import Source
+from podstep_builder.study.data import DataOptions
+
+_PLACE = "The data"
+
+
+def from_arrays(
+    snapshots: ArrayLike | Mapping[str, ArrayLike],
+    *,
+    times: ArrayLike | None = None,
+    parameters: ArrayLike | Mapping[str, ArrayLike] | None = None,
+    parameter_names: Sequence[str] | None = None,
+    inputs: ArrayLike | Mapping[str, ArrayLike] | None = None,
+    input_names: Sequence[str] | None = None,
+    weights: Any = None,
+    points: ArrayLike | None = None,
+    mesh: Any = None,
+    name: str = "model",
+    options: DataOptions | None = None,
+) -> Source:
+    """Return the runs in arrays that are named and shaped as those of a `.npz` file.
+
+    Fields, parameters and inputs may each be a mapping from names to values. Runs of different
+    lengths are lists of arrays. `weights` may be a mass matrix, and `mesh` one of scikit-fem.
+    """
+    options = options or DataOptions()
+    fields = dict(snapshots) if isinstance(snapshots, Mapping) else {"snapshots": snapshots}
+    if isinstance(parameters, Mapping):
+        parameter_names, parameters = list(parameters), _columns("parameters", parameters)
+    if isinstance(inputs, Mapping):
+        input_names, inputs = list(inputs), _columns("inputs", inputs)
+    if mesh is not None and not isinstance(mesh, Mesh):
+        mesh = mesh_of(mesh)
+    given = {
+        "times": times,
+        "parameters": parameters,
+        "parameter_names": parameter_names,
+        "inputs": inputs,
+        "input_names": input_names,
+        "points": points,
+    }
+    given = {key: value for key, value in given.items() if value is not None}
+    archive = _archive(fields, given, options)
+    if mesh is not None:
+        archive = _on_mesh(archive, mesh)
+    if weights is not None:
+        archive = replace(archive, weights=checked_mass(weights, "`weights`"))
+    options, declared_parameters, declared_inputs = declared(
+        archive, archive.parameters, archive.inputs, options
+    )
+    chosen = options.fields or tuple(quantity.name for quantity in archive.quantities)
+    options = options.model_copy(update={"fields": chosen})
+    layout = layout_in(_PLACE, archive, options)
+    cases = [
+        ArrayCase(record.name or "1", record, layout, declared_inputs, options)
+        for record in archive.records
+    ]
+    return Source(name, declared_parameters, declared_inputs, cases, archive.notes)
+
+
+def _archive(fields: dict[str, Any], given: dict[str, Any], options: DataOptions) -> Archive:
+    def opened(arrays: Mapping[str, Any], options: DataOptions) -> Archive:
+        stored = {key: in_memory(_array(key, value)) for key, value in arrays.items()}
+        return array_archive(_PLACE, stored, options, native=True, fields=list(fields))
+
+    first = next(iter(fields.values()), None)
+    if not _is_ragged(first):
+        return opened(fields | given, options)
+    runs = len(first)
+    each = {key: fields.get(key, given.get(key)) for key in (*fields, "times", "inputs")}
+    each = {key: value for key, value in each.items() if value is not None}
+    if "parameters" in given:
+        values = _array("parameters", given["parameters"])
+        each["parameters"] = parameter_rows(_PLACE, values, runs, None)
+    for key, value in each.items():
+        if len(value) != runs:
+            raise PodstepError(
+                f"The {runs} runs differ in length, so `{key}` must be a list with an array for "
+                f"each, but it has {len(value)} entries."
+            )
+    return joined(
+        _PLACE,
+        {str(run + 1): given | {k: v[run] for k, v in each.items()} for run in range(runs)},
+        lambda _, arrays, options: opened(arrays, options),
+        options,
+    )
+
+
+def _is_ragged(value: Any) -> bool:
+    return (
+        isinstance(value, list | tuple) and len({len(run) for run in value if np.ndim(run) > 1}) > 1
+    )
+
+
+def _array(name: str, value: Any) -> NDArray[Any]:
+    try:
+        array = np.asarray(value.toarray() if sparse.issparse(value) else value)
+        return array.astype(float) if array.dtype.hasobject else array
+    except (TypeError, ValueError):
+        raise PodstepError(
+            f"`{name}` is not an array of numbers with rows of one length. "
+            "All runs must have the same nodes."
+        ) from None
+
+
+def _columns(kind: str, named: Mapping[str, Any]) -> Any:
+    """Return the values with the names along a last axis."""
+    values = list(named.values())
+    try:
+        if values and isinstance(values[0], list | tuple) and len(set(map(np.size, values[0]))) > 1:
+            return [np.stack(run, axis=-1) for run in zip(*values, strict=True)]
+        return np.stack(np.broadcast_arrays(*values), axis=-1) if values else None
+    except ValueError:
+        raise PodstepError(f"The {kind} {', '.join(named)} must all have one shape.") from None
+
+
+def _on_mesh(archive: Archive, mesh: Mesh) -> Archive:
+    quantities = []
+    for quantity in archive.quantities:
+        if quantity.nodes not in (len(mesh.points), len(mesh.cell_types)):
+            raise PodstepError(
+                f"The mesh has {len(mesh.points)} points and {len(mesh.cell_types)} cells, but "
+                f"`{quantity.name}` has {quantity.nodes} values. Give the solver's own mesh."
+            )
+        on_points = quantity.nodes == len(mesh.points)
+        quantities.append(quantity if on_points else replace(quantity, location="cell"))
+    return replace(archive, mesh=mesh, quantities=tuple(quantities))

@@ -1,0 +1,146 @@
+"""A table of runs: a file for each, its parameters, and perhaps a file of its inputs."""
+
+from dataclasses import dataclass
+from math import isfinite
+from pathlib import Path
+
+from podstep.errors import PodstepError
+from podstep_builder.runs.readers.columns import data_columns
+from podstep_builder.runs.readers.formats import TEXT, is_pattern, run_files
+from podstep_builder.runs.readers.signals import input_headings
+from podstep_builder.runs.run import Variable
+from podstep_builder.text import Table, folded, locate, read_table, split_unit, suggestion
+from podstep_builder.text.decoding import beginning
+from podstep_builder.text.heading import Row
+from podstep_builder.text.numerals import is_number
+
+MAX_RUNS = 100_000
+
+_FILE = ("file", "filename", "file_name", "files", "path", "folder")
+_INPUTS = ("inputs", "input_file", "inputs_file")
+_LABELS = ("run", "id", "run_id", "case", "case_id", "name", "label", "no", "nr")
+_REMARKS = ("comment", "comments", "note", "notes", "remark", "remarks", "description")
+
+
+@dataclass(frozen=True)
+class Entry:
+    name: str
+    path: Path
+    values: tuple[float, ...] = ()
+    signals: Path | None = None
+
+
+@dataclass(frozen=True)
+class Listing:
+    """The files of a source."""
+
+    entries: tuple[Entry, ...]
+    parameters: tuple[Variable, ...] = ()
+    inputs: tuple[Variable, ...] = ()
+    notes: tuple[str, ...] = ()
+
+
+def listing_of(path: Path) -> Listing:
+    """Return the files that a table lists or a folder holds, or else the path itself."""
+    if path.is_dir() and (files := run_files(path)):
+        tables = [listing for file in files if (listing := _table_listing(file))]
+        if len(tables) == 1:
+            return tables[0]
+        if tables or len({file.suffix.lower() for file in files}) > 1:
+            raise PodstepError(
+                f"{path} holds several sets of data: {', '.join(f.name for f in files[:10])}. "
+                "Name one file, or a table of runs with a `file` column."
+            )
+        note = (
+            f"Each of the {len(files)} files in {path.name} was taken as a run. To give them "
+            "parameters, list them in a table with a `file` column."
+        )
+        return Listing(tuple(Entry(f.name, f) for f in files), notes=(note,) if files[1:] else ())
+    return _table_listing(path) or Listing((Entry(path.name, path),))
+
+
+def _table_listing(path: Path) -> Listing | None:
+    if path.suffix.lower() not in TEXT or not path.is_file():
+        return None
+    # A large table of snapshots should not be parsed just to find that it lists no files.
+    start = beginning(path).casefold()
+    if "comsol" in start or not any(name in start for name in _FILE):
+        if "@" in start or not any(name in start for name in _FILE):
+            return None
+    table = read_table(path, _FILE)
+    names = [folded(split_unit(heading)[0]) for heading in table.header]
+    files = next((names.index(name) for name in _FILE if name in names), None)
+    if files is None:
+        return None
+    signals = next((names.index(name) for name in _INPUTS if name in names), None)
+    rows = []
+    for row in table.rows():
+        rows.append(row)
+        if len(rows) > MAX_RUNS:
+            raise PodstepError(f"{path} lists more than {MAX_RUNS:,} runs, the limit. Split it.")
+    if not rows:
+        raise PodstepError(f"{path} lists no runs. Add a row for each under the header.")
+    others = [column for column in data_columns(table) if column not in (files, signals)]
+    columns = [
+        column
+        for column in others
+        if names[column] not in _LABELS + _REMARKS
+        and any(_has_number(cells[column]) for _, cells in rows)
+    ]
+    parameters = tuple(Variable(*split_unit(table.header[column])) for column in columns)
+    headings = [split_unit(heading)[0] for heading in table.header]
+    for column in (files, *columns):
+        if headings.count(headings[column]) > 1:
+            raise PodstepError(f"{path} has two columns named `{headings[column]}`. Rename one.")
+    entries = tuple(
+        Entry(
+            row[1][files],
+            _file(table, row, files),
+            tuple(_parameter(table, row, column) for column in columns),
+            None if signals is None else _file(table, row, signals),
+        )
+        for row in rows
+    )
+    _check_distinct(path, rows, entries)
+    first = entries[0].signals
+    inputs = tuple(Variable(*heading) for heading in input_headings(first)) if first else ()
+    notes = table.notes
+    if unused := [table.header[column] for column in others if column not in columns]:
+        notes += (f"{path.name}: these columns are not parameters: {', '.join(unused)}.",)
+    return Listing(entries, parameters, inputs, notes)
+
+
+def _has_number(cell: str) -> bool:
+    """`300 K` and `5%` are meant as numbers, and so deserve an error rather than silence."""
+    return is_number(cell) or is_number(cell.strip("'=\"$%").partition(" ")[0].rstrip("%"))
+
+
+def _file(table: Table, row: Row, column: int) -> Path:
+    line, written = row[0], row[1][column]
+    if not written:
+        raise PodstepError(f"{table.place(line, column)} is empty. Name the run's file.")
+    path = locate(written, table.path.parent)
+    if not path.exists() and not is_pattern(path):
+        near = sorted(entry.name for entry in path.parent.iterdir()) if path.parent.is_dir() else []
+        raise PodstepError(
+            f"{table.place(line, column)}: `{written}` does not exist. Paths start from the "
+            f"table's folder. {suggestion(path.name, near) if near else ''}".rstrip()
+        )
+    return path
+
+
+def _parameter(table: Table, row: Row, column: int) -> float:
+    value = table.number(row[0], column, row[1][column])
+    if not isfinite(value):
+        raise PodstepError(f"{table.place(row[0], column)} is {value}. Give a finite number.")
+    return value
+
+
+def _check_distinct(path: Path, rows: list[Row], entries: tuple[Entry, ...]) -> None:
+    lines: dict[Path, int] = {}
+    for (line, _), entry in zip(rows, entries, strict=True):
+        if (earlier := lines.setdefault(entry.path.resolve(), line)) != line:
+            raise PodstepError(
+                f"{path}, lines {earlier} and {line} both name `{entry.name}`. "
+                "Each run needs a file of its own."
+            )

@@ -1,0 +1,108 @@
+"""A data file, a folder or a table of runs as a source of runs."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from podstep.errors import PodstepError
+from podstep_builder.runs.readers.archive import Archive, Record
+from podstep_builder.runs.readers.cases import FileCase, Model
+from podstep_builder.runs.readers.damage import reading
+from podstep_builder.runs.readers.formats import open_archive, stamp
+from podstep_builder.runs.readers.run_table import Entry, Listing, listing_of
+from podstep_builder.runs.readers.selection import changing_quantities, named_quantities
+from podstep_builder.runs.run import Run, Source, Variable
+from podstep_builder.study.data import DataOptions
+from podstep_builder.text import match_name, suggestion
+
+_RUNS_SURVEYED = 5
+
+
+def open_data(path: Path | str, options: DataOptions | None = None) -> Source:
+    """Return the runs in a file, a folder or a table of runs. Each is read when it is loaded."""
+    path = Path(path).absolute()
+    with reading(path):
+        return _source(path, listing_of(path), options or DataOptions())
+
+
+def read_runs(path: Path | str, options: DataOptions | None = None) -> list[Run]:
+    """Return all the runs in a file, read, each with the notes on the file."""
+    source = open_data(path, options)
+    runs = (case.load() for case in source.cases)
+    return [replace(run, notes=source.notes + run.notes) for run in runs]
+
+
+def _source(path: Path, listing: Listing, options: DataOptions) -> Source:
+    first = listing.entries[0].path
+    archive = open_archive(first, options)
+    notes = listing.notes + archive.notes
+    extras = {key: p.absolute() for key in ("mass", "mesh") if (p := getattr(options, key))}
+    options = options.model_copy(update={**archive.recognised, **extras, "file": None})
+    if options.fields:
+        chosen = named_quantities(str(first), archive.quantities, options.fields)
+    else:
+        records = _some_records(archive, listing.entries, options)
+        chosen, left_out = changing_quantities(str(first), archive.quantities, records)
+        notes += left_out
+    listed = [parameter.name for parameter in listing.parameters]
+    own = [p for p in archive.parameters if match_name(p.name, listed) is None]
+    options, parameters, inputs = declared(
+        archive, [*listing.parameters, *own], listing.inputs or archive.inputs, options
+    )
+    options = options.model_copy(update={"fields": tuple(quantity.name for quantity in chosen)})
+    files = [first, *archive.files, *extras.values()]
+    model = Model(first, stamp(files), options.model_dump_json(), parameters, inputs)
+    cases = []
+    for entry in listing.entries:
+        # Opening every file would be slow, and is needed only where each has several runs.
+        alike = entry.path == first or len(archive.records) == 1
+        held = (archive if alike else open_archive(entry.path, options)).records
+        for index, record in enumerate(held):
+            name = f"{entry.name} ({record.name})" if len(held) > 1 else entry.name
+            cases.append(
+                FileCase(name, model, entry.path, index, len(held), entry.values, entry.signals)
+            )
+    return Source(_name(path), parameters, inputs, cases, notes)
+
+
+def declared(
+    archive: Archive,
+    parameters: Sequence[Variable],
+    inputs: Sequence[Variable],
+    options: DataOptions,
+) -> tuple[DataOptions, tuple[Variable, ...], tuple[Variable, ...]]:
+    """Return the options with their units under exact names, and the variables with those units."""
+    known = [named.name for group in (archive.quantities, parameters, inputs) for named in group]
+    units = {}
+    for name, unit in options.units.items():
+        if (found := match_name(name, known)) is None:
+            raise PodstepError(
+                f"`units` names `{name}`, which is unknown. {suggestion(name, known)}"
+            )
+        units[found] = unit
+    return (
+        options.model_copy(update={"units": units}),
+        tuple(replace(p, unit=units.get(p.name, p.unit)) for p in parameters),
+        tuple(
+            replace(i, unit=units.get(i.name, i.unit), interpolation=options.interpolation)
+            for i in inputs
+        ),
+    )
+
+
+def _some_records(
+    first: Archive, entries: Sequence[Entry], options: DataOptions
+) -> Iterator[Record]:
+    yield first.records[0]
+    for index in np.unique(np.linspace(0, len(entries) - 1, _RUNS_SURVEYED).astype(int))[1:]:
+        yield open_archive(entries[index].path, options).records[0]
+
+
+def _name(path: Path) -> str:
+    """A table that is just called `runs` is named for its folder."""
+    path = path.resolve()
+    stem = path.name if path.is_dir() else path.stem
+    plain = stem.lower() in ("runs", "cases", "controldict") or set("*?") & set(stem)
+    return (path.parent.name if plain else stem) or "model"

@@ -1,0 +1,58 @@
+"""The `[data]` table of a study: how to read files that do not say all there is to know."""
+
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, PositiveFloat, PositiveInt, field_validator
+
+from podstep_builder.text import locate
+
+Axis = Literal["runs", "times", "nodes", "components"]
+
+
+class DataOptions(BaseModel):
+    """An option left out is read from the files, or recognised and noted."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    file: Path | None = None
+    """The data file, folder or table of runs."""
+    fields: tuple[str, ...] = ()
+    """The default is every field that changes in time."""
+    axes: tuple[Axis, ...] | None = None
+    """Of an array of snapshots. A grid has several axes of nodes."""
+    stack: PositiveInt | dict[str, PositiveInt] | None = None
+    """The fields that lie end to end in one array: how many of equal size, or each one's size."""
+    times: str | None = None
+    """The name of the array or column that holds the times."""
+    dt: PositiveFloat | None = None
+    """The time between snapshots, in place of any times in the files."""
+    time_unit: str | None = None
+    units: dict[str, str] = {}
+    """Of fields, parameters and inputs, by name."""
+    interpolation: Literal["hold", "linear"] = "hold"
+    """How inputs vary between their samples."""
+    mass: Path | None = None
+    """A file with the mass matrix."""
+    mesh: Path | None = None
+    """A file with the mesh, for data that has none."""
+
+    @field_validator("fields", "axes", mode="before")
+    @classmethod
+    def _listed(cls, value: Any) -> Any:
+        return [word.strip() for word in value.split(",")] if isinstance(value, str) else value
+
+    @field_validator("axes")
+    @classmethod
+    def _one_of_each(cls, axes: tuple[Axis, ...] | None) -> tuple[Axis, ...] | None:
+        if axes is not None and (
+            axes.count("times") != 1 or axes.count("runs") > 1 or axes.count("components") > 1
+        ):
+            raise ValueError('name "times" once, and "runs" and "components" at most once')
+        return axes
+
+    def under(self, folder: Path) -> Self:
+        """Return the options with their paths taken from `folder`, that of the study file."""
+        paths = {"file": self.file, "mass": self.mass, "mesh": self.mesh}
+        found = {key: locate(str(path), folder) for key, path in paths.items() if path}
+        return self.model_copy(update=found)

@@ -1,0 +1,18 @@
+"""Text as people save it: encodings, tables, names and paths. Any stage may import this."""
+
+from podstep_builder.text.decoding import read_text
+from podstep_builder.text.names import folded, match_name, natural_key, split_unit, suggestion
+from podstep_builder.text.paths import locate
+from podstep_builder.text.table import Table, read_table
+
+__all__ = [
+    "Table",
+    "folded",
+    "locate",
+    "match_name",
+    "natural_key",
+    "read_table",
+    "read_text",
+    "split_unit",
+    "suggestion",
+]

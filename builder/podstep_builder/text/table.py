@@ -1,0 +1,227 @@
+"""Tables of text: any usual separator, either decimal mark, titles and empty rows."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+
+from podstep.arrays import Array
+from podstep.errors import PodstepError
+from podstep_builder.text.decoding import decoded
+from podstep_builder.text.heading import Row, find_header
+from podstep_builder.text.numerals import Mark, is_number, mark_shown, parse_number
+
+MAX_COLUMNS = 2_000_000
+MAX_CELLS = 200_000_000
+
+_SAMPLE_LINES = 30
+_SAMPLE_CHARACTERS = 4000
+_TOP_ROWS = 100
+_QUOTED = re.compile(r'"[^"]*"')
+_PLAIN = re.compile(r"[-+0-9.eE]*")
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """The rows of a file under its header. They are split into cells only when asked for."""
+
+    path: Path
+    header: tuple[str, ...]
+    """Empty if the file has none. A row of units is joined to it, as in `power [W]`."""
+    width: int
+    lines: Sequence[str]
+    first_line: int
+    """Where the rows begin, counted from 1."""
+    separator: str
+    notes: tuple[str, ...] = ()
+
+    def rows(self) -> Iterator[Row]:
+        """Yield the number of each line that is not empty, and its `width` cells."""
+        for line, cells in _split(self.path, self.lines, self.separator, self.first_line):
+            if cells[0].startswith(("#", "%")) and not _is_error_value(cells[0]):
+                continue
+            if len(cells) > self.width:
+                raise PodstepError(
+                    f"{self.path}, line {line}: {len(cells)} values, but the table has "
+                    f"{self.width} columns. Give every column a name, and put a value that "
+                    "contains the separator in quotes."
+                )
+            yield line, cells + [""] * (self.width - len(cells))
+
+    def numbers(self, columns: Sequence[int]) -> Array:
+        """Return (rows, columns). A cell without a number is an error that says where it is."""
+        most = sum(map(bool, self.lines))
+        # A short row is an error, so no more cells can be filled than there are characters.
+        most = min(most, sum(map(len, self.lines)) // max(1, len(columns)) + 1)
+        if most * len(columns) > MAX_CELLS:
+            raise PodstepError(
+                f"{self.path} has more than {MAX_CELLS:,} values, the limit for a table. "
+                "Save large data as .npz or HDF5."
+            )
+        values = np.empty((most, len(columns)))
+        count = 0
+        for line, cells in self.rows():
+            chosen = [cells[column] for column in columns]
+            row = self._plain_numbers(chosen)
+            values[count] = row or [self.number(line, c, cells[c]) for c in columns]
+            count += 1
+        return values[:count]
+
+    def number(self, line: int, column: int, cell: str) -> float:
+        """Return the number in one cell."""
+        point, comma = parse_number(cell, "."), parse_number(cell, ",")
+        value = {".": point, ",": comma, None: point if comma is None else comma}[self._mark]
+        if (
+            point is not None
+            and comma is not None
+            and self._mark is None
+            and abs(point - comma) > 0
+        ):
+            raise PodstepError(
+                f"{self.place(line, column)}: `{cell}` may mean {point:g} or {comma:g}. Write it "
+                "without a thousands separator, or with one more decimal place."
+            )
+        if value is not None:
+            return value
+        if not cell:
+            raise PodstepError(f"{self.place(line, column)} is empty. Fill it, or remove the row.")
+        if is_number(cell):
+            raise PodstepError(
+                f"{self.place(line, column)}: `{cell}` has another decimal mark than the "
+                f"`{self._mark}` before it. Use the same throughout."
+            )
+        raise PodstepError(
+            f"{self.place(line, column)}: `{cell[:60]}` is not a real number. Write the number "
+            "alone, with any unit in the header, as in `power [W]`."
+        )
+
+    def place(self, line: int, column: int) -> str:
+        name = self.header[column] if self.header else ""
+        return f"{self.path}, line {line}, column {f'`{name}`' if name else column + 1}"
+
+    def _plain_numbers(self, cells: list[str]) -> list[float] | None:
+        """The quick way, for a row that `float` reads as it is meant."""
+        if self._mark == "." and _PLAIN.fullmatch("".join(cells)):
+            try:
+                return list(map(float, cells))
+            except ValueError:
+                return None
+        return None
+
+    @cached_property
+    def _mark(self) -> Mark | None:
+        """The mark of the first number that shows one. None if any, like 1,500, would be a guess."""
+        seen = set()
+        for _, cells in self.rows():
+            for cell in cells:
+                if marks := {"."} & set(cell) | {","} & set(cell):
+                    if shown := mark_shown(cell):
+                        return shown
+                    seen |= marks if is_number(cell) else set()
+        # Semicolons separate where the comma is the decimal mark.
+        usual: Mark = "," if self.separator == ";" else "."
+        return (usual if seen else ".") if seen <= {usual} else None
+
+
+def read_table(path: Path | str, expected: Collection[str] = ()) -> Table:
+    """Return the table in a file. A row with one of the `expected` names is its header."""
+    path = Path(path)
+    text, notes = decoded(path)
+    lines = text.split("\n")
+    del text
+    # Excel's own way to name the separator.
+    if declared := re.fullmatch(r'"?sep=(.)"? *', lines[0], re.IGNORECASE):
+        separator, lines[0] = declared[1], ""
+    else:
+        separator = _separator(lines)
+    top: list[Row] = []
+    cells_left = 2 * MAX_COLUMNS
+    for row in islice(_split(path, lines, separator, 1), _TOP_ROWS):
+        top.append(row)
+        if (cells_left := cells_left - len(row[1])) < 0 and len(top) > 3:
+            break
+    if not top:
+        raise PodstepError(f"{path} is empty. It should hold a table with a header row.")
+    header, width, first_line = find_header(top, expected)
+    named = all(ord(character) < 128 for name in header for character in name)
+    return Table(path, header, width, lines, first_line, separator, () if named else notes)
+
+
+def _split(path: Path, lines: Sequence[str], separator: str, first_line: int) -> Iterator[Row]:
+    """Yield the rows that are not empty, without spaces around cells or empty cells at the end."""
+    line = first_line - 1
+
+    def remaining() -> Iterator[str]:
+        nonlocal line
+        for text in islice(lines, line, None):
+            line += 1
+            if separator == " ":
+                text = " ".join(text.split(None, MAX_COLUMNS + 1))
+            if text.count(separator) > MAX_COLUMNS:
+                raise PodstepError(
+                    f"{path}, line {line}: more than {MAX_COLUMNS:,} columns, the limit for a "
+                    "table. Save large data as .npz or HDF5."
+                )
+            # A quotation mark in a comment opens nothing.
+            yield (text.replace('"', "") if text.startswith(("#", "%")) else text) + "\n"
+
+    start = first_line
+    try:
+        for row in csv.reader(remaining(), delimiter=separator, skipinitialspace=True):
+            cells = [cell.strip().strip("\u200b") for cell in row]
+            while cells and not cells[-1]:
+                cells.pop()
+            if cells and line == len(lines) > start and row[-1].endswith("\n"):
+                raise csv.Error("a quotation mark is never closed")
+            if cells:
+                yield start, cells
+            start = line + 1
+    except csv.Error as error:
+        raise PodstepError(
+            f"{path}, line {start}: {error}. Check the quotation marks and the separators."
+        ) from None
+
+
+def _separator(lines: Sequence[str]) -> str:
+    """Judge by the last lines, since the first may be a title."""
+    filled = (line for line in reversed(lines) if line.strip() and line.lstrip()[0] not in "#%")
+    sample = [
+        _QUOTED.sub("q", line[:_SAMPLE_CHARACTERS].strip(" "))
+        for line in islice(filled, _SAMPLE_LINES)
+    ]
+
+    def in_most(pattern: str) -> bool:
+        return 2 * sum(bool(re.search(pattern, line)) for line in sample) > len(sample)
+
+    for separator, pattern in ((";", ";"), ("\t", r"[^,\s] *\t *[^,\s]|^\t"), ("|", r"\|")):
+        if in_most(pattern):
+            return separator
+    words = [line.split() for line in sample]
+    width = Counter(map(len, words)).most_common(1)[0][0] if words else 1
+    numeric = [row for row in words if all(map(is_number, row[:-1][:20] or row))]
+    spaced = width > 1 and 2 * len(numeric) > len(words)
+    if in_most(","):
+        if spaced and not in_most(r",\s|\s,"):
+            return " "
+        # One column of decimal commas, under a header that has no comma.
+        headers = [line for line in sample + _first_filled(lines) if not is_number(line)]
+        single = in_most(r"^[-+]?\d+(,\d+)?([eE][-+]?\d+)?$")
+        return ";" if single and headers and not any("," in line for line in headers) else ","
+    aligned = width > 1 and sum(len(row) == width for row in words) >= len(words) - 1
+    return " " if spaced or (aligned and is_number(words[0][-1])) else ","
+
+
+def _first_filled(lines: Sequence[str]) -> list[str]:
+    filled = (line[:_SAMPLE_CHARACTERS] for line in lines if line.strip())
+    return [_QUOTED.sub("q", line) for line in islice(filled, _SAMPLE_LINES)]
+
+
+def _is_error_value(cell: str) -> bool:
+    """Whether a cell is a spreadsheet's `#N/A` or `#DIV/0!`, which must not pass for a comment."""
+    return bool(re.fullmatch(r"#(N/[AV]|NV|[A-Z/0]+[!?])|#{3,20}", cell))
