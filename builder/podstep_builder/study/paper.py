@@ -25,7 +25,7 @@ class PaperSettings(BaseModel):
     """The block that drops the inputs and parameters, and hands on the coefficients alone."""
     output_layer: bool = True
     """Whether a linear layer follows the last block."""
-    scaling: Literal["none", "uniform", "whiten"] = "uniform"
+    scaling: Literal["none", "uniform", "whiten"] = "whiten"
     """How the network sees the coefficients. The loss is that of the unscaled ones."""
 
     loss_steps: PositiveInt = 2
