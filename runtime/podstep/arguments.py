@@ -52,14 +52,14 @@ def numbers(values: object, what: str) -> Array:
 
 def has_names(values: object) -> bool:
     """Return whether values go by name, as in a dict, a pandas table or a structured array."""
-    if isinstance(values, np.ndarray):
+    if isinstance(values, np.ndarray | np.void):
         return values.dtype.names is not None
     return hasattr(values, "keys")
 
 
 def in_order(values: Any, names: Sequence[str], kind: str) -> list[Any]:
     """Return values that go by name in the model's order."""
-    given = list(values.dtype.names or () if isinstance(values, np.ndarray) else values.keys())
+    given = list(values.keys() if hasattr(values, "keys") else values.dtype.names)
     for name in given:
         if name not in names:
             raise unknown_name(kind, name, names)
@@ -146,7 +146,7 @@ def _stacked(columns: Sequence[object], names: Sequence[str]) -> Array:
     return np.stack(np.broadcast_arrays(*arrays), axis=-1) if arrays else np.empty(0)
 
 
-def step_count(steps: Any, signals: Array, horizon: int, *, ramped: bool) -> int:
+def step_count(steps: Any, signals: Array, horizon: int, batch: int | None, *, ramped: bool) -> int:
     """Return the number of steps to take. Ramped inputs need a row more than that."""
     rows = signals.shape[-2] if signals.ndim > 1 else None
     if rows == 0 and ramped:
@@ -154,11 +154,17 @@ def step_count(steps: Any, signals: Array, horizon: int, *, ramped: bool) -> int
     if steps is None:
         return horizon if rows is None else rows - ramped
     count = whole_number(steps, "steps")
+    each_run = " Give inputs that are constant for each run as (batch, 1, m)."
     if rows is not None and rows != 1 and rows < count + ramped:
         why = ", since they vary linearly up to the last time" if ramped else ""
         raise PodstepError(
             f"The inputs have {rows} rows, but {count} steps need {count + ramped}{why}. "
-            "Give more rows or fewer steps. Inputs that differ between runs are (batch, steps, m)."
+            f"Give more rows or fewer steps.{each_run if rows == batch else ''}"
+        )
+    if signals.ndim == 2 and rows == batch and len(signals) > count + 1:
+        raise PodstepError(
+            f"The inputs are ambiguous: they have {rows} rows for {count} steps of {batch} runs. "
+            f"If they are one signal for all runs, give only its first rows.{each_run}"
         )
     return count
 

@@ -19,6 +19,8 @@ STATE_SIZE = 2048
 WIDTH = 16384
 """Of a layer, and of any other row of numbers in a step."""
 DEGREE = 256
+GRAPH_WIDTH = 2**16
+"""Numbers that a graph computes in one step of one run."""
 GRAPH_FIELDS = 200_000
 """Of all protobuf messages in one ONNX graph."""
 

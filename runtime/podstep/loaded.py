@@ -29,6 +29,7 @@ class Loaded:
         self.input_names = [input_.name for input_ in description.inputs]
         self.parameter_ranges = [trusted_range(parameter) for parameter in description.parameters]
         self.input_ranges = [trusted_range(input_) for input_ in description.inputs]
+        self._input_limits = np.reshape(self.input_ranges, (-1, 2)).T
         self.ramped: list[int] = self.stepper.ramped.tolist()
         self.state_limits = state_limits(surrogate)
         self.last_trusted_step = last_trusted_step(description)
@@ -42,6 +43,13 @@ class Loaded:
         values = coefficients.astype(np.float64) @ self.surrogate.output_matrix.T
         values += self.surrogate.output_offset
         return Outputs(self._columns, values)
+
+    def input_doubts(self, signals: Array) -> list[Doubt]:
+        """Check inputs (batch, times, m)."""
+        low, high = self._input_limits
+        if ((low <= signals) & (signals <= high)).all():
+            return []
+        return range_doubts(Status.INPUT, self.description.inputs, signals)
 
     def parameter_doubts(self, parameters: Array) -> list[Doubt]:
         """Check parameters (P,) or (batch, P). Those that cannot be scaled are an error."""

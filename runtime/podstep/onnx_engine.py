@@ -8,14 +8,14 @@ import numpy as np
 
 from podstep.arrays import Array
 from podstep.bundle import Bundle
-from podstep.bundle.graphs import ROLLOUT, STEP
+from podstep.bundle.graphs import BATCH, ROLLOUT, STEP
 from podstep.sessions import open_session, running
 from podstep.stepper import chebyshev_features
 from podstep.trust import state_limits
 
 _CACHE_BYTES = 2**18
 """The matrices of the runs that are stepped together should stay in the processor's cache."""
-_ROWS = 2**15
+_ROWS = 2**13
 """Steps times batch in one call of the graph. It bounds memory, and the wait for Ctrl-C."""
 _CLOCK_ROWS = 256
 
@@ -38,67 +38,88 @@ class OnnxEngine:
         """Return the graph's session. A forked process makes its own."""
         key = os.getpid(), name
         if key not in self._sessions:
-            self._sessions.setdefault(key, open_session(self._bundle.graphs[name]))
+            session = open_session(self._bundle.graphs[name], plan_memory=name == ROLLOUT)
+            self._sessions.setdefault(key, session)
         return self._sessions[key]
-
-    def hoisted(self, scaled: Array) -> dict[str, Array]:
-        """Return the graphs' `matrix`, if they have one, for scaled parameters (..., P)."""
-        stepper, n = self.stepper, self.stepper.state_size
-        if not len(stepper.transition) and not len(stepper.forcing):
-            return {}
-        features = chebyshev_features(scaled, stepper.degrees)
-        free, forced = (
-            (features[..., : len(table)] @ table.reshape(len(table), rows * n)).reshape(
-                *scaled.shape[:-1], rows, n
-            )
-            for table, rows in ((stepper.transition, n), (stepper.forcing, stepper.drive_size + 1))
-        )
-        matrix = np.zeros((*scaled.shape[:-1], self.width, n), self.real)
-        matrix[..., :n, :] = free
-        matrix[..., n : n + stepper.drive_size, :] = forced[..., :-1, :]
-        matrix[..., -1, :] = forced[..., -1, :]
-        return {"matrix": matrix}
 
     def cursor(self, parameters: Array) -> "OnnxCursor":
         with running(STEP), np.errstate(all="ignore"):
-            return OnnxCursor(self, self.stepper.parameter_scaling(parameters))
+            scaled = self.stepper.parameter_scaling(parameters)
+            matrices = self._matrices(chebyshev_features(scaled[None], self.stepper.degrees))
+            return OnnxCursor(self, scaled, {} if matrices is None else {"matrix": matrices[0]})
 
     def rollout(
         self, parameters: Array, coefficients: Array | None, inputs: Array
     ) -> tuple[Array, bool]:
-        (batch, times, _), n = inputs.shape, self.stepper.state_size
+        stepper, (batch, times, _) = self.stepper, inputs.shape
+        n, terms = stepper.state_size, stepper.start_coefficients
         together = max(16, _CACHE_BYTES // (self.width * n * self.real.itemsize))
-        with running(ROLLOUT), np.errstate(all="ignore"):
-            states = np.empty((batch, times, n), self.real)
-            states[:, 0] = self.stepper.start(parameters, coefficients)
-            scaled = self.stepper.parameter_scaling(parameters)
-            inside = self._inside(states[:, 0])
+        with running(ROLLOUT if batch == 1 else BATCH), np.errstate(all="ignore"):
+            states, inside = np.empty((batch, times, n), self.real), True
             for first in range(0, batch, together):
                 runs = slice(first, first + together)
-                inside &= self._fill(states[runs], scaled[runs], inputs[runs])
+                scaled = stepper.parameter_scaling(parameters[runs])
+                features = chebyshev_features(scaled, stepper.degrees)
+                start = (
+                    features[:, : len(terms)] @ terms
+                    if coefficients is None
+                    else coefficients[runs]
+                )
+                states[runs, 0] = (
+                    stepper.start(parameters[runs], start) if n > stepper.rank else start
+                )
+                inside &= self._fill(states[runs], scaled, self._matrices(features), inputs[runs])
         return states, inside
 
-    def _fill(self, states: Array, scaled: Array, inputs: Array) -> bool:
-        """Compute all states after the first, and return whether they are in bounds."""
+    def _matrices(self, features: Array) -> Array | None:
+        """Return the tables' sum for each run, with a row for each of [state, signals]."""
+        stepper, n, e = self.stepper, self.stepper.state_size, self.stepper.drive_size
+        free, forced = stepper.transition, stepper.forcing
+        if not len(free) and not len(forced):
+            return None
+        matrices = np.zeros((len(features), self.width * n), self.real)
+        matrices[:, : n * n] = features[:, : len(free)] @ free.reshape(len(free), n * n)
+        terms = features[:, : len(forced)] @ forced.reshape(len(forced), (e + 1) * n)
+        matrices[:, n * n : (n + e) * n], matrices[:, -n:] = terms[:, :-n], terms[:, -n:]
+        return matrices.reshape(-1, self.width, n)
+
+    def _fill(self, states: Array, scaled: Array, matrices: Array | None, inputs: Array) -> bool:
+        """Compute all states after the first, and return whether all are in bounds."""
         batch, times, n = states.shape
-        session, feed, e = self.session(ROLLOUT), self.hoisted(scaled), self.stepper.drive_size
+        if times == 1:
+            return self._inside(states)
+        session = self.session(ROLLOUT if batch == 1 else BATCH)
+        feed = {} if matrices is None else {"matrix": matrices}
+        if matrices is not None and batch == 1:
+            feed = {"transition": matrices[0, :n], "forcing": matrices[0, n:]}
         # Inputs that the runs share are scaled once.
         by_step = (inputs if inputs.strides[0] else inputs[:1]).swapaxes(0, 1)
         inside, stride = True, max(1, _ROWS // batch)
         for first in range(0, times - 1, stride):
-            last = min(first + stride, times - 1)
-            signals = np.ones((last - first, batch, 1, self.width - n), self.real)
-            if e:
-                now, then = by_step[first:last], by_step[first + 1 : last + 1]
-                signals[:, :, 0, :e] = self.stepper.drive(
-                    now, then, np.arange(first, last)[:, None]
-                )
-            signals[:, :, 0, e:-1] = scaled
-            feed |= {"state": states[:, first : first + 1].copy(), "signals": signals}
-            result = session.run(["states"], feed)[0][:, :, 0]
-            states[:, first + 1 : last + 1] = result.swapaxes(0, 1)
-            inside &= self._inside(result)
+            part = states[:, first : first + stride + 1]
+            signals = self._signals(by_step[first : first + stride + 1], scaled, first)
+            if batch == 1:
+                feed |= {"state": part[0, :1], "signals": signals}
+                part[0, 1:] = session.run(["changes"], feed)[0][:, 0]
+                np.add.accumulate(part[0], out=part[0])
+            else:
+                feed |= {"state": part[:, :1].copy(), "signals": signals[:, :, None]}
+                part[:, 1:] = session.run(["states"], feed)[0][:, :, 0].swapaxes(0, 1)
+            inside &= self._inside(part)
         return inside
+
+    def _signals(self, inputs: Array, scaled: Array, first: int) -> Array:
+        """Return [drive, scaled parameters, 1] for each step and run, from inputs at each time."""
+        stepper, steps, e = self.stepper, len(inputs) - 1, self.stepper.drive_size
+        signals = np.empty((steps, len(scaled), self.width - stepper.state_size), self.real)
+        if e > inputs.shape[-1]:
+            numbers = np.arange(first, first + steps)[:, None]
+            signals[..., :e] = stepper.drive(inputs[:-1], inputs[1:], numbers)
+        elif e:
+            scaling = stepper.input_scaling
+            signals[..., :e] = (inputs[:-1] - scaling.centre) * scaling.gain
+        signals[..., e:-1], signals[..., -1] = scaled, 1
+        return signals
 
     def _inside(self, states: Array) -> bool:
         return bool((self.limits[0] <= states).all() and (states <= self.limits[1]).all())
@@ -107,11 +128,11 @@ class OnnxEngine:
 class OnnxCursor:
     """Steps between two rows that onnxruntime reads and writes in place."""
 
-    def __init__(self, engine: OnnxEngine, scaled: Array) -> None:
+    def __init__(self, engine: OnnxEngine, scaled: Array, hoisted: dict[str, Array]) -> None:
         stepper, session = engine.stepper, engine.session(STEP)
         n, width = stepper.state_size, engine.width
         self._stepper = stepper
-        self._hoisted = engine.hoisted(scaled)
+        self._hoisted = hoisted
         # Each row lies between its lower and upper limits, so that one comparison of the buffer
         # with itself, shifted by a row, checks both. NaN fails it too.
         buffers = np.zeros((2, 3, width), engine.real)

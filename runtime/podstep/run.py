@@ -12,7 +12,7 @@ from podstep.fields import Choice, choose, reconstruct
 from podstep.initial import given_start, unfollowed
 from podstep.loaded import Loaded
 from podstep.outputs import Outputs
-from podstep.trust import Status, range_doubts, state_doubts, time_doubt, voice
+from podstep.trust import Status, state_doubts, time_doubt, voice
 
 _FINE = Status(0)
 
@@ -77,7 +77,6 @@ def roll_out(
     description, stepper = loaded.description, loaded.stepper
     values = rows_of(parameters, loaded.parameter_names, "parameter")
     signals = signals_of(inputs, loaded.input_names)
-    count = step_count(steps, signals, description.horizon, ramped=len(stepper.ramped) > 0)
     start, start_doubts = given_start(loaded.bundle, initial, coefficients)
     batch = batch_size(
         parameters=len(values) if values.ndim == 2 else None,
@@ -85,11 +84,12 @@ def roll_out(
         starts=len(start) if start is not None and start.ndim == 2 else None,
     )
     runs = batch or 1
+    count = step_count(steps, signals, description.horizon, batch, ramped=bool(loaded.ramped))
     check_size(count, runs, stepper.state_size)
     doubts = loaded.parameter_doubts(values)
     if loaded.input_names:
         signals = _by_time(signals, count, stepper.ramped)
-        doubts += range_doubts(Status.INPUT, description.inputs, signals)
+        doubts += loaded.input_doubts(signals)
         by_run = _repeated(signals, (runs, count + 1, len(loaded.input_names)))
     else:
         by_run = np.empty((runs, count + 1, 0))

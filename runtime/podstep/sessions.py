@@ -11,8 +11,11 @@ from podstep.errors import PodstepError
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 
 
-def open_session(graph: bytes) -> Any:
-    """Return an `InferenceSession` that runs on the calling thread alone."""
+def open_session(graph: bytes, *, plan_memory: bool) -> Any:
+    """Return an `InferenceSession` that runs on the calling thread alone.
+
+    A plan of the memory saves time in a loop, but one is kept for each shape that the graph meets.
+    """
     import onnxruntime
 
     options = onnxruntime.SessionOptions()
@@ -21,8 +24,7 @@ def open_session(graph: bytes) -> Any:
     # Left to guess, it could take the bytes for its own format, which podstep has not checked.
     options.add_session_config_entry("session.load_model_format", "ONNX")
     options.log_severity_level = 4
-    # Planning the memory of a run costs more than it saves for values this small.
-    options.enable_mem_pattern = False
+    options.enable_mem_pattern = plan_memory
     return onnxruntime.InferenceSession(
         graph, options, providers=["CPUExecutionProvider"], enable_fallback=0
     )

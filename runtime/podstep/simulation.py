@@ -208,7 +208,7 @@ class Simulation:
         """
         kind, ranges = type(inputs), self._ranges
         values: Any = inputs
-        if kind is np.ndarray:
+        if kind is np.ndarray and inputs.ndim:
             values = inputs.tolist()
         elif kind is dict and len(inputs) == len(ranges):
             values = [inputs.get(name) for name in self._loaded.input_names]
@@ -220,13 +220,13 @@ class Simulation:
             inside = True
             for i, low, high in ranges:
                 value = values[i]
-                if type(value) is not float and type(value) is not int:
+                if not isinstance(value, float) and type(value) is not int:
                     break
                 if not low <= value <= high:
                     inside = False
             else:
                 return values, inside
-            # numpy's own scalars would do the scaling in their precision.
+            # A float32 would do the scaling in its own precision.
             if all(isinstance(value, float | int | np.floating | np.integer) for value in values):
                 return self._read([*map(float, values)])
         return self._read(one_row(inputs, self._loaded.input_names, "input").tolist())

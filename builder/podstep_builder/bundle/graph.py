@@ -8,16 +8,20 @@ from numpy.typing import ArrayLike
 from onnx import GraphProto, NodeProto, TensorProto, ValueInfoProto, helper, numpy_helper
 
 from podstep.bundle.graphs import Port, Ports
-from podstep.stepper import Activation, Layer, Stepper
+from podstep.stepper import Activation
 
 # What onnxruntime on an old edge device loads.
 _IR_VERSION, _OPSET = 7, 13
 
 
 class Graph:
-    """A growing list of nodes and constants. A value is known by its name."""
+    """A growing list of nodes and constants. A value is known by its name.
 
-    def __init__(self, precision: str, prefix: str = "") -> None:
+    In a `flat` graph, values have two axes. `prefix` keeps an inner graph's names apart.
+    """
+
+    def __init__(self, precision: str, prefix: str = "", *, flat: bool = True) -> None:
+        self._flat = flat
         self.precision = precision
         self._prefix = prefix
         self._nodes: list[NodeProto] = []
@@ -31,29 +35,29 @@ class Graph:
 
     def node(self, operator: str, *operands: ArrayLike, **attributes: Any) -> str:
         """Add a node. An operand that is not a name becomes a constant."""
-        return self.node_with_outputs(1, operator, *operands, **attributes)[0]
-
-    def node_with_outputs(
-        self, count: int, operator: str, *operands: ArrayLike, **attributes: Any
-    ) -> list[str]:
         names = [value if isinstance(value, str) else self.constant(value) for value in operands]
-        outputs = [f"{self._prefix}v{len(self._nodes)}_{i}" for i in range(count)]
-        self._nodes.append(helper.make_node(operator, names, outputs, **attributes))
-        return outputs
+        output = f"{self._prefix}v{len(self._nodes)}"
+        self._nodes.append(helper.make_node(operator, names, [output], **attributes))
+        return output
+
+    def scan(self, state: str, sequences: list[str], body: GraphProto) -> str:
+        """Add a loop that carries `state`, and return the sequence of the body's second output."""
+        result = self.node("Scan", state, *sequences, body=body, num_scan_inputs=len(sequences))
+        self._nodes[-1].output.insert(0, f"{result}_last")
+        return result
 
     def join(self, *parts: str) -> str:
         return parts[0] if len(parts) == 1 else self.node("Concat", *parts, axis=-1)
 
-    def leading(self, value: str, width: int) -> str:
-        """Return `value[..., :width]`."""
-        return self.node("Slice", value, *(self.constant([i], "int64") for i in (0, width, -1)))
-
     def cast(self, value: str, dtype: str) -> str:
         return self.node("Cast", value, to=helper.np_dtype_to_tensor_dtype(np.dtype(dtype)))
 
-    def affine(self, value: str, layer: Layer) -> str:
-        # onnxruntime fuses the pair into a Gemm where the value has two axes.
-        return self.node("Add", self.node("MatMul", value, layer.weight), layer.bias)
+    def affine(self, value: str, weight: ArrayLike, bias: ArrayLike | None) -> str:
+        """Return `value @ weight + bias`."""
+        if self._flat:
+            return self.node("Gemm", value, weight, *([] if bias is None else [bias]))
+        product = self.node("MatMul", value, weight)
+        return product if bias is None else self.node("Add", product, bias)
 
     def activate(self, value: str, activation: Activation) -> str:
         if activation == "tanh":
@@ -72,30 +76,6 @@ class Graph:
             node.output[:] = [renamed.get(value, value) for value in node.output]
         inputs, outputs = _declare(ports.inputs), _declare(ports.outputs)
         return helper.make_graph(self._nodes, name, inputs, outputs, self._constants)
-
-
-def next_state(graph: Graph, stepper: Stepper, state: str, row: str, linear: str | None) -> str:
-    """Add the network and the sum that ends a step.
-
-    `row` is [state, drive, parameters], and `linear` is what the tables contribute.
-    """
-    width = len(stepper.blocks[0][0].weight) if stepper.blocks else 0
-    for index, block in enumerate(stepper.blocks):
-        hidden = row
-        for layer in block[:-1]:
-            hidden = graph.activate(graph.affine(hidden, layer), stepper.activation)
-        change, narrower = graph.affine(hidden, block[-1]), len(block[-1].bias)
-        if index == 0 and narrower == stepper.state_size:
-            skip = state
-        else:
-            skip = row if narrower == width else graph.leading(row, narrower)
-        if index == len(stepper.blocks) - 1 and linear is not None:
-            # The small terms are summed first, so that the state is rounded only once.
-            change = graph.node("Add", change, linear)
-        row, width = graph.node("Add", skip, change), narrower
-    if stepper.blocks:
-        return row
-    return graph.node("Identity", state) if linear is None else graph.node("Add", state, linear)
 
 
 def serialise(graph: GraphProto) -> bytes:

@@ -6,7 +6,8 @@ from podstep.arrays import Array
 from podstep.bundle.graphs import Ports
 from podstep.stepper import Layer, Scaling, Stepper
 from podstep.surrogate import Surrogate
-from podstep_builder.bundle.graph import Graph, next_state, serialise
+from podstep_builder.bundle.graph import Graph, serialise
+from podstep_builder.bundle.network import state_change
 
 
 def stepper_graph(surrogate: Surrogate, ports: Ports) -> bytes:
@@ -14,13 +15,20 @@ def stepper_graph(surrogate: Surrogate, ports: Ports) -> bytes:
     stepper, graph = surrogate.stepper, Graph(surrogate.description.precision)
     drive = _drive(graph, surrogate, ports)
     scaled = _scaled_parameters(graph, stepper)
-    table = stepper_table(stepper)
-    linear = None
-    if len(table):
+    table = _stacked_tables(stepper)
+    row = graph.join("state", *drive, *scaled) if stepper.blocks or not len(table) else ""
+
+    def enter(layer: Layer) -> str:
+        return graph.affine(row, layer.weight, layer.bias)
+
+    def tables(bias: Array) -> str:
+        # The first feature is 1.
+        table[0, -1] += bias
         features = _features(graph, stepper, scaled, len(table))
-        linear = _tabulated(graph, graph.join("state", *drive), features, table)
-    row = graph.join("state", *drive, *scaled) if stepper.blocks else "state"
-    result = next_state(graph, stepper, "state", row, linear)
+        return _tabulated(graph, graph.join("state", *drive), features, table)
+
+    change = state_change(graph, stepper, enter, tables if len(table) else None)
+    result = graph.node("Add", "state", change)
     return serialise(graph.finish("stepper", ports, result))
 
 
@@ -39,7 +47,7 @@ def start_graph(surrogate: Surrogate, ports: Ports) -> bytes:
     return serialise(graph.finish("start", ports, state))
 
 
-def stepper_table(stepper: Stepper) -> Array:
+def _stacked_tables(stepper: Stepper) -> Array:
     """Return the terms of A above those of B: (features, n + e + 1, n)."""
     n, count = stepper.state_size, max(len(stepper.transition), len(stepper.forcing))
     table = np.zeros((count, n + stepper.drive_size + 1, n))
@@ -130,9 +138,9 @@ def _tabulated(graph: Graph, values: str, features: str | None, table: Array) ->
     count, _, width = table.shape
     if features is None:
         total = table.sum(axis=0)
-        return graph.affine(values, Layer(total[:-1], total[-1]))
+        return graph.affine(values, total[:-1], total[-1])
     side_by_side = np.concatenate(list(table), axis=1)
-    terms = graph.affine(values, Layer(side_by_side[:-1], side_by_side[-1]))
+    terms = graph.affine(values, side_by_side[:-1], side_by_side[-1])
 
     def reshape(value: str, *shape: int) -> str:
         return graph.node("Reshape", value, graph.constant([-1, *shape], "int64"))

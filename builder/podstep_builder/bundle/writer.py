@@ -15,20 +15,21 @@ from numpy.typing import NDArray
 
 from podstep.bundle import layout, open_bundle
 from podstep.bundle.archive import MANIFEST
-from podstep.bundle.graphs import ROLLOUT, STEP, graph_ports
+from podstep.bundle.graphs import BATCH, ROLLOUT, STEP, graph_ports
 from podstep.bundle.manifest import FORMAT_VERSION, INFINITE, Contents, Listing, digest
 from podstep.errors import PodstepError
 from podstep.surrogate import Surrogate
 from podstep_builder.atomic import replacing
 from podstep_builder.bundle.golden import golden_run
 from podstep_builder.bundle.portable import start_graph, stepper_graph
-from podstep_builder.bundle.tuned import rollout_graph, step_graph
+from podstep_builder.bundle.tuned import batch_graph, rollout_graph, step_graph
 
 _GRAPHS = {
     "stepper.onnx": stepper_graph,
     "start.onnx": start_graph,
     STEP: step_graph,
     ROLLOUT: rollout_graph,
+    BATCH: batch_graph,
 }
 _ALIGNMENT = 64
 _PADDING_ID = 0xD935

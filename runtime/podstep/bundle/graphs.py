@@ -1,31 +1,21 @@
-"""The ONNX graphs of a bundle: their ports, and the proof that they are harmless.
+"""The ONNX graphs of a bundle, and the ports that each must have."""
 
-ONNX is a programming language, in which a graph can read files, loop for ever or fill the memory.
-So a graph may hold only what podstep itself writes. The tuned graphs, which are the only ones that
-the runtime runs, must also be unable to make any value larger than a row for each batch member.
-"""
-
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from podstep import limits
 from podstep.bundle.archive import MANIFEST, REMEDY
+from podstep.bundle.graph_safety import check_sizes, read_graph
 from podstep.bundle.protobuf import Message
 from podstep.errors import PodstepError
 from podstep.surrogate import Surrogate
 
-STEP, ROLLOUT = "tuned/step.onnx", "tuned/rollout.onnx"
+STEP, ROLLOUT, BATCH = "tuned/step.onnx", "tuned/rollout.onnx", "tuned/batch.onnx"
+"""The only graphs that the runtime runs."""
 
 Port = tuple[str, tuple[int | str, ...]]
 """The element type, and the size or the name of each axis."""
 
 _TYPES = {1: "float32", 7: "int64", 11: "float64"}
-_ROWWISE = {"Add", "Concat", "Elu", "Exp", "Gemm", "Identity", "MatMul", "Min", "Relu", "Slice"}
-_ROWWISE |= {"Sub", "Tanh"}
-_PORTABLE = _ROWWISE | {"Abs", "Cast", "Div", "Gather", "Log", "Max", "Mul", "Reshape", "Round"}
-_PORTABLE |= {"Sin"}
-_LAST_AXIS = 2**64 - 1
 
 
 @dataclass(frozen=True)
@@ -69,6 +59,15 @@ def graph_ports(surrogate: Surrogate) -> dict[str, Ports]:
         ),
         ROLLOUT: Ports(
             ports(
+                state=(1, n),
+                signals=("steps", 1, signals),
+                transition=(n, tables),
+                forcing=(signals, tables),
+            ),
+            ports(changes=("steps", 1, n)),
+        ),
+        BATCH: Ports(
+            ports(
                 state=("batch", 1, n),
                 signals=("steps", "batch", 1, signals),
                 matrix=("batch", n + signals, tables),
@@ -80,44 +79,25 @@ def graph_ports(surrogate: Surrogate) -> dict[str, Ports]:
 
 def check_graph(name: str, content: bytes, ports: Ports) -> None:
     """Refuse a graph that could do harm, or whose ports are not those given."""
-    tuned = name in (STEP, ROLLOUT)
     try:
         model = Message(content)
-        graph = model.message(7)
-        if not graph.fields or model.fields.keys() & {20, 25}:
+        message = model.message(7)
+        if not message.fields or model.fields.keys() & {20, 25}:
             raise ValueError("it has no graph, or defines functions of its own")
-        _check_body(graph, _ROWWISE if tuned else _PORTABLE, {}, may_scan=name == ROLLOUT)
-        found = Ports(dict(map(_port, graph.messages(11))), dict(map(_port, graph.messages(12))))
+        graph = read_graph(message, may_scan=name in (ROLLOUT, BATCH))
+        found = Ports(*(dict(map(_port, message.messages(side))) for side in (11, 12)))
+        if found != ports:
+            raise PodstepError(
+                f"{name} disagrees with {MANIFEST}: it has {found}, where {ports} are due. {REMEDY}"
+            )
+        if name in (STEP, ROLLOUT, BATCH):
+            widths = {port: int(shape[-1]) for port, (_, shape) in ports.inputs.items()}
+            rows = {
+                port: widths.pop(port) for port in ("state", "row", "signals") if port in widths
+            }
+            check_sizes(graph, rows, {port: (1, width) for port, width in widths.items()})
     except ValueError as error:
-        raise PodstepError(f"{name} is not an ONNX graph of podstep's: {error}. {REMEDY}") from None
-    if found != ports:
-        raise PodstepError(
-            f"{name} disagrees with {MANIFEST}: it has {found}, where {ports} are due. {REMEDY}"
-        )
-
-
-def _check_body(
-    graph: Message, operators: set[str], outer: Mapping[str, tuple[int, ...]], *, may_scan: bool
-) -> None:
-    if 15 in graph.fields:
-        raise ValueError("it has sparse constants, which could name external files")
-    matrices = {**outer, **dict(map(_constant, graph.messages(5)))}
-    for node in graph.messages(1):
-        operator = node.text(4)
-        attributes = {attribute.text(1): attribute for attribute in node.messages(5)}
-        for attribute in attributes.values():
-            for tensor in (*attribute.messages(5), *attribute.messages(10)):
-                _constant(tensor)
-        if node.text(7) or (operator not in operators and not (may_scan and operator == "Scan")):
-            raise ValueError(f"it uses the operator {operator[:40]!r}, which is not allowed here")
-        if operator == "Scan":
-            _check_body(attributes["body"].message(6), operators, matrices, may_scan=False)
-
-
-def _constant(tensor: Message) -> tuple[str, tuple[int, ...]]:
-    if 13 in tensor.fields or any(tensor.integers(14)):
-        raise ValueError("it names external files, which podstep never reads")
-    return tensor.text(8), tuple(tensor.integers(1))
+        raise PodstepError(f"{name} is not a valid ONNX graph: {error}. {REMEDY}") from None
 
 
 def _port(value: Message) -> tuple[str, Port]:

@@ -33,6 +33,7 @@ _SCALING = ("centre", "gain", "logarithmic")
 _SELF_TEST = ("parameters", "inputs", "states", "outputs")
 _MESH = ("points", "connectivity", "offsets", "cell_types")
 _WEIGHTS = ("values", "columns", "row_starts")
+_SPACE = {"basis", "reference", *(f"weights/{n}" for n in _WEIGHTS), *(f"mesh/{n}" for n in _MESH)}
 _BESIDE_STEPPER = {
     "outputs/matrix": "output_matrix",
     "outputs/offset": "output_offset",
@@ -44,7 +45,7 @@ _INTEGERS = ("ramped", "degrees", "columns", "row_starts", "connectivity", "offs
 
 def grows_with_mesh(member: str) -> bool:
     """Return whether a member is one of those that a bundle without its field leaves out."""
-    return member.startswith(("basis.", "reference.", "weights/", "mesh/"))
+    return member.removesuffix(".npy") in _SPACE and member.endswith(".npy")
 
 
 def dtype_of(name: str, description: Description) -> np.dtype[Any]:
@@ -107,9 +108,8 @@ def to_self_test(arrays: Arrays, contents: Contents) -> SelfTest:
 
 def to_space(arrays: Arrays) -> Space:
     """Return the space, once sure that none of its indices points outside an array."""
-    weights = Weights(
-        *(arrays[name] for name in map("weights/".__add__, _WEIGHTS) if name in arrays)
-    )
+    columns, row_starts = arrays.get("weights/columns"), arrays.get("weights/row_starts")
+    weights = Weights(arrays["weights/values"], columns, row_starts)
     if weights.columns is not None and weights.row_starts is not None:
         _check_indices("weights/columns", weights.columns, len(arrays["reference"]))
         _check_starts("weights/row_starts", weights.row_starts, len(weights.columns))
@@ -178,6 +178,8 @@ def check_shapes(
     expect("stepper/start_coefficients", features, rank)
     expect("stepper/start_memory", features, rank + 1, n - rank)
     width = n + drive + p
+    if width > limits.WIDTH:
+        raise PodstepError(f"a step takes {width:,} numbers, and the limit is {limits.WIDTH:,}.")
     for b, layers in enumerate(contents.layers):
         last = n if b == len(contents.layers) - 1 else range(n, width + 1)
         for i in range(layers):
@@ -187,7 +189,7 @@ def check_shapes(
     expect("outputs/offset", q)
     expect("state_bounds", 2, n)
     expect("process_noise", n, n)
-    times = expect("self_test/states", range(1, 1002), n)[0]
+    times = expect("self_test/states", range(1, 257), n)[0]
     expect("self_test/parameters", p)
     expect("self_test/inputs", times, m)
     expect("self_test/outputs", times, q)

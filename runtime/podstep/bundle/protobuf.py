@@ -45,6 +45,10 @@ class Message:
         """Return a field that occurs once. As in protobuf, the last occurrence counts."""
         return ["", *self.texts(number)][-1]
 
+    def size(self, number: int) -> int:
+        """Return the length of a field of bytes."""
+        return [0, *map(len, self._parts(number))][-1]
+
     def messages(self, number: int) -> list["Message"]:
         return [Message(part, self._budget) for part in self._parts(number)]
 

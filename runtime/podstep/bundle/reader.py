@@ -80,17 +80,17 @@ class Bundle:
     @property
     def fingerprint(self) -> str:
         """A digest of all that a step and the outputs depend on, with or without the field."""
-        keys = ("precision", "dt", "start_time", "trusted_steps", "activation")
+        about = self.compact.description
+        settings = [about.precision, about.dt, about.start_time, about.trusted_steps]
         ranges = [
-            (variable["minimum"], variable["maximum"])
-            for variable in (*self.manifest["parameters"], *self.manifest["inputs"])
+            [(v.minimum, v.maximum) for v in kind] for kind in (about.parameters, about.inputs)
         ]
         hashes = {
             name: listing["sha256"]
             for name, listing in self.manifest["members"].items()
             if name.startswith(("stepper/", "outputs/", "state_bounds"))
         }
-        return digest([[self.manifest[key] for key in keys], ranges, hashes])
+        return digest([settings, self.compact.stepper.activation, ranges, hashes])
 
     def _arrays(self, *, of_space: bool) -> dict[str, NDArray[Any]]:
         arrays = {}
