@@ -1,0 +1,268 @@
+"""The commands and their options. Each imports what it needs only when it runs."""
+
+import sys
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+from typer import Argument, Option
+
+from podstep_builder.cli.terminal import mistakes_explained, progress_shown, show, tell
+
+app = typer.Typer(
+    help="Turn a slow time-dependent simulation into one small file that steps in microseconds.",
+    epilog="To see it work: podstep build plate",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    # Plain help appears sooner, and a user's brackets in a usage error stay as they were typed.
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+
+BundlePath = Annotated[Path, Argument(metavar="BUNDLE", help="A model.podstep.")]
+Json = Annotated[bool, Option("--json", help="Print JSON.")]
+Precision = Literal["float32", "float64"]
+
+# For data files that do not say all there is to know.
+Axes = Annotated[
+    str | None, Option(metavar="NAMES", help='Of the snapshots in data, such as "nodes,times".')
+]
+Step = Annotated[float | None, Option(metavar="X", help="The time between the data's snapshots.")]
+Stack = Annotated[
+    int | None, Option(metavar="N", help="How many fields lie end to end in one array.")
+]
+Mass = Annotated[Path | None, Option(metavar="FILE", help="The data's mass matrix.")]
+MeshFile = Annotated[Path | None, Option(metavar="FILE", help="A mesh, for data that has none.")]
+
+
+def _reading(*values: object) -> dict[str, Any]:
+    return dict(zip(("axes", "dt", "stack", "mass", "mesh"), values, strict=True))
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        show(f"podstep {version('podstep')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def build(
+    source: Annotated[
+        str,
+        Argument(
+            metavar="SOURCE",
+            help="An example's name, a study (.toml), a data file, or a table of runs (.csv).",
+        ),
+    ],
+    out: Annotated[
+        Path | None, Option("-o", "--output", metavar="DIR", help="Default: artifacts/NAME.")
+    ] = None,
+    paper: Annotated[bool, Option("--paper", help="Fit by the paper's recipe.")] = False,
+    tolerance: Annotated[
+        float | None,
+        Option(metavar="X", help="The error to aim for on unseen runs. Default: 1e-4."),
+    ] = None,
+    rank: Annotated[int | None, Option(metavar="N", help="Keep this many modes.")] = None,
+    field: Annotated[
+        list[str] | None, Option(metavar="NAME", help="Model only this field. Repeat for more.")
+    ] = None,
+    effort: Annotated[
+        Literal["quick", "normal", "thorough"] | None,
+        Option(help="How hard to try. Default: normal."),
+    ] = None,
+    precision: Annotated[
+        Precision | None, Option(help="Default: float32, unless that spoils the accuracy.")
+    ] = None,
+    jobs: Annotated[int | None, Option(metavar="N", help="Runs to solve or read at once.")] = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Solve on this Dask cluster.")
+    ] = None,
+    seed: Annotated[int | None, Option(metavar="N", help="Of the fit. Default: 0.")] = None,
+    axes: Axes = None,
+    dt: Step = None,
+    stack: Stack = None,
+    mass: Mass = None,
+    mesh: MeshFile = None,
+    json: Json = False,
+) -> None:
+    """Build a surrogate, and report its error."""
+    with mistakes_explained():
+        from podstep_builder.pipeline.build import build
+        from podstep_builder.report.figures import figures_text
+
+        # What a user's solver prints is no result.
+        with redirect_stdout(sys.stderr), progress_shown() as progress:
+            result = build(
+                source,
+                out,
+                paper=paper,
+                tolerance=tolerance,
+                rank=rank,
+                fields=field or (),
+                effort=effort,
+                precision=precision,
+                jobs=jobs,
+                scheduler=scheduler,
+                seed=seed,
+                progress=progress,
+                **_reading(axes, dt, stack, mass, mesh),
+            )
+        files = " and ".join(str(path) for path in (result.bundle, result.report) if path)
+        show(figures_text(result.figures).rstrip() if json else f"{result}\n\nWrote {files}")
+
+
+@app.command()
+def export(
+    bundle: BundlePath,
+    to: Annotated[Literal["bundle", "c", "fmu", "casadi"], Option(help="What to make.")],
+    out: Annotated[
+        Path, Option("-o", "--output", metavar="PATH", help="A folder for C, otherwise a file.")
+    ],
+    name: Annotated[
+        str | None, Option("--name", metavar="NAME", help="Default: the model's own.")
+    ] = None,
+    no_field: Annotated[
+        bool, Option("--no-field", help="Leave out the field, and keep the outputs.")
+    ] = False,
+    precision: Annotated[Precision | None, Option(help="Default: the bundle's.")] = None,
+    compile: Annotated[
+        bool, Option("--compile", help="Also compile the C to a shared library.")
+    ] = False,
+    fmi: Annotated[Literal[2, 3] | None, Option(help="The version of an FMU. Default: 2.")] = None,
+) -> None:
+    """Export a bundle as C, an FMU, CasADi or a bundle."""
+    with mistakes_explained():
+        from podstep_builder.pipeline.export import export
+
+        written = export(
+            bundle,
+            to,
+            out,
+            name=name,
+            field=not no_field,
+            precision=precision,
+            compile=compile,
+            fmi=fmi,
+        )
+        show("\n".join(map(str, written)))
+
+
+@app.command()
+def run(
+    bundle: BundlePath,
+    values: Annotated[
+        list[str] | None,
+        Option("--set", metavar="NAME=VALUE", help="A parameter, or an input that is constant."),
+    ] = None,
+    inputs: Annotated[
+        Path | None, Option(metavar="FILE.csv", help="A column for each input that changes.")
+    ] = None,
+    steps: Annotated[
+        int | None, Option(metavar="N", min=0, help="Default: as long as the inputs or training.")
+    ] = None,
+    initial: Annotated[
+        str | None,
+        Option(
+            metavar="FILE|VALUE", help="Start from a file's first snapshot, or a uniform value."
+        ),
+    ] = None,
+    out: Annotated[
+        Path | None,
+        Option("-o", "--output", metavar="FILE", help=".csv, .npz or .pvd. Default: print CSV."),
+    ] = None,
+) -> None:
+    """Replay a bundle."""
+    with mistakes_explained():
+        from podstep_builder.cli.run import run_bundle
+
+        run_bundle(bundle, values or [], inputs, steps, initial, out)
+        if out:
+            tell(f"Wrote {out}")
+
+
+@app.command()
+def inspect(
+    path: Annotated[str, Argument(metavar="BUNDLE|DATA", help="A bundle, data or a study.")],
+    axes: Axes = None,
+    dt: Step = None,
+    stack: Stack = None,
+    mass: Mass = None,
+    mesh: MeshFile = None,
+    json: Json = False,
+) -> None:
+    """Show what a bundle holds, or what podstep finds in data."""
+    with mistakes_explained():
+        from podstep_builder.cli.inspection import inspection
+
+        show(inspection(path, _reading(axes, dt, stack, mass, mesh), as_json=json))
+
+
+@app.command()
+def validate(
+    bundle: BundlePath,
+    data: Annotated[str, Argument(metavar="DATA", help="Runs, in any form that build takes.")],
+    values: Annotated[
+        list[str] | None,
+        Option("--set", metavar="NAME=VALUE", help="A parameter that the data does not give."),
+    ] = None,
+    threshold: Annotated[
+        float | None, Option(metavar="X", help="Exit with status 1 if any run errs by more.")
+    ] = None,
+    report: Annotated[Path | None, Option(metavar="FILE.html", help="Also write a report.")] = None,
+    axes: Axes = None,
+    dt: Step = None,
+    stack: Stack = None,
+    mass: Mass = None,
+    mesh: MeshFile = None,
+    json: Json = False,
+) -> None:
+    """Score a bundle on new runs."""
+    with mistakes_explained():
+        from podstep_builder.cli.assignments import assignments
+        from podstep_builder.pipeline.validate import validate
+        from podstep_builder.report.figures import figures_text
+
+        constants = assignments(values or [])
+        with redirect_stdout(sys.stderr), progress_shown() as progress:
+            result = validate(
+                bundle,
+                data,
+                constants=constants,
+                threshold=threshold,
+                report=report,
+                progress=progress,
+                **_reading(axes, dt, stack, mass, mesh),
+            )
+        show(figures_text(result.figures).rstrip() if json else str(result))
+        if result.report:
+            tell(f"Wrote {result.report}")
+    if result.figures["verdict"]["met"] is False:
+        raise typer.Exit(1)
+
+
+@app.command()
+def init(
+    example: Annotated[str, Argument(metavar="EXAMPLE", help="Such as plate or burgers.")],
+    folder: Annotated[
+        Path | None, Argument(metavar="[DIR]", help="Default: the example's name.")
+    ] = None,
+) -> None:
+    """Write out an example's study and solver, to edit."""
+    with mistakes_explained():
+        from podstep_builder.problems import write_example
+
+        written = write_example(example, folder or Path(example))
+        show("\n".join(map(str, written)))

@@ -1,0 +1,115 @@
+"""`podstep run`: gather the parameters, inputs and initial state, and replay."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+import podstep
+from podstep import Model, PodstepError
+from podstep.arrays import Array
+from podstep.bundle import Bundle, open_bundle
+from podstep.fields import space_of
+from podstep.variables import Input, Parameter
+from podstep_builder.cli.assignments import assignments
+from podstep_builder.cli.run_files import SUFFIXES, print_csv, write_run
+from podstep_builder.cli.terminal import tell
+from podstep_builder.pipeline.matching import known_constants, match_fields, stacked
+
+
+def run_bundle(
+    path: Path,
+    values: Sequence[str],
+    inputs: Path | None,
+    steps: int | None,
+    initial: str | None,
+    out: Path | None,
+) -> None:
+    """Replay the bundle, and write the result to `out`, or else print its outputs."""
+    if out is not None and out.suffix.lower() not in SUFFIXES:
+        raise PodstepError(f"Cannot tell the format of {out}. End it in {', '.join(SUFFIXES)}.")
+    if out is not None and inputs is not None and out.resolve() == inputs.resolve():
+        raise PodstepError(f"{out} holds the inputs, which would be lost. Give another name.")
+    model, bundle = podstep.load(path), open_bundle(path)
+    constants = known_constants(assignments(values), (*model.parameters, *model.inputs))
+    parameters = np.array(_constant(model.parameters, constants, "Give each parameter a value"))
+    signals = _signals(model, constants, inputs, steps)
+    run = model.rollout(
+        parameters,
+        signals if model.inputs else None,
+        steps=steps,
+        initial=None if initial is None else _snapshot(bundle, initial),
+    )
+    if out is None:
+        print_csv(run)
+    else:
+        write_run(out, bundle, run, parameters, signals)
+
+
+def _constant(
+    variables: Sequence[Parameter | Input], constants: Mapping[str, float], remedy: str
+) -> list[float]:
+    """Return the values that were set. A variable that never varied needs none."""
+    if missing := [v for v in variables if v.name not in constants and v.minimum < v.maximum]:
+        options = (
+            f"--set {v.name}=VALUE ({f'{v.minimum:g} to {v.maximum:g} {v.unit}'.strip()})"
+            for v in missing
+        )
+        raise PodstepError(f"{remedy}: {', '.join(options)}.")
+    return [constants.get(variable.name, variable.minimum) for variable in variables]
+
+
+def _signals(
+    model: Model, constants: Mapping[str, float], path: Path | None, steps: int | None
+) -> Array:
+    """Return the inputs as constants (m,), or as (rows, m) where a file gives some."""
+    if path is None:
+        remedy = "Give the inputs with --inputs FILE.csv, or as constants"
+        return np.array(_constant(model.inputs, constants, remedy))
+    from podstep_builder.runs.readers import read_inputs
+
+    varying = [signal for signal in model.inputs if signal.name not in constants]
+    if not varying:
+        why = "--set gives every input already" if model.inputs else "the model has no inputs"
+        raise PodstepError(f"{path} would not be used, since {why}. Leave out --inputs.")
+    read = read_inputs(path, varying, model.start_time, model.dt, steps)
+    if _ramps(model.inputs) and not _ramps(varying):
+        read = np.vstack([read, read[-1]])
+    signals = np.tile([constants.get(signal.name, 0.0) for signal in model.inputs], (len(read), 1))
+    signals[:, [signal in varying for signal in model.inputs]] = read
+    return signals
+
+
+def _ramps(inputs: Sequence[Input]) -> bool:
+    return any(signal.interpolation == "linear" for signal in inputs)
+
+
+def _snapshot(bundle: Bundle, given: str) -> Array:
+    """Return a uniform value, the one vector in a file, or the first snapshot of a run."""
+    mesh, fields = space_of(bundle).mesh, bundle.compact.description.fields
+    path, entries = Path(given), fields[-1].stop
+    if not path.exists() and len(fields) == 1:
+        with suppress(ValueError):
+            return np.full(entries, float(given))
+    from podstep_builder.runs.readers import open_data
+    from podstep_builder.runs.readers.damage import reading
+    from podstep_builder.runs.readers.matrices import matrix_in
+
+    vector = None
+    with suppress(PodstepError), reading(path):
+        vector = matrix_in(path)
+    if vector is not None and np.prod(vector.shape) == entries:
+        return np.asarray(vector.toarray() if hasattr(vector, "toarray") else vector).ravel()
+    try:
+        run = open_data(path).cases[0].load()
+    except PodstepError as error:
+        raise PodstepError(
+            f"--initial needs a file of {entries:,} numbers, or of a run to take the first "
+            f"snapshot from. {error}"
+        ) from None
+    rows, notes = match_fields(fields, mesh, run.layout, given)
+    for note in notes:
+        tell(note)
+    snapshot: Array = stacked(run.snapshots[:1], rows)[0]
+    return snapshot

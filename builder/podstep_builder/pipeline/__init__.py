@@ -1,0 +1,1 @@
+"""The stages joined into the three jobs: build, export and validate."""

@@ -1,0 +1,126 @@
+"""From a fit to all that a bundle holds, but for its field and its accuracy."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from podstep.arrays import Array
+from podstep.surrogate import Description, Surrogate
+from podstep.variables import Input, Output, Parameter
+from podstep_builder.basis.modes import Basis
+from podstep_builder.basis.pool import Pool
+from podstep_builder.fit.result import Fit
+from podstep_builder.pipeline.bounds import state_bounds
+from podstep_builder.pipeline.process_noise import process_noise
+from podstep_builder.pipeline.scoring import root_mean_square
+from podstep_builder.runs.run import Variable
+
+NEAR_AN_END = 0.1
+"""A declared range counts as covered up to an end if a run comes within this share of it."""
+
+
+@dataclass(frozen=True, eq=False)
+class PooledOutputs:
+    """`outputs = offset + matrix @ coordinates`, for the coordinates of a pool."""
+
+    names: Sequence[str]
+    units: Sequence[str]
+    matrix: Array
+    offset: Array
+    reach: Array
+    """(outputs, coordinates): how much an output would move, if nothing in it cancelled."""
+
+    def __call__(self, coordinates: Array) -> Array:
+        return self.offset + coordinates @ self.matrix.T
+
+    def in_basis(self, basis: Basis) -> tuple[Array, Array]:
+        """Return the matrix and the offset for coefficients."""
+        return self.matrix @ basis.modes, self(basis.reference)
+
+    def sizes(self, deviations: Array) -> Array:
+        """Return how far each output moves in a run: what its error is relative to.
+
+        One that stays put, as a conserved mean does, is measured against how far its field moves.
+        """
+        sizes = root_mean_square(deviations @ self.matrix.T)
+        reach = np.sqrt(self.reach**2 @ root_mean_square(deviations) ** 2)
+        return np.where(sizes > 1e-4 * reach, sizes, reach)
+
+
+def pooled_outputs(
+    pool: Pool, names: Sequence[str], units: Sequence[str], functionals: sparse.csr_array
+) -> PooledOutputs:
+    """Carry functionals (outputs, entries) over to the pool's coordinates."""
+    matrices, reaches = [], []
+    for field, frame, weights in zip(
+        pool.layout.fields, pool.frames, pool.layout.weights, strict=True
+    ):
+        part = functionals[:, field.rows]
+        matrices.append(part @ frame)
+        # A column of a frame has unit norm, and so a root-mean-square entry of this size.
+        entry = np.full(frame.shape[1], weights.sum() ** -0.5)
+        reaches.append(np.outer(abs(part).sum(axis=1), entry))
+    offset = functionals @ pool.origin.astype(np.float64)
+    return PooledOutputs(names, units, np.hstack(matrices), offset, np.hstack(reaches))
+
+
+def assemble(pool: Pool, fit: Fit, outputs: PooledOutputs) -> Surrogate:
+    """Return the model in float32, without its field."""
+    runs, stepper = [pool.runs[i] for i in fit.fitted], fit.stepper
+    parameter_ranges = _covered(
+        pool.parameters, np.array([run.parameters for run in runs]), stepper.parameter_scaling
+    )
+    input_ranges = _covered(
+        pool.inputs, np.vstack([run.inputs for run in runs]), stepper.input_scaling
+    )
+    values = np.vstack([outputs(run.coordinates) for run in runs])
+    extremes = (values.min(axis=0).tolist(), values.max(axis=0).tolist())
+    horizon = max(len(run.inputs) for run in runs) - 1
+    # A driven system goes over the same states again and again. A free one moves on to new ones.
+    driven = len(stepper.frequencies) > 0 or any(low < high for low, high in input_ranges)
+    description = Description(
+        name=pool.name,
+        precision="float32",
+        parameters=tuple(
+            Parameter(v.name, v.unit, *span)
+            for v, span in zip(pool.parameters, parameter_ranges, strict=True)
+        ),
+        inputs=tuple(
+            Input(v.name, v.unit, *span, v.interpolation)
+            for v, span in zip(pool.inputs, input_ranges, strict=True)
+        ),
+        outputs=tuple(map(Output, outputs.names, outputs.units, *extremes)),
+        fields=pool.layout.fields,
+        dt=float(pool.dt),
+        start_time=float(pool.start_time),
+        time_unit=pool.layout.time_unit,
+        horizon=horizon,
+        trusted_steps=None if driven and not stepper.schedule.shape[1] else horizon,
+        follows_initial=fit.follows_initial,
+        needs_initial=fit.needs_initial,
+        accuracy=None,
+    )
+    matrix, offset = outputs.in_basis(fit.basis)
+    bounds, noise = state_bounds(pool, fit), process_noise(pool, fit)
+    return Surrogate(description, stepper, matrix, offset, bounds, noise, space=None)
+
+
+def _covered(
+    variables: Sequence[Variable], samples: Array, scaling: Callable[[Array], Array]
+) -> list[tuple[float, float]]:
+    """Return the sampled ranges, each widened to a declared end that the samples come near.
+
+    A random sample never quite reaches the ends that the user asked for, and expects to use.
+    """
+    sampled = np.stack([samples.min(axis=0), samples.max(axis=0)])
+    declared = sampled.copy()
+    for i, variable in enumerate(variables):
+        if variable.range is not None:
+            low, high = variable.range
+            declared[:, i] = min(low, sampled[0, i]), max(high, sampled[1, i])
+    with np.errstate(all="ignore"):
+        outer, inner = scaling(declared), scaling(sampled)
+        near = np.abs(outer - inner) / np.abs(outer[1] - outer[0]) <= NEAR_AN_END
+    return [(low, high) for low, high in np.where(near, declared, sampled).T.tolist()]

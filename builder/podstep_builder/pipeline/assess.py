@@ -1,0 +1,85 @@
+"""From a fit to the finished surrogate, with its measured accuracy, and the findings on it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from podstep.surrogate import Precision
+from podstep_builder.basis.lift import lift
+from podstep_builder.basis.pool import Pool
+from podstep_builder.fit.result import Fit
+from podstep_builder.pipeline.assemble import PooledOutputs, assemble
+from podstep_builder.pipeline.measure import Gauge
+from podstep_builder.pipeline.provenance import provenance, recorded_singular_values
+from podstep_builder.report.findings import Findings, Training
+from podstep_builder.report.wording import scientific
+from podstep_builder.study.settings import FitSettings
+
+CLEARLY_BETTER = 1.5
+"""By this factor float64 must beat float32, to be worth twice the memory and a slower step."""
+
+NEEDS_INITIAL = (
+    "The parameters do not tell the initial state, so a replay must be given it (`initial=`, "
+    "or `podstep run --initial`). The error was measured from each run's true initial state."
+)
+
+
+def assess(
+    pool: Pool, fit: Fit, outputs: PooledOutputs, settings: FitSettings, *, paper: bool
+) -> Findings:
+    """Choose the precision, measure the model in it, and put that into the surrogate."""
+    surrogate = assemble(pool, fit, outputs)
+    gauge = Gauge(pool, fit, outputs, surrogate)
+    notes = [*fit.notes, *([NEEDS_INITIAL] if fit.needs_initial else [])]
+
+    # Chosen on the fitted runs, so that those which measure the model have no say in it.
+    precision: Precision = settings.precision or "float32"
+    fitted_error, exact = gauge.fitted_error(precision), None
+    if precision == "float32" and fitted_error > settings.tolerance:
+        exact = gauge.fitted_error("float64")
+        if settings.precision is None and CLEARLY_BETTER * exact < fitted_error:
+            notes.append(
+                f"The model is in float64: in float32 the fitted runs replay within only "
+                f"{scientific(fitted_error)}, against {scientific(exact)}."
+            )
+            precision, fitted_error, exact = "float64", exact, None
+
+    measured = gauge.measure(precision)
+    record = provenance(pool, fit, settings, paper=paper)
+    # The notes on reading the runs name paths and the cache, so they stay out of the bundle.
+    description = replace(
+        surrogate.description,
+        precision=precision,
+        accuracy=measured.accuracy,
+        notes=tuple(notes),
+        provenance=record,
+    )
+    training = Training(
+        parameters=np.array([run.parameters for run in pool.runs]),
+        fitted_runs=len(fit.fitted),
+        fitted_error=fitted_error,
+        fitted_floor=gauge.fitted_floor(),
+        float64_error=exact,
+        noise=fit.noise,
+        modes_needed=_modes_needed(pool, fit, settings.tolerance),
+        rank_was_given=settings.rank is not None,
+        paper=paper,
+    )
+    return Findings(
+        surrogate=replace(surrogate, description=description, space=lift(pool, fit.basis)),
+        method=measured.accuracy.method if measured.accuracy else "fitted",
+        scores=measured.scores,
+        aim=settings.tolerance,
+        inner_product=pool.layout.weights_origin,
+        singular_values=recorded_singular_values(record),
+        notes=tuple(dict.fromkeys([*notes, *pool.notes])),
+        training=training,
+        worst=measured.worst,
+    )
+
+
+def _modes_needed(pool: Pool, fit: Fit, tolerance: float) -> int:
+    """Return the fewest modes that hold the fitted runs within the tolerance, or else all."""
+    values = fit.basis.singular_values
+    tail = np.cumsum(values[::-1] ** 2)[::-1]
+    return int(np.count_nonzero(tail > tolerance**2 * tail[0] / len(pool.parts)))

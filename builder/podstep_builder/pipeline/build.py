@@ -1,0 +1,181 @@
+"""The main job: from runs to a measured bundle and its report."""
+
+import os
+import tempfile
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from filelock import FileLock
+
+import podstep
+from podstep import PodstepError
+from podstep.surrogate import Precision
+from podstep_builder.atomic import write_text
+from podstep_builder.basis.gather import gather
+from podstep_builder.basis.pool import Pool
+from podstep_builder.bundle import write_bundle
+from podstep_builder.fit.result import Fit
+from podstep_builder.pipeline.assemble import pooled_outputs
+from podstep_builder.pipeline.assess import assess
+from podstep_builder.pipeline.endurance import long_rollout, step_cost
+from podstep_builder.pipeline.options import checked
+from podstep_builder.pipeline.result import Result
+from podstep_builder.pipeline.sources import Opened, Origin, open_origin
+from podstep_builder.progress import Progress, silent
+from podstep_builder.report.figures import figures_of, figures_text
+from podstep_builder.report.findings import Findings
+from podstep_builder.runs.outputs import output_functionals
+from podstep_builder.study.paper import PaperSettings
+from podstep_builder.study.settings import Effort, FitSettings
+from podstep_builder.study.tables import OutputTable
+
+
+def build(
+    source: Origin,
+    out: str | os.PathLike[str] | None = None,
+    *,
+    name: str | None = None,
+    paper: bool = False,
+    tolerance: float | None = None,
+    rank: int | None = None,
+    fields: Sequence[str] = (),
+    outputs: Mapping[str, Mapping[str, Any]] | None = None,
+    effort: Effort | None = None,
+    precision: Precision | None = None,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    seed: int | None = None,
+    progress: Progress = silent,
+    **data: Any,
+) -> Result:
+    """Build a surrogate, and write `model.podstep`, `report.html` and `report.json` to `out`.
+
+    `source` is an example's name, a study, a data file, a table of runs, or an array of
+    snapshots (runs, times, nodes). `data` takes the other arrays of the `.npz` format, such as
+    `times` and `parameters`, and the keys of a study's `[data]` table, such as `dt` and `mass`.
+    `outputs` are as in a study: `{"tip": {"node": 0}}`. An option left at None is the study's,
+    or else the default.
+
+    A bundle is written even if it misses the tolerance: `figures["verdict"]["met"]` tells.
+    """
+    if tolerance is not None and rank is not None:
+        raise PodstepError("Give --tolerance or --rank, not both: the one decides the other.")
+    if jobs is not None and jobs < 1:
+        raise PodstepError(f"--jobs is {jobs}, but at least one process is needed.")
+    fields = [fields] if isinstance(fields, str) else fields
+    opened = open_origin(source, fields, data)
+    study, name = opened.study, name or opened.source.name
+    given = {"tolerance": tolerance, "rank": rank, "effort": effort, "precision": precision}
+    settings = _settings(study.fit if study else FitSettings(), {**given, "seed": seed})
+    tables = dict(study.outputs if study else {})
+    tables |= {
+        key: checked(OutputTable, t, f"Output `{key}`: ") for key, t in (outputs or {}).items()
+    }
+    folder = _writable(Path("artifacts", name) if out is None else Path(out))
+
+    pool = _gather(opened, settings, fields, folder / "cache", jobs, scheduler, progress)
+    pool = replace(pool, name=name)
+    # Before the fit, so that a misplaced probe is not found only at the end.
+    functionals = pooled_outputs(pool, *output_functionals(tables, pool.layout))
+    recipe = (study.paper if study else PaperSettings()) if paper else None
+    fit = _fit(pool, settings, recipe, progress)
+    progress("Measuring", 0, 1)
+    findings = assess(pool, fit, functionals, settings, paper=paper)
+    progress("Measuring", 1, 1)
+    # Two builds may end in one folder at once, and the report must be that of the bundle.
+    with FileLock(folder / "cache" / "publish.lock"):
+        return _publish(pool, fit, findings, folder, progress)
+
+
+def _settings(base: FitSettings, options: Mapping[str, object]) -> FitSettings:
+    given = {key: value for key, value in options.items() if value is not None}
+    if "tolerance" in given:
+        given["rank"] = None
+    return checked(FitSettings, {**base.model_dump(), **given})
+
+
+def _writable(folder: Path) -> Path:
+    """Make the folder now, so that hours of solving cannot end in having nowhere to write."""
+    if folder.suffix == ".podstep" and not folder.is_dir():
+        raise PodstepError(f"{folder} names a bundle, but a build writes a folder. Give a folder.")
+    try:
+        (folder / "cache").mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise PodstepError(
+            f"Cannot write to the folder {folder}: {error.strerror}. Choose another with -o."
+        ) from error
+    return folder
+
+
+def _gather(
+    opened: Opened,
+    settings: FitSettings,
+    fields: Sequence[str],
+    cache: Path,
+    jobs: int | None,
+    scheduler: str | None,
+    progress: Progress,
+) -> Pool:
+    how: dict[str, Any] = {"cache": cache, "jobs": jobs, "scheduler": scheduler}
+    if opened.study and opened.study.budget is not None:
+        from podstep_builder.adaptive import gather_adaptively
+
+        return gather_adaptively(opened.study, settings, fields=fields, progress=progress, **how)
+    return gather(opened.source, tolerance=settings.tolerance, progress=progress, **how)
+
+
+def _fit(pool: Pool, settings: FitSettings, paper: PaperSettings | None, progress: Progress) -> Fit:
+    # Torch takes seconds to import, which a mistake in the study should not have to wait for.
+    if paper is not None:
+        from podstep_builder.fit.paper import fit_paper
+
+        return fit_paper(pool, paper, settings, progress)
+    from podstep_builder.fit.default import fit_default
+
+    return fit_default(pool, settings, progress)
+
+
+def _publish(pool: Pool, fit: Fit, findings: Findings, folder: Path, progress: Progress) -> Result:
+    """Write the bundle, and only then all that could fail without it being any the worse."""
+    bundle, page, record = (folder / n for n in ("model.podstep", "report.html", "report.json"))
+    progress("Writing", 0, 2)
+    write_bundle(findings.surrogate, bundle)
+    progress("Writing", 1, 2)
+    figures = figures_of(findings)
+    try:
+        # A report left by an earlier build would describe another model.
+        page.unlink(missing_ok=True)
+        record.unlink(missing_ok=True)
+        findings = _with_checks(pool, fit, findings, bundle)
+        figures = figures_of(findings)
+        write_text(record, figures_text(figures))
+        from podstep_builder.report.page import render_page
+
+        write_text(page, render_page(findings, figures))
+    except Exception as error:
+        cause = error if isinstance(error, PodstepError) else f"{type(error).__name__}: {error}"
+        figures["notes"].insert(0, f"The bundle was written, but the report was not. {cause}")
+        return Result(bundle, None, figures)
+    finally:
+        progress("Writing", 2, 2)
+    return Result(bundle, page, figures)
+
+
+def _with_checks(pool: Pool, fit: Fit, findings: Findings, bundle: Path) -> Findings:
+    from podstep_builder.adaptive import next_runs
+
+    model, runs = podstep.load(bundle), [pool.runs[i] for i in fit.fitted]
+    coefficients = [fit.basis.project(run) for run in runs]
+    long = long_rollout(
+        model,
+        np.array([run.parameters for run in runs]),
+        [run.inputs for run in runs],
+        np.array([block[0] for block in coefficients]) if fit.needs_initial else None,
+        max(float(np.linalg.norm(block, axis=1).max()) for block in coefficients),
+    )
+    cost = step_cost(model, fit.stepper, bundle)
+    return replace(findings, long_rollout=long, cost=cost, next_runs=(*next_runs(pool, 5),))

@@ -1,0 +1,83 @@
+"""Turn a bundle into a smaller bundle, C, an FMU or CasADi functions."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Literal, get_args
+
+from podstep import PodstepError
+from podstep.bundle import Bundle, open_bundle
+from podstep.surrogate import Precision
+
+Target = Literal["bundle", "c", "fmu", "casadi"]
+
+
+def export(
+    bundle: str | os.PathLike[str],
+    to: Target,
+    out: str | os.PathLike[str],
+    *,
+    name: str | None = None,
+    field: bool = True,
+    precision: Precision | None = None,
+    compile: bool = False,
+    fmi: Literal[2, 3] | None = None,
+) -> list[Path]:
+    """Export a bundle, and return the files that were written.
+
+    `out` is a folder for "c", and otherwise a file. `name` defaults to the model's own, and
+    `precision` to the bundle's. `field=False` leaves out the basis and keeps the outputs.
+    `compile` also makes a shared library of the C, and `fmi` is the version of an FMU, 2 if None.
+    """
+    _check_options(to, precision, compile, fmi)
+    opened, path = open_bundle(bundle), Path(out)
+    if to != "c" and path.exists() and path.samefile(bundle):
+        raise PodstepError(f"{path} is the bundle to export, and would be lost. Give another name.")
+    name, field = name or opened.compact.description.name, field and opened.has_field
+    # Each export is imported alone, since some need an extra that the others do not.
+    if to == "c":
+        from podstep_builder.exports.c import write_c
+
+        return write_c(opened, path, name=name, field=field, precision=precision, compile=compile)
+    if to == "fmu":
+        from podstep_builder.exports.fmu import write_fmu
+
+        write_fmu(opened, path, name=name, field=field, version=fmi or 2, precision=precision)
+    elif to == "casadi":
+        from podstep_builder.exports.casadi import write_casadi
+
+        write_casadi(opened, path, name=name, field=field)
+    else:
+        _write_copy(opened, path, name, field, precision)
+    return [path]
+
+
+def _check_options(to: str, precision: str | None, compile: bool, fmi: int | None) -> None:
+    if to not in get_args(Target):
+        raise PodstepError(f"Cannot export to {to!r}. Choose from {', '.join(get_args(Target))}.")
+    if precision not in (None, *get_args(Precision)):
+        raise PodstepError(f"The precision is {precision!r}. Choose float32 or float64.")
+    if fmi not in (None, 2, 3):
+        raise PodstepError(f"The FMI version is {fmi!r}. Choose 2 or 3.")
+    if compile and to != "c":
+        raise PodstepError("--compile makes a library of the C, so it needs --to c.")
+    if fmi is not None and to != "fmu":
+        raise PodstepError("--fmi gives the version of an FMU, so it needs --to fmu.")
+    if precision == "float32" and to == "casadi":
+        raise PodstepError("CasADi always computes in float64. Leave out --precision.")
+
+
+def _write_copy(
+    bundle: Bundle, path: Path, name: str, field: bool, precision: Precision | None
+) -> None:
+    from podstep_builder.bundle import write_bundle
+
+    surrogate = bundle.surrogate if field else bundle.compact
+    description = replace(surrogate.description, name=name)
+    if precision not in (None, description.precision):
+        note = (
+            f"Exported in {precision}. The accuracy was measured in {description.precision}: "
+            "check this file with `podstep validate`."
+        )
+        description = replace(description, precision=precision, notes=(*description.notes, note))
+    write_bundle(replace(surrogate, description=description), path)

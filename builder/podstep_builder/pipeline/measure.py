@@ -1,0 +1,148 @@
+"""Measure a fit by replaying its runs through the runtime, as the shipped file will."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from podstep.arrays import Array
+from podstep.surrogate import Accuracy, Precision, Surrogate
+from podstep_builder.basis.modes import Basis, field_energies, field_errors
+from podstep_builder.basis.pool import Pool, PooledRun
+from podstep_builder.basis.product import blocks
+from podstep_builder.fit.result import Fit, Trial
+from podstep_builder.pipeline import scoring
+from podstep_builder.pipeline.assemble import PooledOutputs
+from podstep_builder.pipeline.replay import Replay, compact_model, replay_all
+from podstep_builder.report.findings import Comparison, RunScore
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """The scores of the unseen runs, or of the fitted ones if there are none."""
+
+    scores: tuple[RunScore, ...]
+    worst: Comparison
+    accuracy: Accuracy | None
+
+
+@dataclass(frozen=True, eq=False)
+class Gauge:
+    """Measures one fit in either precision."""
+
+    pool: Pool
+    fit: Fit
+    outputs: PooledOutputs
+    surrogate: Surrogate
+
+    def fitted_error(self, precision: Precision) -> float:
+        """Return the mean error of the runs that the model was fitted to."""
+        fit = self.fit
+        replays = self._replays(Trial(fit.basis, fit.stepper, fit.fitted), precision)
+        with np.errstate(all="ignore"):
+            return scoring.mean_error(
+                [field_errors(self.pool, fit.basis, run, r.coefficients) for run, r in replays]
+            )
+
+    def fitted_floor(self) -> float:
+        """Return the mean error of projecting those runs on the basis."""
+        basis, runs = self.fit.basis, [self.pool.runs[i] for i in self.fit.fitted]
+        return scoring.mean_error(
+            [field_errors(self.pool, basis, run, basis.project(run)) for run in runs]
+        )
+
+    def measure(self, precision: Precision) -> Measurement:
+        """Score every unseen run with the trial that was not fitted to it."""
+        fit = self.fit
+        scored = []
+        with np.errstate(all="ignore"):
+            for trial in fit.trials or [Trial(fit.basis, fit.stepper, fit.fitted)]:
+                for run, replay in self._replays(trial, precision):
+                    scored.append((self._score(trial.basis, run, replay), trial.basis, run, replay))
+            worst = self._comparison(*max(scored, key=lambda entry: entry[0].error))
+        scores = tuple(entry[0] for entry in scored)
+        return Measurement(scores, worst, self._accuracy(scores))
+
+    @cached_property
+    def _volumes(self) -> Array:
+        return np.array([weights.sum() for weights in self.pool.layout.weights])
+
+    def _replays(self, trial: Trial, precision: Precision) -> list[tuple[PooledRun, Replay]]:
+        size = trial.stepper.state_size
+        matrix, offset = self.outputs.in_basis(trial.basis)
+        twin = Surrogate(
+            replace(self.surrogate.description, precision=precision),
+            trial.stepper,
+            matrix,
+            offset,
+            state_bounds=np.outer([-1.0, 1.0], np.ones(size)),
+            process_noise=np.zeros((size, size)),
+            space=None,
+        )
+        runs = [self.pool.runs[i] for i in trial.unseen]
+        starts = np.array([trial.basis.project(run)[0] for run in runs])
+        replays = replay_all(
+            compact_model(twin),
+            np.array([run.parameters for run in runs]),
+            [run.inputs for run in runs],
+            starts if self.fit.needs_initial else None,
+        )
+        return list(zip(runs, replays, strict=True))
+
+    def _score(self, basis: Basis, run: PooledRun, replay: Replay) -> RunScore:
+        pool, projected = self.pool, basis.project(run)
+        predicted = basis.reference + replay.coefficients @ basis.modes.T
+        missed = field_energies(pool, run, predicted)
+        left_out = field_energies(pool, run, basis.reference + projected @ basis.modes.T)
+        relative = field_errors(pool, basis, run, replay.coefficients)
+        floors = field_errors(pool, basis, run, projected)
+        rms = np.sqrt(missed.mean(axis=0) / self._volumes)
+        fields = scoring.errors_of(relative, rms, _peaks(pool, predicted - run.coordinates))
+        true = self.outputs(run.coordinates)
+        sizes = self.outputs.sizes(run.coordinates - basis.reference)
+        return RunScore(
+            name=run.name,
+            parameters=run.parameters,
+            fields=fields,
+            outputs=scoring.output_errors(replay.outputs, true, sizes),
+            floors=floors,
+            times=pool.start_time + pool.dt * np.arange(len(projected)),
+            history=scoring.history(missed, fields.relative),
+            floor_history=scoring.history(left_out, floors),
+            coefficient_errors=scoring.root_mean_square(replay.coefficients - projected),
+            coefficient_sizes=scoring.root_mean_square(projected),
+        )
+
+    def _comparison(
+        self, score: RunScore, basis: Basis, run: PooledRun, replay: Replay
+    ) -> Comparison:
+        steps = list(scoring.pictured_steps(score))
+        predicted = basis.reference + replay.coefficients[steps] @ basis.modes.T
+        truth = _snapshots(self.pool, run.coordinates[steps])
+        return Comparison(score, tuple(steps), truth, _snapshots(self.pool, predicted))
+
+    def _accuracy(self, scores: Sequence[RunScore]) -> Accuracy | None:
+        if self.fit.method is None or not self.fit.trials:
+            return None
+        errors = np.array([score.fields.relative for score in scores])
+        columns = zip(self.pool.layout.fields, errors.T, strict=True)
+        fields = {field.name: (float(e.mean()), float(e.max())) for field, e in columns}
+        worst = errors.max(axis=1)
+        return Accuracy(
+            float(worst.mean()), float(worst.max()), len(scores), self.fit.method, fields
+        )
+
+
+def _snapshots(pool: Pool, coordinates: Array) -> Array:
+    parts = zip(pool.frames, pool.parts, strict=True)
+    return pool.origin + np.hstack([coordinates[:, part] @ frame.T for frame, part in parts])
+
+
+def _peaks(pool: Pool, differences: Array) -> Array:
+    """Return each field's largest difference at any node and time, without holding them all."""
+    peaks = []
+    for frame, part in zip(pool.frames, pool.parts, strict=True):
+        rows = differences[:, part]
+        peaks.append(np.max([np.abs(rows @ frame[block].T).max() for block in blocks(len(frame))]))
+    return np.array(peaks)

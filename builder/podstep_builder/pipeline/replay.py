@@ -1,0 +1,90 @@
+"""Replay known runs through the runtime, where a divergence is a result and not a mistake."""
+
+import tempfile
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+import podstep
+from podstep import ExtrapolationWarning, Model, PodstepError
+from podstep.arrays import Array
+from podstep.surrogate import Surrogate
+from podstep_builder.bundle import write_bundle
+
+BATCH = 256
+
+
+@dataclass(frozen=True, eq=False)
+class Replay:
+    """One run, in float64. If it diverged, it is NaN from some time before that."""
+
+    coefficients: Array
+    """(times, rank)"""
+    outputs: Array
+    """(times, outputs)"""
+    status: int
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Leave out the warnings on extrapolation, whose effect is about to be measured."""
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore", ExtrapolationWarning)
+        yield
+
+
+def compact_model(surrogate: Surrogate) -> Model:
+    """Write a surrogate that has no field, and load it as a user would."""
+    with tempfile.TemporaryDirectory(prefix="podstep-", ignore_cleanup_errors=True) as folder:
+        write_bundle(surrogate, Path(folder, "trial.podstep"))
+        return podstep.load(Path(folder, "trial.podstep"))
+
+
+def replay_all(
+    model: Model, parameters: Array, inputs: Sequence[Array], starts: Array | None
+) -> list[Replay]:
+    """Replay runs whose inputs have a row for each time, from these coefficients if given."""
+    lengths = np.array([len(signal) for signal in inputs])
+    replays: dict[int, Replay] = {}
+    for length in np.unique(lengths):
+        alike = np.flatnonzero(lengths == length)
+        for batch in np.split(alike, range(BATCH, len(alike), BATCH)):
+            signals = np.array([inputs[i] for i in batch])
+            first = None if starts is None else starts[batch]
+            results = _replay_batch(model, parameters[batch], signals, first)
+            replays.update(zip(batch.tolist(), results, strict=True))
+    return [replays[i] for i in range(len(inputs))]
+
+
+def _replay_batch(
+    model: Model, parameters: Array, inputs: Array, starts: Array | None
+) -> list[Replay]:
+    steps = inputs.shape[1] - 1
+    try:
+        with quietly():
+            signals = inputs if model.inputs else None
+            run = model.rollout(parameters, signals, steps=steps, coefficients=starts)
+            results = zip(
+                run.coefficients, np.asarray(run.outputs), np.array(run.status), strict=True
+            )
+            return [Replay(c.astype(float), y.astype(float), int(s)) for c, y, s in results]
+    except PodstepError as error:
+        if "diverged" not in str(error) or not steps:
+            raise
+    if len(parameters) > 1:
+        return [
+            _replay_batch(
+                model, parameters[[i]], inputs[[i]], None if starts is None else starts[[i]]
+            )[0]
+            for i in range(len(parameters))
+        ]
+    [half] = _replay_batch(model, parameters, inputs[:, : steps // 2 + 1], starts)
+    rest = ((0, steps - steps // 2), (0, 0))
+    padded = (
+        np.pad(part, rest, constant_values=np.nan) for part in (half.coefficients, half.outputs)
+    )
+    return [Replay(*padded, status=half.status | podstep.Status.STATE)]

@@ -1,0 +1,66 @@
+"""The report: one HTML file that needs no other, and no network."""
+
+from importlib import resources
+
+import jinja2
+import numpy as np
+
+from podstep_builder.report import charts, field_pictures, wording
+from podstep_builder.report.canvas import Canvas, Line, layout_of
+from podstep_builder.report.drawing import data_address, report_style
+from podstep_builder.report.figures import Figures
+from podstep_builder.report.findings import Findings
+
+MOST_DRAWN_FIELDS = 3
+
+
+def render_page(findings: Findings, figures: Figures) -> str:
+    """Return the page. Every name in it is escaped by the template."""
+    surrogate = findings.surrogate
+    parameters = surrogate.description.parameters
+    scales = zip(parameters, surrogate.stepper.parameter_scaling.logarithmic, strict=True)
+    logarithmic = {parameter.name for parameter, log in scales if log}
+    solved = findings.training.parameters if findings.training else np.zeros((0, len(parameters)))
+    with report_style():
+        drawn = {
+            "singular_values": charts.singular_values(figures),
+            "coefficients": charts.coefficient_errors(figures),
+            "time": charts.error_over_time(figures),
+            "parameters": charts.error_over_parameters(figures, solved, logarithmic),
+            "long_rollout": charts.long_rollout(figures),
+        }
+        pictures = {key: data_address(figure) for key, figure in drawn.items() if figure}
+        modes, comparisons = _on_the_mesh(findings, figures)
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    for function in (wording.scientific, wording.physical, wording.counted, wording.file_size):
+        environment.filters[function.__name__] = function
+    template = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
+    return environment.from_string(template).render(
+        **figures,
+        pictures=pictures,
+        modes=modes,
+        comparisons=comparisons,
+        worst=findings.worst and findings.worst.score,
+    )
+
+
+def _on_the_mesh(findings: Findings, figures: Figures) -> tuple[list[str], list[str]]:
+    """Return the pictures of the modes, and of the worst run, for the fields that err most."""
+    space, description = findings.surrogate.space, findings.surrogate.description
+    if space is None:
+        return [], []
+    names = {row["name"] for row in charts.worst_fields(figures, MOST_DRAWN_FIELDS)}
+    layouts: dict[tuple[str, int], Line | Canvas] = {}
+    modes, comparisons = [], []
+    for field in (field for field in description.fields if field.name in names):
+        if (key := (field.location, field.nodes)) not in layouts:
+            focus = int(np.abs(space.basis[field.rows, :1]).sum(axis=1).argmax())
+            layouts[key] = layout_of(space.mesh, field, focus // field.components)
+        if space.basis.shape[1]:
+            modes.append(field_pictures.leading_modes(space.basis, field, layouts[key]))
+        if worst := findings.worst:
+            unit = description.time_unit
+            comparisons.append(field_pictures.worst_run(worst, field, layouts[key], unit))
+    return [*map(data_address, modes)], [*map(data_address, comparisons)]

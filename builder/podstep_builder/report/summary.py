@@ -1,0 +1,54 @@
+"""The closing summary of a build or a validation, as plain text."""
+
+from collections.abc import Sequence
+from textwrap import fill
+
+from podstep_builder.report.figures import Figures
+from podstep_builder.report.wording import columns, counted, physical, printable, scientific
+
+WIDTH = 96
+
+
+def summary(figures: Figures) -> str:
+    """Return the verdict, the error of each field and output, and what else a user must know."""
+    verdict = figures["verdict"]
+    opening = [verdict["headline"], verdict["explanation"], *verdict["warnings"]]
+    closing = [
+        *_facts(figures),
+        *(f"Note: {note}" for note in figures["notes"]),
+        *(f"Next: {step}" for step in verdict["next_steps"]),
+    ]
+    return printable("\n\n".join([_wrapped(opening), _table(figures), _wrapped(closing)]))
+
+
+def _table(figures: Figures) -> str:
+    rows = [["", "", "mean", "worst run", "floor", "RMS", "largest"]]
+    for kind in ("field", "output"):
+        for row in figures[f"{kind}s"]:
+            relative = [scientific(row["mean"]), scientific(row["max"])]
+            floor = scientific(row["floor"]) if kind == "field" else ""
+            absolute = [physical(row[key], row["unit"]) for key in ("rms", "peak")]
+            rows.append([kind, row["name"], *relative, floor, *absolute])
+    return columns(rows)
+
+
+def _facts(figures: Figures) -> list[str]:
+    model, fitted, long = figures["model"], figures["fitted"], figures["long_rollout"]
+    step = f"{model['dt']:.6g} {model['time_unit']}".strip()
+    origin = f", fitted to {counted(fitted['runs'], 'run')}" if fitted else ""
+    facts = [
+        f"Model: {counted(model['rank'], 'mode')} for {counted(model['entries'], 'value')}, "
+        f"{model['precision']}, steps of {step}{origin}.",
+        f"Inner product: {figures['inner_product']}.",
+    ]
+    if long and long["bounded"]:
+        facts.append(f"Long rollouts: bounded over {long['horizons'][-1]:.0f} times the horizon.")
+    return facts
+
+
+def _wrapped(paragraphs: Sequence[str]) -> str:
+    return "\n".join(
+        fill(text, WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
+        for text in paragraphs
+        if text
+    )
