@@ -7,7 +7,7 @@ import numpy as np
 from podstep.arrays import Array
 from podstep_builder.basis.frame import Frame, leading_directions, most_columns
 from podstep_builder.basis.product import InnerProduct, combine
-from podstep_builder.basis.rounding import SAMPLE, Rounding, find_rounding
+from podstep_builder.basis.rounding import Rounding, rounding_noise
 from podstep_builder.runs.run import Run
 
 ACCURACY = 1e-7
@@ -31,8 +31,7 @@ class CompressedField:
     """(times,): the squared norm of what is left out."""
     noise: float
     """The energy, over all times, that rounding of the snapshots can explain."""
-    flicker: float
-    """The largest change to an entry that rounding can explain."""
+    rounding: Rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,18 +60,17 @@ def compress(run: Run) -> CompressedRun:
 
 def _compress_field(snapshots: Array, product: InnerProduct, most: int) -> CompressedField:
     first, later = snapshots[0].astype(np.float64), snapshots[1:]
-    rounding, noise = _rounding_noise(first, later, product.diagonal)
-    flicker = rounding.flicker(first)
-    if all(np.abs(snapshot - first).max() <= flicker for snapshot in later[::-1]):
+    rounding, noise = rounding_noise(first, later, product.diagonal)
+    noise *= len(later)
+    if all(rounding.explains(first, snapshot) for snapshot in later[::-1]):
         # Its noise is not counted as left over: the field has no size to measure that against.
-        vectors, energies = np.zeros((0, len(first))), np.zeros(0)
-        mix, leftover = np.zeros((len(later), 0)), np.zeros(len(later))
-    else:
-        reduce = _at_once if len(later) <= BATCH else _in_batches
-        vectors, energies, mix, sizes = reduce(first, later, product, noise, most)
-        leftover = np.maximum(sizes - mix**2 @ energies, 0)
-    mix, leftover = np.pad(mix, ((1, 0), (0, 0))), np.pad(leftover, (1, 0))
-    return CompressedField(first, vectors, energies, mix, leftover, noise, flicker)
+        still = np.zeros((0, len(first))), np.zeros(0), np.zeros((len(snapshots), 0))
+        return CompressedField(first, *still, np.zeros(len(snapshots)), noise, rounding)
+    reduce = _at_once if len(later) <= BATCH else _in_batches
+    vectors, energies, mix, sizes = reduce(first, later, product, noise, most)
+    leftover = np.pad(np.maximum(sizes - mix**2 @ energies, 0), (1, 0))
+    mix = np.pad(np.ascontiguousarray(mix), ((1, 0), (0, 0)))
+    return CompressedField(first, vectors, energies, mix, leftover, noise, rounding)
 
 
 def _at_once(
@@ -105,17 +103,3 @@ def _in_batches(
 def _allowed(gram: Array, noise: float) -> float:
     energy = float(np.trace(gram))
     return min(max(ACCURACY**2 * energy, noise), energy / 4)
-
-
-def _rounding_noise(first: Array, later: Array, weights: Array) -> tuple[Rounding, float]:
-    """Return how the snapshots were rounded, and a bound on the energy of that error."""
-    times = np.unique(np.linspace(0, len(later) - 1, 8).astype(int))
-    stride = len(first) // SAMPLE + 1
-    sample = later[times, ::stride]
-    # An entry that keeps its value says nothing of the precision, and adds no noise.
-    changed = sample != first[::stride]
-    rounding = find_rounding(sample[changed])
-    variances = rounding.spacing(sample) ** 2 / 12 * changed
-    each = float((variances @ weights[::stride]).mean()) * stride
-    # A deviation has the errors of two snapshots, and half as much again covers the sampling.
-    return rounding, 3 * each * len(later)

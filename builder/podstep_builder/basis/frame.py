@@ -43,7 +43,7 @@ class Frame:
 
         `gram` is that of `vectors`. `weight` is the batch's say in what a full frame keeps.
         """
-        known = mix @ self._product(vectors, self._rows)
+        known = mix @ self.coordinates(vectors)
         whole = mix @ gram @ mix.T
         missing = whole - known @ known.T
         # The subtraction loses half the digits, so it only proposes directions. They are then
@@ -61,10 +61,19 @@ class Frame:
         if len(self._rows) > 1.25 * self._most:
             self._cut()
 
-    def finish(self) -> Array:
-        """Return the frame's vectors as rows. Nothing may be added afterwards."""
+    def settle(self) -> None:
+        """Bring the frame within its cap, once all batches are in."""
         if len(self._rows) > self._most:
             self._cut()
+
+    def coordinates(self, vectors: Array) -> Array:
+        return self._product(vectors, self._rows)
+
+    def finish(self, directions: Array | None = None) -> Array:
+        """Hand over the frame's vectors as rows, or else these orthonormal mixes of them."""
+        self.settle()
+        if directions is not None:
+            self._replace(0, directions)
         rows, self._rows = self._rows, self._rows[:0].copy()
         return rows
 

@@ -1,13 +1,15 @@
 """From compressed runs to a pool: merged, projected, and put on one time step."""
 
 from collections.abc import Callable, Sequence
+from copy import deepcopy
+from dataclasses import replace
 
 import numpy as np
 
 from podstep.arrays import Array
 from podstep_builder.basis.compress import ACCURACY, CompressedRun
 from podstep_builder.basis.frame import most_columns
-from podstep_builder.basis.merge import FieldMerger
+from podstep_builder.basis.merge import FieldMerger, Projection
 from podstep_builder.basis.pool import Pool, PooledRun
 from podstep_builder.basis.resample import resample, resample_inputs, switches
 from podstep_builder.basis.timegrid import common_step, grid, is_on_step, start_together
@@ -29,7 +31,7 @@ def pool_runs(
     count = len(source.cases)
     accuracy, most = max(tolerance / FINER, ACCURACY), most_columns(layout.fields[-1].stop)
     mergers: list[FieldMerger] = []
-    all_times, notes, switched = [], list(source.notes), False
+    outlines = []
     for index in range(count):
         run = fetch(index)
         mergers = mergers or [
@@ -38,22 +40,27 @@ def pool_runs(
         ]
         for merger, field in zip(mergers, run.fields, strict=True):
             merger.add(field)
-        all_times.append(run.times.copy())
-        notes += run.notes
-        switched = switched or bool(switches(run.inputs, source.inputs).any())
+        # Copies, since views would keep the whole run in memory.
+        outlines.append(deepcopy(replace(run, fields=())))
         progress("Merging", index + 1, 2 * count)
-    frames = tuple(merger.finish() for merger in mergers)
+    for index in range(count):
+        for merger, field in zip(mergers, fetch(index).fields, strict=True):
+            merger.project(field)
+        progress("Merging", count + index + 1, 2 * count)
+    frames, projections = zip(*(merger.finish() for merger in mergers), strict=True)
 
+    all_times = [run.times for run in outlines]
+    switched = any(switches(run.inputs, source.inputs).any() for run in outlines)
     dt = common_step(all_times, held_inputs=switched)
+    notes = [*source.notes, *(note for run in outlines for note in run.notes)]
     runs, errors = [], []
-    for index, case in enumerate(source.cases):
-        pooled, error = _pooled(source, case, fetch(index), mergers, dt)
+    for case, run, *fields in zip(source.cases, outlines, *projections, strict=True):
+        pooled, error = _pooled(source, case, run, fields, dt)
         if len(pooled.coordinates) > 1:
             runs.append(pooled)
             errors.append(error)
         else:
             notes.append(f"{case.name} is shorter than one step of {dt:g}, and was left out.")
-        progress("Merging", count + index + 1, 2 * count)
 
     notes += _time_notes(all_times, dt, layout.time_unit, max(errors), tolerance)
     notes += [
@@ -77,20 +84,19 @@ def pool_runs(
 
 
 def _pooled(
-    source: Source, case: Case, run: CompressedRun, mergers: Sequence[FieldMerger], dt: float
+    source: Source, case: Case, run: CompressedRun, parts: Sequence[Projection], dt: float
 ) -> tuple[PooledRun, float]:
-    """Return the run in the pool's frames and on its step, and the error that resampling adds."""
-    parts = [merger.project(field) for merger, field in zip(mergers, run.fields, strict=True)]
+    """Return the run on the pool's step, and the error that resampling adds."""
     kinks, even = switches(run.inputs, source.inputs), grid(run.times, dt)
-    fields = [resample(run.times, coordinates, dt, kinks) for coordinates, _ in parts]
-    leftovers = [leftover for _, leftover in parts]
+    fields = [resample(run.times, part.coordinates, dt, kinks) for part in parts]
+    leftovers = [part.leftover for part in parts]
     if not is_on_step(run.times, dt):
         leftovers = [np.interp(even, run.times, leftover) for leftover in leftovers]
     pooled = PooledRun(
         name=case.name,
         role=case.role,
-        parameters=run.parameters.copy(),
-        inputs=resample_inputs(run.times, run.inputs, source.inputs, dt).copy(),
+        parameters=run.parameters,
+        inputs=resample_inputs(run.times, run.inputs, source.inputs, dt),
         coordinates=np.hstack([field.values for field in fields]),
         leftover=np.column_stack(leftovers),
     )

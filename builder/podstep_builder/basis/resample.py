@@ -35,15 +35,14 @@ def resample(times: Array, values: Array, dt: float, kinks: Mask | None = None) 
     if len(even) < 2 or not moves.any():
         return Resampled(np.repeat(values[:1], len(even), axis=0), 0.0)
     kinks = np.zeros(len(times), dtype=bool) if kinks is None else kinks
-    ranked = sorted(INTERPOLANTS, key=lambda way: _held_back_error(way, times, moves, kinks))
-    best, second = (way(times, moves, kinks, even) for way in ranked[:2])
+    way, best, between = _best_interpolation(times, moves, kinks, even)
     best[0] = 0
     # The step may also pass over what happened between two close samples.
     skipped = np.append(np.diff(times) < 0.99 * dt, False) & (times <= even[-1])
-    back = ranked[0](even, best, np.zeros(len(even), dtype=bool), times[skipped])
+    back = way(even, best, np.zeros(len(even), dtype=bool), times[skipped])
     lost = np.sum((back - moves[skipped]) ** 2, axis=1) @ (np.gradient(times)[skipped] / dt)
     size = max(np.sum(best**2), np.sum(moves**2, axis=1).max())
-    return Resampled(values[0] + best, float(np.sqrt((np.sum((best - second) ** 2) + lost) / size)))
+    return Resampled(values[0] + best, float(np.sqrt((between + lost) / size)))
 
 
 def resample_inputs(times: Array, inputs: Array, variables: Sequence[Variable], dt: float) -> Array:
@@ -65,8 +64,22 @@ def resample_inputs(times: Array, inputs: Array, variables: Sequence[Variable], 
 def switches(inputs: Array, variables: Sequence[Variable]) -> Mask:
     """Return the times at which a held input jumps, and so the solution has a kink."""
     held = inputs[:, [variable.interpolation == "hold" for variable in variables]]
-    jumps: Mask = np.diff(held, axis=0, prepend=held[:1]).any(axis=1)
-    return jumps
+    return np.asarray(np.diff(held, axis=0, prepend=held[:1]).any(axis=1))
+
+
+def _best_interpolation(
+    times: Array, moves: Array, kinks: Mask, at: Array
+) -> tuple[Interpolant, Array, float]:
+    """Return the best interpolant, its values, and an estimate of their squared error."""
+    ranked = sorted(INTERPOLANTS, key=lambda way: _held_back_error(way, times, moves, kinks))
+    results = {way: way(times, moves, kinks, at) for way in ranked}
+    # A few samples held back cannot show that a spline swings wildly across a wide gap.
+    reach = 2 * np.sum(moves**2, axis=1).max()
+    tame = (way for way in ranked if np.sum(results[way] ** 2, axis=1).max() <= reach)
+    way = next(tame, _monotone)
+    # Two ways that agree are both near the truth, unless few samples make them the same way.
+    distances = [float(np.sum((results[way] - other) ** 2)) for other in results.values()]
+    return way, results[way], min((d for d in distances if d > 1e-24 * reach), default=0.0)
 
 
 def _held(saved: Array, values: Array, steps: Array) -> Array:
@@ -110,4 +123,10 @@ def _monotone(times: Array, values: Array, kinks: Mask, at: Array) -> Array:
     return result
 
 
-INTERPOLANTS = (_spline(3), _monotone, _spline(5))
+def _in_log_time(times: Array, values: Array, kinks: Mask, at: Array) -> Array:
+    """For runs saved at ever longer intervals, as one that settles often is."""
+    saved, wanted = (np.log1p((t - times[0]) / (times[1] - times[0])) for t in (times, at))
+    return _spline(3)(saved, values, kinks, wanted)
+
+
+INTERPOLANTS = (_spline(3), _monotone, _spline(5), _in_log_time)

@@ -30,10 +30,15 @@ class Rounding:
             spacing = np.maximum(spacing, _last_digit(sizes, self.digits))
         return spacing
 
-    def flicker(self, values: Array) -> float:
-        """Return the largest change to these values that rounding alone would explain."""
-        largest = np.abs(values).max(keepdims=True).astype(np.float64)
-        return float(max(2.5 * self.spacing(largest).item(), 100 * SOLVER_NOISE * largest.item()))
+    def explains(self, values: Array, others: Array) -> bool:
+        """Tell whether rounding alone can account for the difference of two snapshots."""
+        changes, largest = np.abs(others - values), np.abs(values).max(keepdims=True)
+        slack = 100 * SOLVER_NOISE * largest
+        # The first test is only a short cut, for the usual case of a real change.
+        return bool(
+            changes.max() <= 2.5 * self.spacing(largest) + slack
+            and np.all(changes <= 2.5 * self.spacing(values) + slack)
+        )
 
 
 def find_rounding(values: Array) -> Rounding:
@@ -41,7 +46,7 @@ def find_rounding(values: Array) -> Rounding:
     sample = values[:: len(values) // SAMPLE + 1].astype(np.float64)
     sample = np.abs(sample[np.abs(sample) > 1e-30])
     if not sample.size:
-        return Rounding(single=values.dtype == np.float32)
+        return Rounding()
     with np.errstate(over="ignore"):
         single = bool(np.all(sample.astype(np.float32) == sample))
     # Printed numbers may have been read into float32 since, which blurs all but six digits.
@@ -51,6 +56,22 @@ def find_rounding(values: Array) -> Rounding:
         if np.all(np.abs(counts - np.rint(counts)) <= blur * counts):
             return Rounding(single, digits)
     return Rounding(single)
+
+
+def rounding_noise(first: Array, later: Array, weights: Array) -> tuple[Rounding, float]:
+    """Return how snapshots were rounded, and a bound on what that adds to `later - first`.
+
+    The bound is on the squared norm of one row, where `weights` is the inner product's diagonal.
+    """
+    times = np.unique(np.linspace(0, len(later) - 1, 8).astype(int))
+    stride = len(first) // SAMPLE + 1
+    sample = later[times, ::stride]
+    # An entry that keeps its value says nothing of the precision, and adds no noise.
+    changed = sample != first[::stride]
+    rounding = find_rounding(sample[changed])
+    variances = rounding.spacing(sample) ** 2 / 12 * changed
+    # A difference has the errors of two snapshots, and half as much again covers the sampling.
+    return rounding, 3 * stride * float((variances @ weights[::stride]).mean())
 
 
 def _last_digit(sizes: Array, digits: int) -> Array:

@@ -75,7 +75,8 @@ def _slack(times: Array, dt: float) -> float:
     rounding = find_rounding(times)
     slack = 1.5 * float(rounding.spacing(times).max())
     if rounding.single and rounding.digits is None:
-        slack *= 1 + len(times) / 4  # A clock kept in float32 drifts at every step.
+        # A clock kept in float32 drifts at every step.
+        slack = max(slack * (1 + len(times) / 4), 1e-3 * dt)
     # Times printed to a fixed number of decimals, of which the step has at least three.
     for unit in 10.0 ** (np.floor(np.log10(dt)) - np.arange(2, 5)):
         if np.abs(times / unit - np.rint(times / unit)).max() < 1e-6:
@@ -85,7 +86,7 @@ def _slack(times: Array, dt: float) -> float:
 
 def _tidy(dt: float, times: Array) -> float:
     """Return 0.1 for 0.09999999, if the times bear that out as well."""
-    doubt = max(_distance(times, dt), 4 * float(np.spacing(np.abs(times).max())))
+    doubt = max(_distance(times, dt), len(times) * float(np.spacing(np.abs(times).max())))
     tidy = _shortest_decimal(dt, 2 * doubt / (len(times) - 1))
     return tidy if is_on_step(times, tidy) else dt
 
