@@ -43,7 +43,7 @@ def _expected_row(top: Sequence[Row], expected: Collection[str], width: int) -> 
         if (hits := len(wanted & _names(_uncommented(cells))))
     ]
     # A line of a preamble, such as `Time,14:54`, is narrower than the table or has a rival.
-    if found and (max(found)[0] or max(found)[1] and not _likely_row(top, width)):
+    if found and (max(found)[0] or (max(found)[1] and not _likely_row(top, width))):
         return -max(found)[-1]
     return None
 

@@ -116,7 +116,7 @@ class Table:
 
     @cached_property
     def _mark(self) -> Mark | None:
-        """The mark of the first number that shows one. None if any, like 1,500, would be a guess."""
+        """The mark of the first number that shows one. None where 1,500 would be a guess."""
         seen = set()
         for _, cells in self.rows():
             for cell in cells:

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
@@ -76,8 +75,6 @@ class Archive:
     """Of the cells, where the mesh alone does not give them."""
     weights: sparse.csr_array | None = None
     time_unit: str = ""
-    files: tuple[Path, ...] = ()
-    """Those that are read besides the one that was opened."""
     notes: tuple[str, ...] = ()
     recognised: Mapping[str, Any] = field(default_factory=dict)
     """Options that were inferred from the first run's values, and must hold for all runs."""

@@ -16,7 +16,7 @@ from podstep.variables import Field
 from podstep_builder.runs.checks import checked
 from podstep_builder.runs.readers.archive import Archive, Reading, Record
 from podstep_builder.runs.readers.damage import reading
-from podstep_builder.runs.readers.formats import open_archive, stamp
+from podstep_builder.runs.readers.formats import files_of, open_archive, stamp
 from podstep_builder.runs.readers.meshes import cell_difference, point_difference, read_mesh
 from podstep_builder.runs.readers.selection import named_quantities, stacked
 from podstep_builder.runs.readers.signals import inputs_at, one_row_a_time
@@ -58,7 +58,8 @@ class FileCase:
 
     def key(self) -> str:
         options = DataOptions.model_validate_json(self.model.options)
-        files = [self.path, *open_archive(self.path, options).files]
+        with reading(self.path):
+            files = files_of(self.path)
         files += [path for path in (self.signals, options.mass, options.mesh) if path]
         inputs = [signal.name for signal in self.model.inputs]
         parameters = [parameter.name for parameter in self.model.parameters]

@@ -1,14 +1,27 @@
 """The columns that tables of any kind may have: times, and a count of the rows."""
 
+import re
 from collections.abc import Collection
 
 from podstep.errors import PodstepError
 from podstep_builder.runs.readers.companions import TIME_NAMES
 from podstep_builder.text import Table, folded, split_unit
+from podstep_builder.text.numerals import parse_number
 
 TEXT = (".csv", ".tsv", ".txt", ".dat")
 
 _COUNTERS = ("", "unnamed:_0", "index", "step", "#")
+_NODES = (
+    "node",
+    "node_id",
+    "nodes",
+    "nodenumber",
+    "node_number",
+    "point",
+    "point_id",
+    "id",
+    "cell",
+)
 
 
 def time_column(table: Table, besides: Collection[int] = ()) -> int | None:
@@ -16,11 +29,11 @@ def time_column(table: Table, besides: Collection[int] = ()) -> int | None:
     found = []
     for column, heading in enumerate(table.header):
         name, unit = split_unit(heading)
-        if folded(name).removesuffix("_s") in TIME_NAMES and column not in besides:
-            if name != "T" or unit == "s" or (column == 0 and not unit and _increases(table)):
-                found.append(
-                    (TIME_NAMES.index(folded(name).removesuffix("_s")), name == "T", column)
-                )
+        word = folded(name).removesuffix("_s")
+        if word not in TIME_NAMES or column in besides:
+            continue
+        if name != "T" or unit == "s" or (column == 0 and not unit and _increases(table)):
+            found.append((TIME_NAMES.index(word), name == "T", column))
     found.sort()
     if len(found) > 1 and found[0][:2] == found[1][:2]:
         raise PodstepError(
@@ -40,3 +53,25 @@ def data_columns(table: Table) -> list[int]:
 def _increases(table: Table) -> bool:
     values = table.numbers([0])[:, 0]
     return bool(len(values) > 1 and values[0] == 0 and (values[1:] > values[:-1]).all())
+
+
+def coordinate_columns(table: Table) -> list[int]:
+    """Return the columns `x`, `y` and `z`, or ParaView's `Points:0` and so on."""
+    names = [folded(split_unit(heading)[0]) for heading in table.header]
+    aliases = (
+        (axis, f"points:{index}", f"points_{index}", f"{axis}_coordinate", f"coord_{axis}")
+        for index, axis in enumerate("xyz")
+    )
+    found = (next((names.index(a) for a in alike if a in names), None) for alike in aliases)
+    return [column for column in found if column is not None]
+
+
+def node_column(table: Table) -> int | None:
+    names = [folded(heading) for heading in table.header]
+    return next((names.index(name) for name in _NODES if name in names), None)
+
+
+def time_in_heading(heading: str) -> float | None:
+    """Return the time in a heading such as `0.5`, `t=0.5` or `time 0.5 s`."""
+    found = re.fullmatch(r"(?:t(?:ime)?\s?[=_ ]\s?)?(\S+?)\s?s?", heading)
+    return parse_number(found[1].replace(",", ".")) if found else None

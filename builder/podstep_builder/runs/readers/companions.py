@@ -1,6 +1,7 @@
 """The arrays that go with snapshots: times, points, parameters, inputs and weights."""
 
 from collections.abc import Mapping
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -43,7 +44,7 @@ def roles_of(arrays: Arrays, times: str | None) -> dict[str, str]:
             for name, array in arrays.items()
             if folded(leaf := name.rpartition("/")[2].lstrip("@")) in aliases
             and name != times
-            and (leaf == role and len(role) > 2 or _can_be(role, array))
+            and ((leaf == role and len(role) > 2) or _can_be(role, array))
         ]
         if alike:
             roles.setdefault(role, min(alike)[-1])
@@ -52,10 +53,9 @@ def roles_of(arrays: Arrays, times: str | None) -> dict[str, str]:
         count = max(arrays[roles["times"]].shape, default=1)
         grid = [arrays[roles[axis]].shape for axis in "xyz" if axis in roles]
         for axis in "xyz":
-            states = arrays[roles[axis]] if axis in roles else None
-            if states and len(states.long_axes) > 1 and count in states.shape:
-                if grid.count(states.shape) == 1:
-                    del roles[axis]
+            shape = arrays[roles[axis]].shape if axis in roles else ()
+            if count in shape and prod(shape) > count and grid.count(shape) == 1:
+                del roles[axis]
     return roles
 
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from podstep.errors import PodstepError
 from podstep_builder.runs.readers.archive import Archive, Record
-from podstep_builder.runs.readers.arrays import array_archive
+from podstep_builder.runs.readers.arrays import UNNAMED_FIELD, array_archive
 from podstep_builder.runs.readers.companions import TIME_NAMES, Arrays, parameter_rows, roles_of
 from podstep_builder.runs.readers.meshes import point_difference
 from podstep_builder.runs.readers.stored import Index, Stored, in_memory
@@ -21,7 +21,7 @@ from podstep_builder.text.names import NUMBER_IN_NAME
 
 Group = TypeVar("Group")
 
-_RUN_WORDS = re.compile(r"run|case|sim|sample|traj", re.IGNORECASE)
+_RUN_WORDS = re.compile(r"run|case|sim|sample|traj|snapshots", re.IGNORECASE)
 
 
 def grouped_archive(place: str, arrays: Arrays, options: DataOptions, native: bool) -> Archive:
@@ -31,24 +31,23 @@ def grouped_archive(place: str, arrays: Arrays, options: DataOptions, native: bo
     groups, shared = _numbered(arrays)
     if not groups:
         return array_archive(place, arrays, options, native)
-    first = next(iter(groups.values()))
-    largest = max(first.values(), key=lambda array: np.prod(array.shape, dtype=float))
-    own_times = "times" in roles_of(first, None)
-    shared_times = roles_of(shared, options.times if options.times in shared else None).get("times")
-    if own_times or (
-        not _clocks(first)
-        and len(largest.long_axes) > 1
-        and (
-            shared[shared_times].long_axes != (len(groups),)
-            if shared_times
-            else any(map(_RUN_WORDS.search, (*groups, *first)))
-        )
-        or "parameters" in roles_of(shared, None)
-        and len(largest.long_axes) > 1
-    ):
+    if _are_runs(groups, shared, options):
         runs = _with_parameters(place, groups, shared)
         return joined(place, runs, partial(grouped_archive, native=native), options)
     return _stepped(place, groups, shared, options)
+
+
+def _are_runs(groups: Mapping[str, Arrays], shared: Arrays, options: DataOptions) -> bool:
+    """Whether each group is a whole run, rather than one time of the only run."""
+    first = next(iter(groups.values()))
+    if "times" in roles_of(first, None) or options.times in first:
+        return True
+    if _clocks(first) or all(len(array.long_axes) < 2 for array in first.values()):
+        return False
+    roles = roles_of(shared, options.times if options.times in shared else None)
+    if "parameters" in roles or any(_RUN_WORDS.search(name) for name in (*groups, *first)):
+        return True
+    return "times" in roles and shared[roles["times"]].long_axes != (len(groups),)
 
 
 def joined(
@@ -102,10 +101,8 @@ def _numbered(arrays: Arrays) -> tuple[dict[str, dict[str, Stored]], dict[str, S
             continue
         label, rest = parts[index], parts[:index] + parts[index + 1 :]
         family = natural_key(label)[0]
-        if not rest or rest[0].startswith("@"):
-            # The array's own name is all there is to call it by.
-            if index + 1 == len(parts):
-                rest = [NUMBER_IN_NAME.sub("", label).strip("_- =") or "u"]
+        if not rest:
+            rest = [NUMBER_IN_NAME.sub("", label).strip("_- =") or UNNAMED_FIELD]
         families.setdefault(family, {}).setdefault(label, {})["/".join(rest)] = array
         members.setdefault(family, []).append(name)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from podstep.errors import PodstepError
+from podstep_builder.runs.readers.archive import allocate
 from podstep_builder.runs.readers.stored import Index, Stored, in_memory
 
 _UNIT_KEYS = ("units", "unit", "Units", "Unit")
@@ -67,12 +69,21 @@ def _arrays(path: Path, name: str, item: Any) -> Iterator[tuple[str, Stored]]:
         yield name, Stored(shape, dtype, read, bool(matlab), item.chunks, unit)
 
 
-def read_dataset(path: Path, name: str, index: Index) -> NDArray[Any]:
-    """Return a part of a dataset. The file is not kept open, so that it can be written again."""
+def read_dataset(path: Path, name: str, index: Index, shape: tuple[int, ...] = ()) -> NDArray[Any]:
+    """Return a part of a dataset, seen as having `shape` if that has as many values.
+
+    The file is not kept open, so that it can be written again.
+    """
     with open_hdf5(path) as file:
         if name not in file:
             raise PodstepError(f"{path} has no dataset `{name}`. Write the results again.")
-        values = np.asarray(file[name][index])
+        dataset = file[name]
+        if not index:
+            allocate(f"{path}: `{name}`", dataset.shape, dataset.dtype)
+        if shape and shape != dataset.shape and prod(shape) == dataset.size:
+            values = np.asarray(dataset[()]).reshape(shape)[index]
+        else:
+            values = np.asarray(dataset[index])
     if values.dtype.names == ("real", "imag"):
         return np.asarray(values["real"] + 1j * values["imag"])
     return values

@@ -8,14 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from podstep_builder.runs.readers.hdf5 import hdf5_arrays, is_hdf5
 from podstep_builder.runs.readers.isolation import isolated
 from podstep_builder.runs.readers.stored import Stored, in_memory
 
 
 def mat_arrays(path: Path) -> dict[str, Stored]:
     """Return the arrays by name. Those in a struct are `name/field`, those in a cell `name/1`."""
-    from podstep_builder.runs.readers.hdf5 import hdf5_arrays, is_hdf5
-
     if is_hdf5(path):
         return hdf5_arrays(path)
     # SciPy trusts the type codes in a file, and a wrong one ends the process.

@@ -5,8 +5,9 @@ from math import isfinite
 from pathlib import Path
 
 from podstep.errors import PodstepError
-from podstep_builder.runs.readers.columns import data_columns
-from podstep_builder.runs.readers.formats import TEXT, is_pattern, run_files
+from podstep_builder.runs.readers.columns import TEXT, data_columns
+from podstep_builder.runs.readers.comsol import is_comsol
+from podstep_builder.runs.readers.folders import foam_case, is_pattern, run_files
 from podstep_builder.runs.readers.signals import input_headings
 from podstep_builder.runs.run import Variable
 from podstep_builder.text import Table, folded, locate, read_table, split_unit, suggestion
@@ -42,31 +43,33 @@ class Listing:
 
 def listing_of(path: Path) -> Listing:
     """Return the files that a table lists or a folder holds, or else the path itself."""
-    if path.is_dir() and (files := run_files(path)):
-        tables = [listing for file in files if (listing := _table_listing(file))]
-        if len(tables) == 1:
-            return tables[0]
-        if tables or len({file.suffix.lower() for file in files}) > 1:
-            raise PodstepError(
-                f"{path} holds several sets of data: {', '.join(f.name for f in files[:10])}. "
-                "Name one file, or a table of runs with a `file` column."
-            )
-        note = (
-            f"Each of the {len(files)} files in {path.name} was taken as a run. To give them "
-            "parameters, list them in a table with a `file` column."
-        )
-        return Listing(tuple(Entry(f.name, f) for f in files), notes=(note,) if files[1:] else ())
-    return _table_listing(path) or Listing((Entry(path.name, path),))
+    if not (path.is_dir() or is_pattern(path)) or foam_case(path):
+        return _table_listing(path) or Listing((Entry(path.name, path),))
+    tables = sorted(path.glob("*.[cCtT][sS][vV]"))
+    listings = [listing for file in tables if (listing := _table_listing(file))]
+    if len(listings) > 1:
+        raise PodstepError(f"{path} holds several tables of runs. Name one of them.")
+    if listings:
+        return listings[0]
+    files = run_files(path)
+    note = (
+        f"Each of the {len(files)} results in {path.name} was taken as a run. To give them "
+        "parameters, list them in a table with a `file` column."
+    )
+    return Listing(tuple(Entry(f.name, f) for f in files), notes=(note,) if files[1:] else ())
+
+
+def _may_list_runs(path: Path) -> bool:
+    """A large table of snapshots should not be parsed just to find that it lists no files."""
+    if path.suffix.lower() not in TEXT or not path.is_file():
+        return False
+    start = beginning(path)
+    return not is_comsol(start) and any(name in start.lower() for name in _FILE)
 
 
 def _table_listing(path: Path) -> Listing | None:
-    if path.suffix.lower() not in TEXT or not path.is_file():
+    if not _may_list_runs(path):
         return None
-    # A large table of snapshots should not be parsed just to find that it lists no files.
-    start = beginning(path).casefold()
-    if "comsol" in start or not any(name in start for name in _FILE):
-        if "@" in start or not any(name in start for name in _FILE):
-            return None
     table = read_table(path, _FILE)
     names = [folded(split_unit(heading)[0]) for heading in table.header]
     files = next((names.index(name) for name in _FILE if name in names), None)

@@ -1,5 +1,6 @@
 """A data file, a folder or a table of runs as a source of runs."""
 
+import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -10,7 +11,7 @@ from podstep.errors import PodstepError
 from podstep_builder.runs.readers.archive import Archive, Record
 from podstep_builder.runs.readers.cases import FileCase, Model
 from podstep_builder.runs.readers.damage import reading
-from podstep_builder.runs.readers.formats import open_archive, stamp
+from podstep_builder.runs.readers.formats import files_of, open_archive, stamp
 from podstep_builder.runs.readers.run_table import Entry, Listing, listing_of
 from podstep_builder.runs.readers.selection import changing_quantities, named_quantities
 from podstep_builder.runs.run import Run, Source, Variable
@@ -52,7 +53,7 @@ def _source(path: Path, listing: Listing, options: DataOptions) -> Source:
         archive, [*listing.parameters, *own], listing.inputs or archive.inputs, options
     )
     options = options.model_copy(update={"fields": tuple(quantity.name for quantity in chosen)})
-    files = [first, *archive.files, *extras.values()]
+    files = [*files_of(first), *extras.values()]
     model = Model(first, stamp(files), options.model_dump_json(), parameters, inputs)
     cases = []
     for entry in listing.entries:
@@ -64,6 +65,8 @@ def _source(path: Path, listing: Listing, options: DataOptions) -> Source:
             cases.append(
                 FileCase(name, model, entry.path, index, len(held), entry.values, entry.signals)
             )
+    # Notes end up in the bundle, which is no place for the folders of the machine that built it.
+    notes = tuple(note.replace(f"{first.parent}{os.sep}", "") for note in notes)
     return Source(_name(path), parameters, inputs, cases, notes)
 
 
