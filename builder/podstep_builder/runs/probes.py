@@ -53,7 +53,7 @@ def _full_point(points: Array, at: tuple[float, ...]) -> Array:
         spanned = np.arange(dimension) < len(at)
     if spanned.sum() != len(at):
         raise PodstepError(f"`at` has {len(at)} coordinates, but the mesh has {spanned.sum()}.")
-    point = points[0].astype(float)
+    point: Array = points[0].astype(float)
     point[spanned] = at
     return point
 

@@ -35,7 +35,7 @@ def study_source(study: Study, seed: int | None = None, fields: Sequence[str] = 
         tuple(_declared(Variable(name), table) for name, table in study.parameters.items()),
         tuple(_declared(Variable(name), table) for name, table in study.inputs.items()),
         cases,
-        solver.notes,
+        study.notes + solver.notes,
     )
 
 
@@ -109,16 +109,17 @@ def _data_source(study: Study, fields: Sequence[str]) -> Source:
     from podstep_builder.runs.readers import open_data
 
     options = _data_options(study, fields)
-    assert options.file is not None
     if any(table.interpolation == "linear" for table in study.inputs.values()):
         # So that the reader keeps the last row, which a held input does not use.
         options = options.model_copy(update={"interpolation": "linear"})
+    assert options.file is not None
     source = open_data(options.file, options)
     usual = study.data.interpolation if study.data else "hold"
     inputs = tuple(replace(variable, interpolation=usual) for variable in source.inputs)
     return replace(
         source,
         name=study.name,
+        notes=study.notes + source.notes,
         parameters=_described(study, "parameters", source.parameters),
         inputs=_described(study, "inputs", inputs),
     )

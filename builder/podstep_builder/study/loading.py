@@ -11,7 +11,8 @@ from pydantic import BaseModel, ValidationError
 from podstep import PodstepError
 from podstep_builder.study.study import Study
 from podstep_builder.study.syntax import as_typed, parse_toml
-from podstep_builder.text import folded, locate, read_text, suggestion
+from podstep_builder.text import folded, locate, suggestion
+from podstep_builder.text.decoding import decoded
 
 LARGEST_FILE = 16 * 2**20
 MOST_FAULTS_SHOWN = 8
@@ -24,14 +25,15 @@ def load_study(path: str | os.PathLike[str]) -> Study:
     path = Path(path).absolute()
     if path.is_file() and path.stat().st_size > LARGEST_FILE:
         raise PodstepError(f"{path} is too large to be a study: the limit is 16 MiB.")
-    document = parse_toml(read_text(path), path)
+    text, notes = decoded(path)
+    document = parse_toml(text, path)
     faults: list[str] = []
     content = _tidied(document, Study, (), path.parent, faults)
     if not faults:
         # A file called study.toml says less about its subject than its folder does.
         name = path.parent.name if path.stem == "study" and path.parent.name else path.stem
         try:
-            return Study.model_validate({"name": name, **content, "path": path})
+            return Study.model_validate({"name": name, **content, "path": path, "notes": notes})
         except ValidationError as error:
             faults = list(dict.fromkeys(_explained(fault) for fault in error.errors()))
     raise PodstepError("\n".join(f"{path}: {fault}" for fault in faults[:MOST_FAULTS_SHOWN]))
@@ -93,7 +95,7 @@ def _tidied_table(
 def _keys(model: type[BaseModel]) -> dict[str, Any]:
     keys = {key: field.annotation for key, field in model.model_fields.items()}
     if model is Study:
-        del keys["path"]
+        del keys["path"], keys["notes"]
     return keys
 
 

@@ -26,7 +26,7 @@ def latin_hypercube(count: int, dimension: int, rng: np.random.Generator) -> Arr
     """
     if count % 2 or not count:
         slices = np.tile(np.arange(count)[:, None], dimension)
-        first = np.empty((0, dimension))
+        first: Array = np.empty((0, dimension))
     else:
         first = latin_hypercube(count // 2, dimension, rng)
         slices = (first * count).astype(int) ^ 1

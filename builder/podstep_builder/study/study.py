@@ -25,6 +25,8 @@ class Study(Table):
 
     path: Path
     """Of the file itself. This is not a key."""
+    notes: tuple[str, ...] = ()
+    """What the user should know of how the file was read. Nor is this."""
     name: str = Field(min_length=1)
     solver: SolverTable | None = None
     data: DataOptions | None = None
@@ -81,6 +83,8 @@ class Study(Table):
             for name, table in tables.items():
                 if table.range is None:
                     raise ValueError(f"`[{kind}.{name}]` needs `range = [low, high]`.")
+        for name in solver.options.keys() & {"parameters", "inputs", "times"}:
+            raise ValueError(f"podstep gives `{name}` itself. Rename it in `solver.options`.")
         for name in solver.options.keys() & {*self.parameters, *self.inputs}:
             raise ValueError(f"`{name}` is in `solver.options` and also varies. Remove one.")
 

@@ -1,5 +1,6 @@
 """Parse TOML as people type it."""
 
+import contextlib
 import re
 import tomllib
 from pathlib import Path
@@ -7,8 +8,10 @@ from typing import Any
 
 from podstep import PodstepError
 
-_STRING = re.compile(r"""'[^'\n]*'|#.*|"(?:[^"\\\n]|\\.)*\\?\"""")
+# Literal strings and comments, basic strings, and the wide or fixed spaces of web pages.
+_TOKEN = re.compile(r"""'[^'\n]*'|#.*|"[^"\n]*"|[^\S \t\n]""")
 _HINTS = (
+    ("^```", "Remove the Markdown fence."),
     ("[\u201c\u201d\u201e\u2018\u2019]", 'Use straight quotes, ".'),
     ("[\u2212\u2013]", "Use a plain hyphen as the minus sign."),
     (r"=\s*[-+]?\d+,\d", "Write decimals with a point, and lists in [brackets]."),
@@ -22,10 +25,10 @@ _HINTS = (
 
 def parse_toml(text: str, path: Path) -> dict[str, Any]:
     """Return the document, or raise an error that shows the line and guesses the remedy."""
-    text = text.replace("\r\n", "\n").replace("\r", "\n")
-    text = _STRING.sub(_with_literal_backslashes, text) if "\\" in text else text
-    try:
+    with contextlib.suppress(ValueError, RecursionError):
         return tomllib.loads(text)
+    try:
+        return tomllib.loads(_TOKEN.sub(_repaired, text))
     except RecursionError:
         raise PodstepError(f"{path}: lists or tables are nested too deeply.") from None
     except ValueError as error:
@@ -37,9 +40,11 @@ def parse_toml(text: str, path: Path) -> dict[str, Any]:
         raise PodstepError(message.rstrip()) from None
 
 
-def _with_literal_backslashes(match: re.Match[str]) -> str:
+def _repaired(match: re.Match[str]) -> str:
     """Read "C:\\Users\\me" as it was meant, where TOML would refuse it for its escapes."""
     string = match[0]
+    if string.isspace():
+        return " "
     if not string.startswith('"') or "\\" not in string:
         return string
     try:

@@ -3,6 +3,7 @@
 import ast
 import importlib.machinery
 import importlib.util
+import os
 import sys
 import threading
 from collections.abc import Callable, Iterator
@@ -12,6 +13,7 @@ from types import ModuleType
 from typing import Any
 
 from podstep import PodstepError
+from podstep_builder.runs.solvers.cases import Version
 from podstep_builder.text import suggestion
 
 
@@ -47,8 +49,8 @@ def find_function(reference: str, locate: Callable[[str], Path]) -> Function:
         if not files:
             installed = parts[0]
             files = _module_files(_installed_root(installed), parts)
-        if not files or parts[-1] not in (files[-1].stem, files[-1].parent.name):
-            raise PodstepError(f"there is no module `{module}` beside the study or installed.")
+        if not files or not {f"{parts[-1]}.py", parts[-1]} & set(files[-1].parts[-2:]):
+            raise PodstepError(f"`{module}` is no Python file beside the study or installed.")
         file = files[-1]
     if not file.is_file():
         raise PodstepError(f"there is no file {file}. Paths start from the study's folder.")
@@ -116,10 +118,10 @@ def local_sources(file: Path, root: Path, only: str | None = None) -> tuple[Path
 
 _lock = threading.RLock()
 _modules: dict[Path, ModuleType] = {}
-_imported: tuple[str, tuple[Function, ...]] = ("", ())
+_imported = Version("", ())
 
 
-def import_function(function: Function, solver: tuple[Function, ...], version: str) -> Any:
+def import_function(function: Function, version: Version) -> Any:
     """Return one of a solver's functions, importing afresh when the solver's version changes.
 
     A long-lived process, such as a notebook or a Dask worker, would otherwise run last hour's
@@ -127,9 +129,9 @@ def import_function(function: Function, solver: tuple[Function, ...], version: s
     """
     global _imported
     with _lock:
-        if _imported != (version, solver):
-            _forget((*_imported[1], *solver))
-            _imported = (version, solver)
+        if _imported != version:
+            _forget({os.path.normpath(file) for file, _ in _imported.files + version.files})
+            _imported = version
         if function.file not in _modules:
             _modules[function.file] = _import(function)
         module = _modules[function.file]
@@ -142,30 +144,20 @@ def import_function(function: Function, solver: tuple[Function, ...], version: s
     return found
 
 
-def _module_name(file: Path, root: Path) -> str:
-    *packages, name = file.relative_to(root).parts
-    stem = name.partition(".")[0]
-    return ".".join(packages if stem == "__init__" else [*packages, stem])
-
-
-def _forget(functions: tuple[Function, ...]) -> None:
+def _forget(files: set[str]) -> None:
     _modules.clear()
-    sources = {source for function in functions for source in function.sources}
-    for function in functions:
-        for source in function.sources:
-            name = _module_name(source, function.root)
-            loaded = getattr(sys.modules.get(name), "__file__", None)
-            if loaded and Path(loaded) in sources and not name.startswith("podstep"):
-                del sys.modules[name]
+    for name, module in list(sys.modules.items()):
+        file = getattr(module, "__dict__", {}).get("__file__")
+        ours = name == "__main__" or name.startswith("podstep_builder.")
+        if isinstance(file, str) and os.path.normpath(file) in files and not ours:
+            del sys.modules[name]
     importlib.invalidate_caches()
 
 
 def _import(function: Function) -> ModuleType:
-    package, _, stem = _module_name(function.file, function.root).rpartition(".")
-    if function.file.stem == "__init__":
-        package, stem = f"{package}.{stem}".lstrip("."), "__init__"
+    package = ".".join(function.file.parent.relative_to(function.root).parts)
     # A private name, since a user's file may well be called `signal.py` or `test.py`.
-    module = ModuleType(f"{package}._podstep_{stem}".lstrip("."))
+    module = ModuleType(f"{package}._podstep_{function.file.stem}".lstrip("."))
     module.__file__, module.__package__ = str(function.file), package
     sys.modules[module.__name__] = module
     code = compile(function.file.read_bytes(), function.file, "exec", dont_inherit=True)

@@ -3,6 +3,7 @@
 import sys
 import traceback
 from functools import lru_cache
+from pathlib import Path
 from typing import Any
 
 import jinja2
@@ -12,6 +13,7 @@ from podstep import PodstepError
 from podstep.arrays import Array
 from podstep_builder.study import Study
 from podstep_builder.text import suggestion
+from podstep_builder.text.decoding import decoded
 
 
 def _short(value: Any) -> Any:
@@ -39,7 +41,13 @@ def template_values(study: Study, parameters: Array, inputs: Array) -> dict[str,
     values = {"parameters": numbers, "inputs": signals, "python": sys.executable, "zip": zip}
     if study.time is not None:
         values["times"] = study.time.times.tolist()
-    return values | study.solver.options | numbers | signals
+    return study.solver.options | numbers | signals | values
+
+
+def read_deck(path: Path) -> str:
+    """Return a template. Bytes of an unknown code page are escaped, to be written back as is."""
+    text, guessed = decoded(path)
+    return path.read_text("utf-8", "surrogateescape") if guessed else text
 
 
 def names_used(template: str, place: str, known: dict[str, Any]) -> set[str]:

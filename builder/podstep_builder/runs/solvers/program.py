@@ -17,14 +17,13 @@ from podstep.arrays import Array
 from podstep_builder.runs.run import Run, RunFailedError
 from podstep_builder.runs.solvers.cases import Version, expanded, file_digest, solver_version
 from podstep_builder.runs.solvers.code import local_sources
-from podstep_builder.runs.solvers.deck import filled, names_used, template_values
+from podstep_builder.runs.solvers.deck import filled, names_used, read_deck, template_values
 from podstep_builder.runs.solvers.process import run_program
 from podstep_builder.runs.solvers.results import read_result
 from podstep_builder.study import Study
 from podstep_builder.study.data import DataOptions
 from podstep_builder.study.loading import path_in
 from podstep_builder.study.tables import SolverTable
-from podstep_builder.text import read_text
 
 DEFAULT_TIME_LIMIT = 24 * 3600.0
 LOG_NAME = "podstep.log"
@@ -64,7 +63,7 @@ class ProgramSolver:
             if status:
                 how = f"with status {status}" if status > 0 else f"by signal {-status}"
                 raise RunFailedError(f"{program} ended {how}.")
-            if not result.exists():
+            if not result.exists() and not any(result.parent.glob(result.name)):
                 raise RunFailedError(f"{program} wrote no {result.name}.")
             return read_result(result, self.options, self.study, name, parameters, inputs)
         except RunFailedError as error:
@@ -78,7 +77,7 @@ class ProgramSolver:
         folder = Path(tempfile.mkdtemp(prefix=f"{name}-", dir=parent))
         shutil.copymode(parent, folder)
         (folder / "parameters.json").write_text(json.dumps(values["parameters"], indent=1))
-        if "times" in values:
+        if self.study.time is not None:
             with (folder / "inputs.csv").open("w", encoding="utf-8", newline="") as stream:
                 writer = csv.writer(stream, lineterminator=os.linesep)
                 writer.writerow(["time", *values["inputs"]])
@@ -88,7 +87,7 @@ class ProgramSolver:
             copy = folder / _inside(file, self.study)
             copy.parent.mkdir(parents=True, exist_ok=True)
             if file in decks:
-                copy.write_text(filled(decks[file], str(file), values), encoding="utf-8")
+                copy.write_text(filled(decks[file], str(file), values), "utf-8", "surrogateescape")
             else:
                 shutil.copyfile(file, copy)
             copy.chmod(file.stat().st_mode | 0o200)
@@ -117,7 +116,7 @@ def program_solver(study: Study, options: DataOptions) -> ProgramSolver:
     """Check the templates and digest all that the program is known to read. Nothing runs yet."""
     table = study.solver
     assert table is not None and table.command is not None
-    decks = {deck: read_text(deck).replace("\r\n", "\n") for deck in table.deck}
+    decks = {deck: read_deck(deck) for deck in table.deck}
     rows = study.time.steps + 1 if study.time else 1
     parameters = np.array([t.range[0] for t in study.parameters.values() if t.range])
     known = template_values(study, parameters, np.zeros((rows, len(study.inputs))))
@@ -162,7 +161,8 @@ def _named_files(study: Study, table: SolverTable) -> list[Path]:
     files: list[Path] = []
     for argument in (table.command or ())[1:]:
         file = study.path.parent / argument
-        if argument != table.result and ".." not in file.parts and os.path.isfile(file):  # noqa: PTH113 - Path's raises on a long name
+        exists = os.path.isfile(file)  # noqa: PTH113 - Path's raises on a name that is too long
+        if exists and argument != table.result and ".." not in Path(argument).parts:
             files += local_sources(file, file.parent) if file.suffix == ".py" else [file]
     return files
 

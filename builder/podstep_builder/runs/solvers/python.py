@@ -1,6 +1,7 @@
 """A solver that is a Python function."""
 
 import contextlib
+import copy
 import inspect
 import traceback
 from collections.abc import Iterator, Sequence
@@ -15,12 +16,15 @@ from podstep_builder.runs.checks import checked
 from podstep_builder.runs.run import Layout, Run, RunFailedError
 from podstep_builder.runs.solvers.cases import Version, solver_version
 from podstep_builder.runs.solvers.code import Function, find_function, import_function, is_function
+from podstep_builder.runs.solvers.file_use import files_read
 from podstep_builder.runs.solvers.layout import solver_layout
 from podstep_builder.runs.solvers.snapshots import Shapes, stacked
 from podstep_builder.runs.solvers.surroundings import user_code
 from podstep_builder.study import Study
 from podstep_builder.study.loading import path_in
 from podstep_builder.text import suggestion
+
+MOST_FILES_NOTED = 5
 
 _last_layout: dict[tuple[str, Shapes], Layout] = {}
 """Runs share their layout, so that each process reads the mesh and assembles its matrix once."""
@@ -45,7 +49,8 @@ class PythonSolver:
             "inputs": inputs.copy(),
             "times": time.times,
         }
-        with user_code(tuple({function.root: None for function in self._functions})):
+        roots = tuple(dict.fromkeys(function.root for function in self._functions))
+        with user_code(roots), files_read(study.path.parent) as read:
             solve = self._bound(self.function, given)
             with self._blamed(self.function, RunFailedError):
                 stack = stacked(solve(), time, list(study.fields), self.fields)
@@ -56,7 +61,12 @@ class PythonSolver:
             checked(run)
         except PodstepError as error:
             raise RunFailedError(str(error).removeprefix(f"Run {name}, ")) from None
-        return replace(run, notes=stack.notes)
+        unseen = read - {file.resolve() for file, _ in self.version.files}
+        notes = tuple(
+            f"The solver reads {file}. Add it to `solver.files`, or edits to it will go unseen."
+            for file in sorted(unseen)[:MOST_FILES_NOTED]
+        )
+        return replace(run, notes=stack.notes + notes)
 
     @property
     def _functions(self) -> tuple[Function, ...]:
@@ -88,8 +98,8 @@ class PythonSolver:
         assert self.study.solver is not None
         options = self.study.solver.options
         with self._blamed(function, PodstepError):
-            target = import_function(function, self._functions, self.version.digest)
-            offered = options | given
+            target = import_function(function, self.version)
+            offered = copy.deepcopy(options) | given
             needed = [k for k in ("parameters", "inputs") if k in given and getattr(self.study, k)]
             arguments = _chosen(target, offered, [*needed, *options] if given else [])
         return partial(target, **arguments)

@@ -8,6 +8,9 @@ import numpy as np
 from podstep import PodstepError
 from podstep.arrays import Array, Indices
 from podstep_builder.runs.readers import read_runs
+from podstep_builder.runs.readers.damage import reading
+from podstep_builder.runs.readers.formats import open_archive
+from podstep_builder.runs.readers.run_table import listing_of
 from podstep_builder.runs.run import Run, RunFailedError
 from podstep_builder.study import Study
 from podstep_builder.study.data import DataOptions
@@ -22,7 +25,7 @@ def read_result(
 ) -> Run:
     """`inputs` has a row for each of the solver's times."""
     try:
-        runs = list(read_runs(file, options))
+        runs = read_runs(file, options if options.fields else _with_all_fields(file, options))
     except PodstepError as error:
         # A solver that diverges leaves NaN or half a file, and often exits with status 0.
         raise RunFailedError(str(error)) from None
@@ -31,6 +34,16 @@ def read_result(
     run = replace(runs[0], name=name, parameters=parameters)
     run = replace(run, inputs=np.empty((len(run.times), 0)))
     return run if study.time is None else _on_saved_times(run, study.time, inputs, file)
+
+
+def _with_all_fields(file: Path, options: DataOptions) -> DataOptions:
+    """Keep even a field that is constant in this run, since it need not be in the next."""
+    with reading(file):
+        archive = open_archive(listing_of(file).entries[0].path, options)
+        names = [quantity.name for quantity in archive.quantities if not quantity.on_request]
+        survey = archive.records[0].survey
+        incomplete = survey(names).incomplete if survey else frozenset()
+    return options.model_copy(update={"fields": tuple(n for n in names if n not in incomplete)})
 
 
 def _on_saved_times(run: Run, time: TimeTable, inputs: Array, file: Path) -> Run:
