@@ -80,7 +80,10 @@ KERNEL vec activation(vec x)
     const vec clipped = at_least(splat(-37), x);
 //% endif
     const vec negative = at_most(splat(0), clipped);
-    return clipped * polynomial(negative, p, DEGREES(p)) / polynomial(negative, q, DEGREES(q));
+    const vec tail = polynomial(negative, p + 2, DEGREES(p) - 2);
+    /* Multiplied out, the numerator is ready as early as the denominator. */
+    const vec numerator = (clipped + clipped * negative * p[1]) + clipped * negative * negative * tail;
+    return numerator / polynomial(negative, q, DEGREES(q));
 }
 //% endif
 

@@ -113,8 +113,7 @@ KERNEL void record_lanes(const run *runs, int count, size_t k, const vec *state)
 }
 
 /* Rolls out up to LANES runs. One that fails only gets a negative status: its results are void. */
-static __attribute__((noinline)) void roll_abreast(const run *runs, int count, size_t steps,
-                                                   int *statuses)
+APART void roll_abreast(const run *runs, int count, size_t steps, int *statuses)
 {
     vec state[MODEL_N_STATE] = {{ "{{0}}" }}, drive[DRIVE + 1] = {{ "{{0}}" }}, hoisted[HOISTED] = {{ "{{0}}" }};
     mask inside = within(splat(0), splat(0), splat(0));

@@ -95,7 +95,7 @@ KERNEL void evaluate(layers *z, const model_sim *sim, const real *drive)
 
 int model_step_ramp(model_sim *sim, const model_real *inputs, const model_real *next_inputs)
 {
-    real drive[DRIVE + 1];
+    real drive[DRIVE + 1 + SPARE] = {0};
     layers z;
     vec next[VECS(MODEL_N_STATE)];
     mask inside = within(splat(0), splat(0), splat(0));

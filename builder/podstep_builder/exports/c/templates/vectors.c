@@ -30,9 +30,11 @@ typedef int{{ 8 * real_size }}_t mask __attribute__((vector_size(sizeof(vec))));
 #if defined(__clang__)
 #define UNROLL
 #define ROLLED _Pragma("nounroll")
+#define APART static __attribute__((noinline))
 #else
 #define UNROLL _Pragma("GCC unroll 16")
 #define ROLLED _Pragma("GCC unroll 2")
+#define APART static __attribute__((noinline, noclone))
 #endif
 
 KERNEL vec load(const real *from) { return *(const unaligned *)from; }
@@ -58,6 +60,16 @@ KERNEL vec leading(vec x, int count)
     return (vec)(kept & (mask)x);
 }
 
+/* x[i] in every lane. SSE has no instruction to load it so, but has one to shuffle a vec. */
+KERNEL vec spread(const real *x, int i)
+{
+#if defined(__SSE2__) && !defined(__AVX__) && !defined(__clang__)
+    if (__builtin_constant_p(i))
+        return (vec)__builtin_shuffle((mask)load(x + i / LANES * LANES), (mask){0} + i % LANES);
+#endif
+    return splat(x[i]);
+}
+
 /* sum += x @ weights, for `count` vecs of columns. Where they are few, the rows are dealt to
  * several partial sums, so that no multiply-add waits for the one before it. */
 KERNEL void add_tile(vec *sum, const real *x, const real *weights, int rows, int width, int count)
@@ -68,16 +80,16 @@ KERNEL void add_tile(vec *sum, const real *x, const real *weights, int rows, int
 
     UNROLL for (int p = 0; p < parts; p++)
         UNROLL for (int j = 0; j < count; j++) {
-            const vec product = x[p] * load(weights + p * width + j * LANES);
+            const vec product = spread(x, p) * load(weights + p * width + j * LANES);
             part[p][j] = p == parts - 1 ? sum[j] + product : product;
         }
     UNROLL for (int i = parts; i < dealt; i += parts)
         UNROLL for (int p = 0; p < parts; p++)
             UNROLL for (int j = 0; j < count; j++)
-                part[p][j] += x[i + p] * load(weights + (i + p) * width + j * LANES);
+                part[p][j] += spread(x, i + p) * load(weights + (i + p) * width + j * LANES);
     UNROLL for (int i = dealt; i < rows; i++)
         UNROLL for (int j = 0; j < count; j++)
-            part[i - dealt][j] += x[i] * load(weights + i * width + j * LANES);
+            part[i - dealt][j] += spread(x, i) * load(weights + i * width + j * LANES);
     UNROLL for (int j = 0; j < count; j++) {
         if (parts == 4) sum[j] = (part[0][j] + part[1][j]) + (part[2][j] + part[3][j]);
         if (parts == 2) sum[j] = part[0][j] + part[1][j];
