@@ -1,5 +1,6 @@
 """A study: where the runs come from, what to call things, and what to aim for."""
 
+import os
 from pathlib import Path
 from typing import Self
 
@@ -83,6 +84,12 @@ class Study(Table):
             for name, table in tables.items():
                 if table.range is None:
                     raise ValueError(f"`[{kind}.{name}]` needs `range = [low, high]`.")
+        home = Path(os.path.normpath(self.path.parent))
+        if any(home.is_relative_to(os.path.normpath(path)) for path in solver.files):
+            raise ValueError(
+                "`solver.files` has the study's own folder, which changes with every build. "
+                "List the files, or move them into a folder of their own."
+            )
         for name in solver.options.keys() & {"parameters", "inputs", "times"}:
             raise ValueError(f"podstep gives `{name}` itself. Rename it in `solver.options`.")
         for name in solver.options.keys() & {*self.parameters, *self.inputs}:

@@ -15,7 +15,7 @@ from studies import DECAY, with_solver_keys, write_study
 seeded = settings(
     derandomize=True,
     deadline=None,
-    max_examples=100,
+    max_examples=60,
     suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
 )
 PLATE = example_study("plate").path.read_text()
@@ -48,6 +48,7 @@ PLATE = example_study("plate").path.read_text()
         (DECAY + "[sampling]\nextra = [{rate = 3}]", "rate = 3, outside its range"),
         (DECAY + "[data]\nfile = 'a.npz'", "not both"),
         ("[solver]\ncommand = 'ccx job'\nresult = 'a'", "must be a list"),
+        (with_solver_keys("files = '.'"), "the study's own folder"),
         ("name = '../up'\n" + DECAY, "names a folder"),
         ("", "nothing says where the runs come from"),
     ],

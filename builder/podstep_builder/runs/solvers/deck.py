@@ -18,6 +18,8 @@ from podstep_builder.text.decoding import decoded
 
 def _short(value: Any) -> Any:
     """Round to 12 digits: Fortran programs read 20 characters, and drop the exponent beyond."""
+    if isinstance(value, list):
+        return [_short(entry) for entry in value]
     return float(f"{value:.12g}") if isinstance(value, float) else value
 
 
@@ -36,11 +38,12 @@ _ENVIRONMENT = jinja2.Environment(
 def template_values(study: Study, parameters: Array, inputs: Array) -> dict[str, Any]:
     """Return all that a template may name. `inputs` has a row for each of the solver's times."""
     assert study.solver is not None
-    numbers = dict(zip(study.parameters, parameters.tolist(), strict=True))
-    signals = dict(zip(study.inputs, inputs.T.tolist(), strict=True))
+    # Rounded here as well, since a filter such as `join` turns numbers into text by itself.
+    numbers = dict(zip(study.parameters, _short(parameters.tolist()), strict=True))
+    signals = dict(zip(study.inputs, _short(inputs.T.tolist()), strict=True))
     values = {"parameters": numbers, "inputs": signals, "python": sys.executable, "zip": zip}
     if study.time is not None:
-        values["times"] = study.time.times.tolist()
+        values["times"] = _short(study.time.times.tolist())
     return study.solver.options | numbers | signals | values
 
 

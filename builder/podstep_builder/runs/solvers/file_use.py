@@ -5,6 +5,7 @@ import importlib.util
 import os
 import site
 import sys
+import sysconfig
 import threading
 from collections.abc import Iterator
 from functools import cache
@@ -60,6 +61,6 @@ def _source_of(name: str) -> Path:
 
 @cache
 def _installed() -> tuple[Path, ...]:
-    libraries = (*site.getsitepackages(), site.getusersitepackages(), Path(os.__file__).parent)
+    libraries = (*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib"))
     ours = (Path(podstep.__file__).parent, Path(__file__).parents[2])
-    return tuple(Path(folder).resolve() for folder in (*libraries, *ours))
+    return tuple(folder.resolve() for folder in (*map(Path, libraries), *ours))

@@ -52,8 +52,9 @@ def _on_saved_times(run: Run, time: TimeTable, inputs: Array, file: Path) -> Run
     if np.array_equal(run.times, np.arange(len(run.times))):
         # A file without times is numbered 0, 1, 2, ...
         for times in (time.times, saved):
-            if len(times) == len(run.times):
-                run = replace(run, times=times)
+            if len(times) == len(run.times) and not np.array_equal(times, run.times):
+                note = f"{file.name} counts its snapshots 0, 1, 2, ...: they got the study's times."
+                run = replace(run, times=times, notes=(*run.notes, note))
     rows = _nearest(run.times, saved)
     slack = np.minimum(PRINTED_PRECISION * (np.abs(saved) + time.step), time.step / 4)
     present = np.abs(run.times[rows] - saved) <= slack

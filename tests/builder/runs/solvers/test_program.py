@@ -49,6 +49,19 @@ def test_values_reach_the_program_through_deck_arguments_and_files(tmp_path):
     assert "No template uses `u`" in study_source(study).notes[0]
 
 
+@posix
+def test_a_script_may_write_a_file_for_each_time(tmp_path):
+    (tmp_path / "run.sh").write_text(
+        '#!/bin/sh\nfor k in 0 1 2 3 4; do printf "u\\n$k\\n$1\\n" > out_$k.csv; done\n'
+    )
+    (tmp_path / "run.sh").chmod(0o755)
+    keys = 'command = ["./run.sh", "{{ rate }}"]\nresult = "out_*.csv"'
+    study = write_study(tmp_path, DECAY.replace('function = "solver.py:solve"', keys))
+    run = one_case(study, 1.5).load()
+    np.testing.assert_array_equal(run.times, 0.25 * np.arange(5))
+    np.testing.assert_array_equal(run.snapshots, [[k, 1.5] for k in range(5)])
+
+
 def test_a_number_in_a_deck_fits_in_twenty_characters(tmp_path):
     rate = -1.2345678901234567e-105
     with pytest.raises(RunFailedError, match=r"wrote no out\.npz"):
