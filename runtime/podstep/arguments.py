@@ -36,14 +36,14 @@ def listed(names: Sequence[str]) -> str:
     return ", ".join(map(repr, names[:20])) + (", ..." if len(names) > 20 else "")
 
 
-def numbers(values: object, what: str) -> Array:
+def numbers(values: Any, what: str) -> Array:
     """Return real numbers as float64. Masked ones become NaN."""
     try:
         array = np.asarray(values)
         if array.dtype.kind in "fiubO":
             array = array.astype(np.float64, copy=False)
             if type(values) not in (list, np.ndarray) and hasattr(values, "filled"):
-                return np.where(np.ma.getmaskarray(values), np.nan, array)  # type: ignore[arg-type]
+                return np.where(np.ma.getmaskarray(values), np.nan, array)
             return array
     except (TypeError, ValueError, OverflowError):
         pass

@@ -154,7 +154,8 @@ class Model:
     def self_test(self) -> bool:
         """Verify every member and replay the bundle's known run. Return True, or raise."""
         _ = self._loaded.bundle.space
-        _replay(self._loaded)
+        _replay(self._loaded, runs=1)
+        _replay(self._loaded, runs=2)
         return True
 
     def __reduce__(self) -> tuple[type["Model"], tuple[Loaded]]:
@@ -184,14 +185,15 @@ def load(
     bundle = open_bundle(path)
     engine = OnnxEngine(bundle) if library is None else NativeEngine(bundle, library, threads)
     loaded = Loaded(bundle, engine)
-    _replay(loaded)
+    _replay(loaded, runs=1)
     return Model(loaded)
 
 
-def _replay(loaded: Loaded) -> None:
+def _replay(loaded: Loaded, runs: int) -> None:
     """Check the engine, whole and step by step, against the run that the bundle carries."""
     known, engine = loaded.bundle.self_test, loaded.engine
-    whole = engine.rollout(known.parameters[None], None, known.inputs[None])[0][0]
+    parameters, inputs = np.stack([known.parameters] * runs), np.stack([known.inputs] * runs)
+    whole = engine.rollout(parameters, None, inputs)[0][-1]
     cursor, rows, stepped = engine.cursor(known.parameters), known.inputs.tolist(), whole.copy()
     cursor.state[:] = whole[0]
     with running(STEP):

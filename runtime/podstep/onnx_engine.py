@@ -143,7 +143,8 @@ class OnnxCursor:
             _Turn(session, buffers[i, 1], buffers[1 - i], n, self._hoisted) for i in (0, 1)
         )
         self._verdict = np.zeros(2 * width, bool)
-        self._verdict_bytes, self._all_true = self._verdict.data.cast("B"), b"\1" * (2 * width)
+        self._verdict_bytes: memoryview = self._verdict.data.cast("B")
+        self._all_true: bytes = b"\1" * (2 * width)
         # The Python wrapper of this call adds a fifth to a step.
         self._run = session._sess.run_with_iobinding
         scaling, m = stepper.input_scaling, len(stepper.input_scaling.gain)
@@ -179,7 +180,7 @@ class OnnxCursor:
         self._now, self._other = self._other, self._now
 
     def _wind(self, number: int) -> None:
-        """Compute the clock for the next steps, each from its own number so that it never drifts."""
+        """Compute the clock for the next steps, each from its number, so that it never drifts."""
         unused = np.zeros((_CLOCK_ROWS, len(self._held)))
         drive = self._stepper.drive(unused, unused, number + np.arange(_CLOCK_ROWS))
         ticks = drive[:, self._clock.start - self._clock.stop :].astype(self.state.dtype)

@@ -53,6 +53,8 @@ class Simulation:
         self._last_trusted_step = loaded.last_trusted_step
         self._voiced = set(voiced)
         self._parameters: Array | None = None
+        self._steps, self._remainder = 0, 0.0
+        self._status = self._parameter_status = 0
         self._restore(saved, doubts)
 
     @property

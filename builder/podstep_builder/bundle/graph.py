@@ -60,10 +60,12 @@ class Graph:
         return product if bias is None else self.node("Add", product, bias)
 
     def activate(self, value: str, activation: Activation) -> str:
-        if activation == "tanh":
-            return self.node("Tanh", value)
         if self.precision == "float32":
-            return self.node("Elu", value)
+            return self.node(activation.capitalize(), value)
+        if activation == "tanh":
+            # The cap changes no result. It keeps old versions of onnxruntime from fusing the
+            # product with the tanh, into a kernel that they do not have in float64.
+            return self.node("Tanh", self.node("Min", value, 40.0))
         # onnxruntime has no Elu in float64.
         below = self.node("Sub", self.node("Exp", self.node("Min", value, 0.0)), 1.0)
         return self.node("Add", self.node("Relu", value), below)

@@ -22,7 +22,7 @@ _ROW = ""
 
 @dataclass(frozen=True, eq=False)
 class _Sum:
-    """`bias + sum(value @ weight)` over values of the graph, where `_ROW` is the network's input."""
+    """`bias + sum(value @ weight)` over values of the graph. `_ROW` is the network's input."""
 
     weights: Mapping[str, Array]
     bias: Array

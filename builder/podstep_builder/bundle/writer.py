@@ -5,7 +5,7 @@ import io
 import json
 import struct
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -39,33 +39,35 @@ _PIECE_BYTES = 2**23
 
 def write_bundle(surrogate: Surrogate, path: Path | str) -> None:
     """Write the bundle. A file already at `path` stays until the new one is whole and opens."""
-    description, stepper = surrogate.description, surrogate.stepper
-    self_test = golden_run(surrogate)
     with replacing(path) as draft:
-        with zipfile.ZipFile(draft, "w") as archive:
-            members = {}
-            for name, ports in graph_ports(surrogate).items():
-                graph = _GRAPHS[name](surrogate, ports)
-                members[name] = _add(archive, name, iter([graph]), len(graph))
-            for name, array in layout.to_arrays(surrogate, self_test).items():
-                pieces = _npy(name, np.asarray(array), layout.dtype_of(name, description))
-                members[f"{name}.npy"] = _add(archive, f"{name}.npy", pieces, 8 * np.size(array))
-            layers = tuple(map(len, stepper.blocks))
-            contents = Contents(
-                stepper.rank,
-                stepper.state_size,
-                stepper.activation,
-                layers,
-                self_test.tolerance,
-                members,
-            )
-            manifest = _manifest({**asdict(description), **asdict(contents)})
-            _add(archive, MANIFEST, iter([manifest]), len(manifest))
         try:
+            with zipfile.ZipFile(draft, "w") as archive:
+                _fill(archive, surrogate)
             open_bundle(draft)
         except PodstepError as error:
             fault = str(error).removeprefix(f"{draft}: ")
             raise PodstepError(f"{path} was not written, as it would not load: {fault}") from None
+
+
+def _fill(archive: zipfile.ZipFile, surrogate: Surrogate) -> None:
+    description, stepper = surrogate.description, surrogate.stepper
+    self_test, members = golden_run(surrogate), {}
+    for name, ports in graph_ports(surrogate).items():
+        graph = _GRAPHS[name](surrogate, ports)
+        members[name] = _add(archive, name, [graph], len(graph))
+    for name, array in layout.to_arrays(surrogate, self_test).items():
+        pieces = _npy(name, np.asarray(array), layout.dtype_of(name, description))
+        members[f"{name}.npy"] = _add(archive, f"{name}.npy", pieces, 8 * np.size(array))
+    contents = Contents(
+        rank=stepper.rank,
+        state_size=stepper.state_size,
+        activation=stepper.activation,
+        layers=tuple(map(len, stepper.blocks)),
+        self_test_tolerance=self_test.tolerance,
+        members=members,
+    )
+    manifest = _manifest({**asdict(description), **asdict(contents)})
+    _add(archive, MANIFEST, [manifest], len(manifest))
 
 
 def _manifest(entries: Mapping[str, Any]) -> bytes:
@@ -92,7 +94,7 @@ def _npy(name: str, array: NDArray[Any], dtype: np.dtype[Any]) -> Iterator[bytes
         yield piece.tobytes()
 
 
-def _add(archive: zipfile.ZipFile, name: str, pieces: Iterator[bytes], bound: int) -> Listing:
+def _add(archive: zipfile.ZipFile, name: str, pieces: Iterable[bytes], bound: int) -> Listing:
     """Store a member of about `bound` bytes at most, aligned so that it can be used in place."""
     entry = zipfile.ZipInfo(name)
     entry.create_system, entry.external_attr = 3, 0o100644 << 16

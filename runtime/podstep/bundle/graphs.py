@@ -91,11 +91,10 @@ def check_graph(name: str, content: bytes, ports: Ports) -> None:
                 f"{name} disagrees with {MANIFEST}: it has {found}, where {ports} are due. {REMEDY}"
             )
         if name in (STEP, ROLLOUT, BATCH):
-            widths = {port: int(shape[-1]) for port, (_, shape) in ports.inputs.items()}
-            rows = {
-                port: widths.pop(port) for port in ("state", "row", "signals") if port in widths
-            }
-            check_sizes(graph, rows, {port: (1, width) for port, width in widths.items()})
+            rows = {port: int(shape[-1]) for port, (_, shape) in ports.inputs.items()}
+            matrices = rows.keys() - {"state", "row", "signals"}
+            weights = {port: (1, rows.pop(port)) for port in matrices}
+            check_sizes(graph, rows, weights)
     except ValueError as error:
         raise PodstepError(f"{name} is not a valid ONNX graph: {error}. {REMEDY}") from None
 

@@ -3,12 +3,10 @@
 import hashlib
 import json
 import math
-import re
 import typing
 from collections.abc import Mapping
 from dataclasses import MISSING, dataclass, fields, is_dataclass
 from functools import cache
-from itertools import accumulate
 from types import UnionType
 from typing import Any, Literal, TypeVar
 
@@ -53,12 +51,7 @@ def digest(value: object) -> str:
 
 def parse(content: bytes) -> dict[str, Any]:
     """Return the manifest as JSON values, if it is of a format that this version reads."""
-    # Python's parser recurses, so the depth is found first.
-    bare = re.sub(rb'"[^"]*"', b"", re.sub(rb"\\.", b"", content))
-    brackets = re.sub(rb"[^\[\]{}]+", b"", bare)
-    if any(
-        d > limits.MANIFEST_DEPTH for d in accumulate(1 if b in b"[{" else -1 for b in brackets)
-    ):
+    if _too_deep(content):
         raise _fault(f"is nested more deeply than the limit of {limits.MANIFEST_DEPTH} levels")
     try:
         manifest = json.loads(content.decode("utf-8-sig"))
@@ -107,6 +100,21 @@ def check_checksum(manifest: Mapping[str, Any]) -> None:
             f"{MANIFEST} is damaged or was edited: it does not match its checksum. {REMEDY} "
             "If you edited it on purpose, remove its `checksum` entry."
         )
+
+
+def _too_deep(content: bytes) -> bool:
+    """Measure the nesting without Python's parser, which recurses."""
+    unescaped = content.replace(b"\\\\", b"").replace(b'\\"', b"")
+    marks = unescaped.translate(None, bytes(set(range(256)) - set(b'"[]{}')))
+    depth, quoted = 0, False
+    for mark in marks.replace(b'""', b"").decode():
+        if mark == '"':
+            quoted = not quoted
+        elif not quoted:
+            depth += 1 if mark in "[{" else -1
+            if depth > limits.MANIFEST_DEPTH:
+                return True
+    return False
 
 
 def _check_description(description: Description) -> None:

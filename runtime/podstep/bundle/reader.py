@@ -50,7 +50,9 @@ class Bundle:
         check_checksum(manifest)
         deferred = (member for member in members.values() if isinstance(member, Deferred))
         self._files = tuple({large.member.file for large in deferred})
-        self._verified: tuple[object, Space] | None = None
+        self._verified: tuple[object, Space | None] | None = None
+        if not self._files:
+            self._space([])
 
     def __reduce__(self) -> tuple[type["Bundle"], tuple[object, ...]]:
         return Bundle, (self.origin, self.manifest, self._members)
@@ -62,15 +64,13 @@ class Bundle:
     @property
     def space(self) -> Space | None:
         """The basis and all else that grows with the mesh, verified on first use."""
-        if not self.has_field:
-            return None
         # A mapped file that was overwritten in place would give wrong numbers, or a crash.
         stamps = [file.stamp() for file in self._files]
         verified = self._verified
-        if verified is None or verified[0] != stamps:
-            with _naming(self.origin):
-                verified = self._verified = stamps, layout.to_space(self._arrays(of_space=True))
-        return verified[1]
+        if verified is not None and verified[0] == stamps:
+            return verified[1]
+        with _naming(self.origin):
+            return self._space(stamps)
 
     @property
     def surrogate(self) -> Surrogate:
@@ -91,6 +91,11 @@ class Bundle:
             if name.startswith(("stepper/", "outputs/", "state_bounds"))
         }
         return digest([settings, self.compact.stepper.activation, ranges, hashes])
+
+    def _space(self, stamps: object) -> Space | None:
+        space = layout.to_space(self._arrays(of_space=True)) if "basis" in self._headers else None
+        self._verified = stamps, space
+        return space
 
     def _arrays(self, *, of_space: bool) -> dict[str, NDArray[Any]]:
         arrays = {}
