@@ -8,7 +8,7 @@ import numpy as np
 from podstep.arrays import Array
 from podstep.errors import PodstepError
 from podstep.selftest import SelfTest
-from podstep.stepper import Layer, Stepper
+from podstep.stepper import Block, Layer, Stepper
 from podstep.surrogate import Surrogate
 from podstep.variables import Input, Parameter
 
@@ -55,14 +55,16 @@ def _perturbed(stepper: Stepper, size: float, rng: np.random.Generator) -> Stepp
     def shake(values: Array) -> Array:
         return values * (1 + size * rng.uniform(-1, 1, values.shape))
 
+    def shake_block(block: Block) -> Block:
+        # An activation is off by about `size` even where its argument is small.
+        hidden = [Layer(h.weight, h.bias + rng.normal(0, size, h.bias.shape)) for h in block[:-1]]
+        return tuple(Layer(shake(h.weight), shake(h.bias)) for h in (*hidden, block[-1]))
+
     return replace(
         stepper,
         transition=shake(stepper.transition),
         forcing=shake(stepper.forcing),
         start_coefficients=shake(stepper.start_coefficients),
         start_memory=shake(stepper.start_memory),
-        blocks=tuple(
-            tuple(Layer(shake(layer.weight), shake(layer.bias)) for layer in block)
-            for block in stepper.blocks
-        ),
+        blocks=tuple(map(shake_block, stepper.blocks)),
     )

@@ -154,6 +154,23 @@ def test_a_large_basis_is_mapped_and_not_copied(tmp_path):
     assert zipfile.ZipFile(tmp_path / "model").testzip() is None
 
 
+def test_members_stay_aligned_with_the_headers_of_a_huge_archive(tmp_path, monkeypatch):
+    monkeypatch.setattr(zipfile, "ZIP64_LIMIT", 1000)
+    write_bundle(surrogate_of_kind("driven"), tmp_path / "model")
+    starts = [
+        found.start() for found in re.finditer(b"\x93NUMPY", (tmp_path / "model").read_bytes())
+    ]
+    assert {start % 64 for start in starts} == {0}
+
+
+def test_the_self_test_allows_for_a_network_that_magnifies_rounding(tmp_path):
+    surrogate = surrogate_of_kind("linear")
+    block = Layer(1e-4 * np.eye(9, 5), np.zeros(5)), Layer(-5e3 * np.eye(5), np.zeros(5))
+    stepper = replace(surrogate.stepper, blocks=(block,), activation="elu")
+    write_bundle(replace(surrogate, stepper=stepper), tmp_path / "model")
+    assert podstep.load(tmp_path / "model").self_test()
+
+
 def test_an_infinite_error_survives_in_strict_json(tmp_path):
     accuracy = Accuracy(math.inf, math.inf, 3, "held-out", {"temperature": (0.1, math.inf)})
     write_bundle(described(surrogate_of_kind("driven"), accuracy=accuracy), tmp_path / "model")
