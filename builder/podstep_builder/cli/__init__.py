@@ -10,7 +10,7 @@ EXTRA_OF = {
     "casadi": "casadi",
     **dict.fromkeys(("typer", "rich", "pydantic", "scipy", "torch", "onnx", "skfem"), "builder"),
     **dict.fromkeys(("h5py", "meshio", "matplotlib", "jinja2", "filelock"), "builder"),
-    **dict.fromkeys(("defusedxml", "threadpoolctl", "cloudpickle", "psutil"), "builder"),
+    **dict.fromkeys(("lxml", "threadpoolctl", "cloudpickle", "psutil"), "builder"),
 }
 
 

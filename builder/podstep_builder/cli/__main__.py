@@ -1,5 +1,3 @@
 from podstep_builder.cli import main
 
-# A worker process imports this module again.
-if __name__ == "__main__":
-    main()
+main()

@@ -17,7 +17,7 @@ def assignments(texts: Sequence[str]) -> dict[str, float]:
             value = math.nan
         if not name or not math.isfinite(value):
             raise PodstepError(
-                f"--set {text}: write a name, `=` and a finite number, as in --set film=2.5."
+                f"--set {text}: write NAME=VALUE with a finite number, as in --set film=2.5."
             )
         if values.setdefault(name, value) != value:
             raise PodstepError(f"--set gives `{name}` two values. Remove one.")

@@ -1,10 +1,9 @@
 """From a fit to all that a bundle holds, but for its field and its accuracy."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from podstep.arrays import Array
 from podstep.surrogate import Description, Surrogate
@@ -14,8 +13,10 @@ from podstep_builder.basis.pool import Pool
 from podstep_builder.fit.result import Fit
 from podstep_builder.pipeline.bounds import state_bounds
 from podstep_builder.pipeline.process_noise import process_noise
-from podstep_builder.pipeline.scoring import root_mean_square
+from podstep_builder.pipeline.scoring import output_gains
+from podstep_builder.runs.outputs import output_functionals
 from podstep_builder.runs.run import Variable
+from podstep_builder.study.tables import OutputTable
 
 NEAR_AN_END = 0.1
 """A declared range counts as covered up to an end if a run comes within this share of it."""
@@ -25,12 +26,13 @@ NEAR_AN_END = 0.1
 class PooledOutputs:
     """`outputs = offset + matrix @ coordinates`, for the coordinates of a pool."""
 
+    tables: Mapping[str, OutputTable]
     names: Sequence[str]
     units: Sequence[str]
     matrix: Array
     offset: Array
-    reach: Array
-    """(outputs, coordinates): how much an output would move, if nothing in it cancelled."""
+    gains: Array
+    """(outputs, fields), as `scoring.output_gains` gives them."""
 
     def __call__(self, coordinates: Array) -> Array:
         return self.offset + coordinates @ self.matrix.T
@@ -39,31 +41,15 @@ class PooledOutputs:
         """Return the matrix and the offset for coefficients."""
         return self.matrix @ basis.modes, self(basis.reference)
 
-    def sizes(self, deviations: Array) -> Array:
-        """Return how far each output moves in a run: what its error is relative to.
 
-        One that stays put, as a conserved mean does, is measured against how far its field moves.
-        """
-        sizes = root_mean_square(deviations @ self.matrix.T)
-        reach = np.sqrt(self.reach**2 @ root_mean_square(deviations) ** 2)
-        return np.where(sizes > 1e-4 * reach, sizes, reach)
-
-
-def pooled_outputs(
-    pool: Pool, names: Sequence[str], units: Sequence[str], functionals: sparse.csr_array
-) -> PooledOutputs:
-    """Carry functionals (outputs, entries) over to the pool's coordinates."""
-    matrices, reaches = [], []
-    for field, frame, weights in zip(
-        pool.layout.fields, pool.frames, pool.layout.weights, strict=True
-    ):
-        part = functionals[:, field.rows]
-        matrices.append(part @ frame)
-        # A column of a frame has unit norm, and so a root-mean-square entry of this size.
-        entry = np.full(frame.shape[1], weights.sum() ** -0.5)
-        reaches.append(np.outer(abs(part).sum(axis=1), entry))
+def pooled_outputs(pool: Pool, tables: Mapping[str, OutputTable]) -> PooledOutputs:
+    """Carry a study's outputs over to the pool's coordinates."""
+    names, units, functionals = output_functionals(tables, pool.layout)
+    frames = zip(pool.layout.fields, pool.frames, strict=True)
+    matrix = np.hstack([functionals[:, field.rows] @ frame for field, frame in frames])
     offset = functionals @ pool.origin.astype(np.float64)
-    return PooledOutputs(names, units, np.hstack(matrices), offset, np.hstack(reaches))
+    gains = output_gains(functionals, pool.layout.fields)
+    return PooledOutputs(tables, names, units, matrix, offset, gains)
 
 
 def assemble(pool: Pool, fit: Fit, outputs: PooledOutputs) -> Surrogate:

@@ -39,13 +39,18 @@ def assess(
         exact = gauge.fitted_error("float64")
         if settings.precision is None and CLEARLY_BETTER * exact < fitted_error:
             notes.append(
-                f"The model is in float64: in float32 the fitted runs replay within only "
-                f"{scientific(fitted_error)}, against {scientific(exact)}."
+                f"The model is in float64, where the fitted runs replay within {scientific(exact)} "
+                f"(in float32: {scientific(fitted_error)})."
             )
             precision, fitted_error, exact = "float64", exact, None
 
     measured = gauge.measure(precision)
-    record = provenance(pool, fit, settings, paper=paper)
+    if measured.accuracy and fitted_error > max(5 * measured.accuracy.mean, settings.tolerance):
+        notes.append(
+            f"The fitted runs replay far worse (mean error: {scientific(fitted_error)}) than the "
+            "unseen ones, so the stated accuracy does not hold over the whole range."
+        )
+    record = provenance(pool, fit, outputs.tables, settings, paper=paper)
     # The notes on reading the runs name paths and the cache, so they stay out of the bundle.
     description = replace(
         surrogate.description,

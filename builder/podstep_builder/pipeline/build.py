@@ -27,7 +27,6 @@ from podstep_builder.pipeline.sources import Opened, Origin, open_origin
 from podstep_builder.progress import Progress, silent
 from podstep_builder.report.figures import figures_of, figures_text
 from podstep_builder.report.findings import Findings
-from podstep_builder.runs.outputs import output_functionals
 from podstep_builder.study.paper import PaperSettings
 from podstep_builder.study.settings import Effort, FitSettings
 from podstep_builder.study.tables import OutputTable
@@ -79,7 +78,7 @@ def build(
     pool = _gather(opened, settings, fields, folder / "cache", jobs, scheduler, progress)
     pool = replace(pool, name=name)
     # Before the fit, so that a misplaced probe is not found only at the end.
-    functionals = pooled_outputs(pool, *output_functionals(tables, pool.layout))
+    functionals = pooled_outputs(pool, tables)
     recipe = (study.paper if study else PaperSettings()) if paper else None
     fit = _fit(pool, settings, recipe, progress)
     progress("Measuring", 0, 1)
@@ -125,7 +124,9 @@ def _gather(
         from podstep_builder.adaptive import gather_adaptively
 
         return gather_adaptively(opened.study, settings, fields=fields, progress=progress, **how)
-    return gather(opened.source, tolerance=settings.tolerance, progress=progress, **how)
+    # The frames must hold the modes that a rank asks for, however small those are.
+    tolerance = settings.tolerance if settings.rank is None else min(settings.tolerance, 1e-6)
+    return gather(opened.source, tolerance=tolerance, progress=progress, **how)
 
 
 def _fit(pool: Pool, settings: FitSettings, paper: PaperSettings | None, progress: Progress) -> Fit:

@@ -14,9 +14,10 @@ from podstep_builder.basis.resample import resample_inputs
 from podstep_builder.basis.timegrid import is_on_step
 from podstep_builder.pipeline import scoring
 from podstep_builder.pipeline.matching import stacked
+from podstep_builder.pipeline.provenance import recorded_outputs
 from podstep_builder.pipeline.replay import Replay, replay_all
 from podstep_builder.report.findings import Comparison, RunScore
-from podstep_builder.runs.run import Run, Variable
+from podstep_builder.runs.run import Layout, Run, Variable
 
 VALUES_AT_ONCE = 2**22
 ON_A_STEP = 1e-3
@@ -47,6 +48,8 @@ class Comparer:
         whole = _matrix(surrogate.space.weights)
         self._weights = [whole[field.rows, field.rows] for field in model.fields]
         self._volumes = np.array([weights.sum() for weights in self._weights])
+        layout = Layout(model.fields, tuple(self._weights), "given weights", self._space.mesh)
+        self._functionals, self.projected_outputs = recorded_outputs(surrogate, layout)
 
     def compare(self, run: Run, rows: Sequence[slice]) -> Compared:
         """Score a run whose variables are in the model's order, and whose fields are `rows`."""
@@ -77,7 +80,9 @@ class Comparer:
         clocked = len(stepper.frequencies) or stepper.schedule.shape[1]
         if clocked and late > 0.2 and not (model.inputs or self._needs_initial):
             steps = steps + late
-        return np.where(np.abs(steps - np.rint(steps)) < ON_A_STEP, np.rint(steps), steps)
+        whole = np.rint(steps)
+        snapped: Array = np.where(np.abs(steps - whole) < ON_A_STEP, whole, steps)
+        return snapped
 
     def _inputs(self, run: Run, steps: Array) -> Array:
         last = np.ceil(steps[-1])
@@ -112,28 +117,30 @@ class Comparer:
         fields, reference = self._model.fields, self._space.reference
         projected = np.empty_like(replay.coefficients)
         missed, left_out, moved, peaks = np.empty((4, len(kept), len(fields)))
+        beyond = np.empty_like(replay.outputs)
         count = max(1, VALUES_AT_ONCE // len(reference))
         for some in (slice(first, first + count) for first in range(0, len(kept), count)):
             truth = stacked(run.snapshots[kept[some]], rows)
             projected[some] = self._model.project(truth)
             difference = self._snapshots(replay.coefficients[some]) - truth
             missed[some] = self._energies(difference)
-            left_out[some] = self._energies(self._snapshots(projected[some]) - truth)
+            residual = truth - self._snapshots(projected[some])
+            left_out[some], beyond[some] = self._energies(residual), residual @ self._functionals.T
             moved[some] = self._energies(truth - reference)
             peaks[some] = np.transpose([np.abs(difference[:, f.rows]).max(axis=1) for f in fields])
         sizes = self._sizes(moved.mean(axis=0))
         relative, floors = (np.sqrt(e.mean(axis=0) / sizes) for e in (missed, left_out))
         rms = np.sqrt(missed.mean(axis=0) / self._volumes)
         errors = scoring.errors_of(relative, rms, peaks.max(axis=0))
-        moves = projected @ self._surrogate.output_matrix.T
-        true_outputs = self._surrogate.output_offset + moves
+        moves = projected @ self._surrogate.output_matrix.T + beyond
+        gains = scoring.output_gains(self._functionals, fields)
+        reach = gains @ np.sqrt(moved.mean(axis=0) / self._volumes)
+        predicted_moves = replay.outputs - self._surrogate.output_offset
         score = RunScore(
             name=run.name,
             parameters=run.parameters,
             fields=errors,
-            outputs=scoring.output_errors(
-                replay.outputs, true_outputs, scoring.root_mean_square(moves)
-            ),
+            outputs=scoring.output_errors(predicted_moves, moves, reach),
             floors=floors,
             times=run.times[kept],
             history=scoring.history(missed, errors.relative),
@@ -157,7 +164,7 @@ class Comparer:
         return np.where(sizes > 0, sizes, np.inf)
 
     def _snapshots(self, coefficients: Array) -> Array:
-        finite = np.isfinite(coefficients).all(axis=1)
+        finite = np.isfinite(coefficients.sum(axis=1))
         snapshots = self._model.reconstruct(np.where(finite[:, None], coefficients, 0))
         snapshots[~finite] = np.nan
         return snapshots

@@ -53,15 +53,24 @@ class Gauge:
         )
 
     def measure(self, precision: Precision) -> Measurement:
-        """Score every unseen run with the trial that was not fitted to it."""
+        """Score every unseen run with the trial that was not fitted to it.
+
+        A twin stands in for the model only where the model itself does no worse.
+        """
         fit = self.fit
-        scored = []
+        trials = list(fit.trials or [Trial(fit.basis, fit.stepper, fit.fitted)])
+        if fit.method == "cross-validation":
+            unseen = tuple(index for trial in trials for index in trial.unseen)
+            trials.append(Trial(fit.basis, fit.stepper, unseen))
+        scored: dict[PooledRun, tuple[RunScore, Basis, PooledRun, Replay]] = {}
         with np.errstate(all="ignore"):
-            for trial in fit.trials or [Trial(fit.basis, fit.stepper, fit.fitted)]:
+            for trial in trials:
                 for run, replay in self._replays(trial, precision):
-                    scored.append((self._score(trial.basis, run, replay), trial.basis, run, replay))
-            worst = self._comparison(*max(scored, key=lambda entry: entry[0].error))
-        scores = tuple(entry[0] for entry in scored)
+                    score = self._score(trial.basis, run, replay)
+                    if run not in scored or score.error > scored[run][0].error:
+                        scored[run] = score, trial.basis, run, replay
+            worst = self._comparison(*max(scored.values(), key=lambda entry: entry[0].error))
+        scores = tuple(entry[0] for entry in scored.values())
         return Measurement(scores, worst, self._accuracy(scores))
 
     @cached_property
@@ -99,13 +108,14 @@ class Gauge:
         floors = field_errors(pool, basis, run, projected)
         rms = np.sqrt(missed.mean(axis=0) / self._volumes)
         fields = scoring.errors_of(relative, rms, _peaks(pool, predicted - run.coordinates))
-        true = self.outputs(run.coordinates)
-        sizes = self.outputs.sizes(run.coordinates - basis.reference)
+        moved = field_energies(pool, run, basis.reference).mean(axis=0)
+        reach = self.outputs.gains @ np.sqrt(moved / self._volumes)
+        true, rest = self.outputs(run.coordinates), self.outputs(basis.reference)
         return RunScore(
             name=run.name,
             parameters=run.parameters,
             fields=fields,
-            outputs=scoring.output_errors(replay.outputs, true, sizes),
+            outputs=scoring.output_errors(replay.outputs - rest, true - rest, reach),
             floors=floors,
             times=pool.start_time + pool.dt * np.arange(len(projected)),
             history=scoring.history(missed, fields.relative),

@@ -19,7 +19,7 @@ def process_noise(pool: Pool, fit: Fit) -> Array:
         into_model = (trial.basis.modes.T / basis.scales**2) @ basis.modes
         blocks.append(_one_step_errors(pool, trial) @ into_model)
     errors = np.vstack(blocks)
-    triangle = np.linalg.qr(errors / np.sqrt(max(len(errors), 1)), mode="r")
+    triangle = np.asarray(np.linalg.qr(errors / np.sqrt(max(len(errors), 1)), mode="r"))
     factor = np.zeros((size, size))
     factor[: basis.rank, : len(triangle)] = triangle.T
     return factor

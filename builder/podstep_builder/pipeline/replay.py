@@ -84,7 +84,6 @@ def _replay_batch(
         ]
     [half] = _replay_batch(model, parameters, inputs[:, : steps // 2 + 1], starts)
     rest = ((0, steps - steps // 2), (0, 0))
-    padded = (
-        np.pad(part, rest, constant_values=np.nan) for part in (half.coefficients, half.outputs)
-    )
-    return [Replay(*padded, status=half.status | podstep.Status.STATE)]
+    coefficients = np.pad(half.coefficients, rest, constant_values=np.nan)
+    outputs = np.pad(half.outputs, rest, constant_values=np.nan)
+    return [Replay(coefficients, outputs, half.status | podstep.Status.STATE)]

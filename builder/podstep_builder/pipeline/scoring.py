@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import sparse
 
 from podstep.arrays import Array
+from podstep.variables import Field
 from podstep_builder.report.findings import Errors, RunScore
 
 PICTURED_TIMES = 4
@@ -21,9 +23,19 @@ def errors_of(relative: Array, rms: Array, peak: Array) -> Errors:
     return Errors(*(np.where(np.isnan(each), np.inf, each) for each in (relative, rms, peak)))
 
 
-def output_errors(predicted: Array, true: Array, sizes: Array) -> Errors:
-    """Return the errors of outputs (times, outputs), relative to these sizes."""
-    rms = root_mean_square(predicted - true)
+def output_gains(functionals: sparse.csr_array, fields: Sequence[Field]) -> Array:
+    """Return (outputs, fields): how far each output could move if a field moved by one."""
+    return np.column_stack([abs(functionals[:, field.rows]).sum(axis=1) for field in fields])
+
+
+def output_errors(predicted: Array, true: Array, reach: Array) -> Errors:
+    """Return the errors of outputs (times, outputs), which are counted from the reference's.
+
+    One that stays put, as a conserved mean does, is measured against its `reach`: how far it
+    could have moved, given how far its field did.
+    """
+    rms, sizes = root_mean_square(predicted - true), root_mean_square(true)
+    sizes = np.where(sizes > 1e-4 * reach, sizes, reach)
     relative = rms / np.where(sizes > 0, sizes, np.inf)
     return errors_of(relative, rms, np.abs(predicted - true).max(axis=0))
 

@@ -100,7 +100,9 @@ def _compared(
     parameters = match_variables("parameter", model.parameters, source.parameters, constants)
     inputs = match_variables("input", model.inputs, source.inputs, constants)
     notes += (*parameters.notes, *inputs.notes)
-    comparer, mesh = Comparer(model, surrogate), surrogate.space and surrogate.space.mesh
+    comparer, mesh = Comparer(model, surrogate), surrogate.space.mesh if surrogate.space else None
+    if names := ", ".join(comparer.projected_outputs):
+        notes.append(f"The truth for {names} is taken from each run's projection on the basis.")
     for done, case in enumerate(source.cases):
         progress("Scoring", done, len(source.cases))
         try:
@@ -131,8 +133,6 @@ def _replay_notes(model: Model, runs: Sequence[Compared]) -> Iterator[str]:
             f"The times of {counted(between, 'run')} lie between the model's steps of "
             f"{model.dt:g}. The replay was interpolated to them, which adds to the error."
         )
-    if model.outputs:
-        yield "Outputs are compared with those of each run's projection on the basis."
 
 
 def _with_checks(

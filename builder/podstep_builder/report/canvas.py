@@ -10,7 +10,7 @@ from podstep.variables import Field
 from podstep_builder.report.raster import rasterise
 from podstep_builder.report.surface import surface_triangles
 
-PIXELS = 360
+PIXELS = 440
 MOST_DOTS = 60_000
 LONGEST_ASPECT = 4.0
 """A flat domain that is longer than this is stretched across, or it would be a mere stripe."""
@@ -60,6 +60,7 @@ def layout_of(mesh: Mesh | None, field: Field, focus: int) -> Line | Canvas:
     solid = len(labels) == 3
     view = _view_towards(places, focus) if solid else np.pad(axes, ((0, 0), (0, 1)))
     surface = surface_triangles(mesh)
+    points: Array
     if surface is not None and len(surface[0]):
         points, (triangles, cells) = mesh.points @ view, surface
         nodes = np.broadcast_to(cells[:, None], triangles.shape) if on_cells else triangles
@@ -89,10 +90,11 @@ def _spanned_axes(places: Array) -> tuple[Array, tuple[str, ...]]:
 
 def _view_towards(places: Array, focus: int) -> Array:
     """Return the columns right, up and away, for an eye in the octant of one node."""
-    middle = (places.min(axis=0) + places.max(axis=0))[:3] / 2
-    eye = np.where(places[focus, :3] >= middle, 1.0, -1.0) * [0.5, 0.7, 0.5]
-    # A thin part is seen from nearer its broad side.
     extents = np.ptp(places, axis=0)[:3]
+    shares = (places[focus] - places.min(axis=0))[:3] / extents
+    # A view from below is hard to read, and so is kept for a node at the very bottom.
+    eye = np.where(shares >= [0.5, 0.5, 0.05], 1.0, -1.0) * [0.5, 0.7, 0.5]
+    # A thin part is seen from nearer its broad side.
     eye *= np.clip(np.sqrt(np.median(extents) / extents), 0.7, 2.0)
     eye /= np.linalg.norm(eye)
     right = np.cross([0.0, 0.0, 1.0], eye)
@@ -107,7 +109,7 @@ def _dots(places: Array, solid: bool) -> tuple[Array, Indices, Indices]:
     extents = np.ptp(places[:, :2], axis=0)
     sides = np.maximum(extents, extents.max() / LONGEST_ASPECT)
     spacing = np.sqrt(sides.prod() / len(shown))
-    radius = min(0.62 * spacing, sides.max() / 25) if len(shown) < 5000 else 1.5 * spacing
+    radius = min(0.75 * spacing, sides.max() / 25) if len(shown) < 5000 else 1.5 * spacing
     corners = 12 if len(shown) < 5000 else 4
     angles = np.linspace(0, 2 * np.pi, corners, endpoint=False)
     rim = radius * np.column_stack([np.cos(angles), np.sin(angles), np.zeros(corners)])
@@ -135,7 +137,7 @@ def _canvas(
         a, b, c = np.moveaxis(points[triangles[raster.triangles]], -2, 0)
         normals = np.cross(b - a, c - a)
         lengths = np.linalg.norm(normals, axis=-1) + np.finfo(float).tiny
-        light = 0.62 + 0.38 * np.abs(normals @ [-0.3, 0.5, -0.81]) / lengths
+        light = 0.7 + 0.3 * np.abs(normals @ [-0.3, 0.5, -0.81]) / lengths
     return Canvas(
         nodes=nodes[raster.triangles],
         weights=np.where(raster.triangles[..., None] >= 0, raster.weights, np.nan),

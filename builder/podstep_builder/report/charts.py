@@ -56,6 +56,8 @@ def error_over_time(figures: Figures) -> Figure:
     figure, grid = _grid(len(fields), 3.0)
     for axes, field in zip(grid, fields, strict=True):
         curves = {key: _numbers(curve) for key, curve in field["over_time"].items()}
+        # The first error is often rounding alone, and would stretch the axis down to that.
+        curves = {key: curve[len(curve) > 2 :] for key, curve in curves.items()}
         times = curves.pop("times")
         if len(figures["runs"]) > 1:
             spread = (times, curves["min"], curves["max"])
@@ -64,9 +66,8 @@ def error_over_time(figures: Figures) -> Figure:
         axes.plot(times, curves["floor"], color=ORANGE, linestyle="--", label="projection floor")
         if aim := figures["aim"]:
             axes.axhline(aim, color=INK, linestyle=":", linewidth=1, label="aim")
-        # The first error is often zero, and would stretch the axis over rounding noise.
-        shown = [curve[1:] for curve in curves.values()]
-        drawing.log_scale(axes, np.concatenate([*shown, [aim or np.nan]]), most=7)
+        around_aim = np.multiply(aim or np.nan, [0.9, 1.1])
+        drawing.log_scale(axes, np.concatenate([*curves.values(), around_aim]), most=8)
         axes.set(xlabel=caption("time", figures["model"]["time_unit"]), ylabel="relative error")
         axes.set_title(caption(field["name"]))
         axes.margins(x=0)
@@ -146,7 +147,7 @@ def worst_fields(figures: Figures, count: int) -> list[Figures]:
 def _grid(count: int, height: float) -> tuple[Figure, list[Axes]]:
     columns = 2 if count == 4 else min(count, 3)
     rows = ceil(count / columns)
-    figure, grid = panels(rows, columns, PAGE_WIDTH if count > 1 else 7.0, 0.3 + rows * height)
+    figure, grid = panels(rows, columns, PAGE_WIDTH if count > 1 else 8.0, 0.3 + rows * height)
     for spare in grid[count:]:
         spare.remove()
     return figure, grid[:count]

@@ -1,6 +1,7 @@
 """Modes and snapshots, drawn on the mesh."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -18,6 +19,7 @@ from podstep_builder.report.findings import Comparison
 
 MOST_MODES = 4
 MOST_LINE_POINTS = 1200
+MOST_DOTS = 4000
 
 
 def leading_modes(basis: Array, field: Field, layout: Line | Canvas) -> Figure:
@@ -33,7 +35,8 @@ def leading_modes(basis: Array, field: Field, layout: Line | Canvas) -> Figure:
             axes.axhline(0, color=GREY, linewidth=0.6)
             axes.set_yticks([])
         else:
-            _picture(axes, layout, values, _colours(values, signed=field.components == 1))
+            colours = _colours(layout.image(values), signed=field.components == 1)
+            _picture(axes, layout, values, colours)
             axes.set(xticks=[], yticks=[], xlabel="", ylabel="")
         axes.set_title(f"{caption(field.name)}, mode {index + 1}")
     return figure
@@ -46,16 +49,19 @@ def worst_run(worst: Comparison, field: Field, layout: Line | Canvas, time_unit:
     name = caption(field.name if field.components == 1 else f"|{field.name}|", field.unit)
     height = _height(layout, PAGE_WIDTH / 3 - 1.1) + 0.9
     figure, grid = panels(1, 3, PAGE_WIDTH, height)
+    k = worst.steps.index(worst.score.worst_step)
     if isinstance(layout, Line):
-        shades = matplotlib.colormaps["viridis"](np.linspace(0, 0.8, len(times)))
-        for true, guess, time, shade in zip(truth, predicted, times, shades, strict=True):
-            for axes, snapshot in zip(grid, (true, guess, guess - true), strict=True):
-                _curve(axes, layout, _scalars(snapshot, field), color=shade, label=time)
+        shown = [k] if _jagged(_scalars(truth[k], field)[layout.order]) else range(len(times))
+        for i in shown:
+            shade = matplotlib.colormaps["viridis"](0.8 * (i + 1) / len(times))
+            snapshots = (truth[i], predicted[i], predicted[i] - truth[i])
+            for axes, snapshot in zip(grid, snapshots, strict=True):
+                colour = shade if len(shown) > 1 else BLUE
+                _curve(axes, layout, _scalars(snapshot, field), color=colour, label=times[i])
         grid[1].sharey(grid[0])
         grid[0].set_ylabel(name)
         figure.legend(*grid[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
     else:
-        k = worst.steps.index(worst.score.worst_step)
         snapshots = (truth[k], predicted[k], predicted[k] - truth[k])
         _triptych(figure, grid, layout, [_scalars(s, field) for s in snapshots], field)
         figure.suptitle(f"{name} at {times[k]}", fontsize=9.5, fontweight="bold")
@@ -71,8 +77,8 @@ def _triptych(
     values: Sequence[Array],
     field: Field,
 ) -> None:
-    shared = _colours(values[0], signed=False)
-    # Of a solid only the surface shows, and its colours should span what is there to see.
+    # Of a solid only the surface shows, and the colours should span what is there to see.
+    shared = _colours(canvas.image(values[0]), signed=False)
     own = _colours(canvas.image(values[2]), signed=field.components == 1)
     for axes, shown, colours in zip(grid, values, (shared, shared, own), strict=True):
         _picture(axes, canvas, shown, colours)
@@ -111,15 +117,24 @@ def _colours(values: Array, *, signed: bool) -> ScalarMappable:
     return ScalarMappable(Normalize(low - margin, high + margin), "viridis")
 
 
+def _jagged(values: Array) -> bool:
+    """Tell whether a line through the values would fill the panel, as with a mesh's numbering."""
+    return bool(np.abs(np.diff(values)).sum() > 60 * np.ptp(values))
+
+
 def _curve(axes: Axes, line: Line, values: Array, *, color: object, label: str = "") -> None:
     positions, values = line.positions, values[line.order]
-    if len(values) > MOST_LINE_POINTS:
+    style: dict[str, Any] = {"marker": "o" if len(values) < 12 else "", "linewidth": 1.2}
+    if _jagged(values):
+        every = len(values) // MOST_DOTS + 1
+        positions, values = positions[::every], values[::every]
+        style = {"marker": ".", "markersize": 2, "linewidth": 0, "rasterized": True}
+    elif len(values) > MOST_LINE_POINTS:
         # The extremes of each stretch are kept, so that no spike is lost.
         starts = np.linspace(0, len(values), MOST_LINE_POINTS // 2, endpoint=False).astype(int)
         extremes = [extreme.reduceat(values, starts) for extreme in (np.minimum, np.maximum)]
         positions, values = np.repeat(positions[starts], 2), np.column_stack(extremes).ravel()
-    marker = "o" if len(values) < 12 else ""
-    axes.plot(positions, values, color=color, label=label, marker=marker, linewidth=1.2)
+    axes.plot(positions, values, color=color, label=label, **style)
     axes.set_xlabel(line.label)
     axes.xaxis.set_major_locator(MaxNLocator(4))
 
@@ -127,7 +142,9 @@ def _curve(axes: Axes, line: Line, values: Array, *, color: object, label: str =
 def _picture(axes: Axes, canvas: Canvas, values: Array, colours: ScalarMappable) -> None:
     pixels = colours.to_rgba(np.ma.masked_invalid(canvas.image(values)), bytes=True)
     pixels[..., :3] = pixels[..., :3] * canvas.light[..., None]
-    axes.imshow(pixels, origin="lower", extent=canvas.extent, aspect="auto", interpolation="none")
+    axes.imshow(
+        pixels, origin="lower", extent=canvas.extent, aspect="auto", interpolation="bilinear"
+    )
     axes.set_box_aspect(canvas.light.shape[0] / canvas.light.shape[1])
     if canvas.extent is None:
         axes.set_axis_off()

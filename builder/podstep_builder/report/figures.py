@@ -83,7 +83,7 @@ def _over_time(scores: Sequence[RunScore], field: int) -> Figures:
     times = times[np.unique(np.linspace(0, len(times) - 1, MOST_TIMES).round().astype(int))]
 
     def sampled(score: RunScore, history: Array) -> Array:
-        return np.interp(times, score.times, history[:, field], left=np.nan, right=np.nan)
+        return np.asarray(np.interp(times, score.times, history[:, field], np.nan, np.nan))
 
     errors = np.ma.masked_invalid([sampled(score, score.history) for score in scores])
     floors = np.ma.masked_invalid([sampled(score, score.floor_history) for score in scores])

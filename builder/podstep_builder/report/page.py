@@ -1,9 +1,11 @@
 """The report: one HTML file that needs no other, and no network."""
 
+import re
 from importlib import resources
 
 import jinja2
 import numpy as np
+from markupsafe import Markup, escape
 
 from podstep_builder.report import charts, field_pictures, wording
 from podstep_builder.report.canvas import Canvas, Line, layout_of
@@ -36,6 +38,7 @@ def render_page(findings: Findings, figures: Figures) -> str:
     )
     for function in (wording.scientific, wording.physical, wording.counted, wording.file_size):
         environment.filters[function.__name__] = function
+    environment.filters["code"] = _with_code
     template = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     return environment.from_string(template).render(
         **figures,
@@ -44,6 +47,11 @@ def render_page(findings: Findings, figures: Figures) -> str:
         comparisons=comparisons,
         worst=findings.worst and findings.worst.score,
     )
+
+
+def _with_code(text: str) -> Markup:
+    """Return the text escaped, with what a message puts between backticks set as code."""
+    return Markup(re.sub(r"`([^`]*)`", r"<code>\1</code>", str(escape(text))))
 
 
 def _on_the_mesh(findings: Findings, figures: Figures) -> tuple[list[str], list[str]]:

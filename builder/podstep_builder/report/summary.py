@@ -6,23 +6,26 @@ from textwrap import fill
 from podstep_builder.report.figures import Figures
 from podstep_builder.report.wording import columns, counted, physical, printable, scientific
 
-WIDTH = 96
+WIDTH = 100
+MOST_NOTES = 20
 
 
 def summary(figures: Figures) -> str:
     """Return the verdict, the error of each field and output, and what else a user must know."""
-    verdict = figures["verdict"]
+    verdict, notes = figures["verdict"], figures["notes"]
+    more = len(notes) - MOST_NOTES
     opening = [verdict["headline"], verdict["explanation"], *verdict["warnings"]]
     closing = [
         *_facts(figures),
-        *(f"Note: {note}" for note in figures["notes"]),
+        *(f"Note: {note}" for note in notes[:MOST_NOTES]),
+        f"{counted(more, 'more note')} in the report and the JSON." if more > 0 else "",
         *(f"Next: {step}" for step in verdict["next_steps"]),
     ]
     return printable("\n\n".join([_wrapped(opening), _table(figures), _wrapped(closing)]))
 
 
 def _table(figures: Figures) -> str:
-    rows = [["", "", "mean", "worst run", "floor", "RMS", "largest"]]
+    rows = [["", "", "mean error", "worst run", "floor", "RMS error", "largest"]]
     for kind in ("field", "output"):
         for row in figures[f"{kind}s"]:
             relative = [scientific(row["mean"]), scientific(row["max"])]

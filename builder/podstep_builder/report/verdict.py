@@ -69,7 +69,8 @@ def _headline(findings: Findings, judged: float) -> str:
     if findings.method == "fitted":
         return (
             "Nothing was held out, so the error on unseen runs is unknown. "
-            f"Replay error of the {counted(runs, 'fitted run')}: {errors}."
+            f"Replay error of the fitted run{'s' * (runs > 1)}: {errors}, "
+            f"for an aim of {scientific(aim)}."
         )
     where = {
         "held-out": counted(runs, "held-out run"),
@@ -106,7 +107,7 @@ def _limit_of_build(findings: Findings, training: Training) -> _Diagnosis:
         return _Diagnosis(
             "precision",
             f"Rounding to float32 limits it: the fitted runs replay within {scientific(exact)} "
-            f"in float64, and {scientific(training.fitted_error)} in float32.",
+            f"in float64 (in float32: {scientific(training.fitted_error)}).",
             "Build with --precision float64.",
         )
     if error > 3 * training.fitted_error:
@@ -128,8 +129,8 @@ def _limit_of_build(findings: Findings, training: Training) -> _Diagnosis:
         )
     return _Diagnosis(
         "stepper",
-        f"The stepper limits it: the basis would allow {scientific(floor)}, but even the fitted "
-        f"runs replay only within {scientific(training.fitted_error)}.",
+        f"The stepper limits it: the basis would allow {scientific(floor)}, but it misses even the "
+        f"runs that it was fitted to (error: {scientific(training.fitted_error)}).",
         "Build without --paper: the default stepper is usually far more accurate."
         if training.paper
         else "Try --effort thorough, save snapshots more often, or declare as an input "

@@ -15,7 +15,7 @@ def scientific(value: float | None) -> str:
 
 def physical(value: float | None, unit: str) -> str:
     """Return an error in a field's own unit, such as 0.031 K."""
-    return "diverged" if value is None else f"{value:.3g} {unit}".strip()
+    return "diverged" if value is None else f"{value:.3g} {'' if unit == '1' else unit}".strip()
 
 
 def counted(count: int, noun: str) -> str:
