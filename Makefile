@@ -1,0 +1,51 @@
+# Every target installs what it needs into .venv first.
+
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+export ORT_DISABLE_TELEMETRY := 1
+
+.PHONY: demo test test-slow lint install demo-bundle clean
+
+## Build a surrogate of the heated plate, print its error, and replay it.
+demo: $(VENV)/.builder
+	$(BIN)/podstep build plate
+	$(BIN)/podstep run artifacts/plate/model.podstep --set conductivity=30 --set film=20 \
+		--set heater1=30 --set heater2=10 -o artifacts/plate/replay.csv
+	@sed -n '1p;$$p' artifacts/plate/replay.csv
+
+## Run the quick tests. Those that lack a toolchain are skipped, and listed.
+test: $(VENV)/.dev
+	$(BIN)/pytest -n auto --dist worksteal -m "not slow"
+
+## Run the rest: whole builds, compilers, emulators, a browser, and the commands in the manual.
+test-slow: $(VENV)/.dev
+	$(BIN)/pytest -n auto --dist worksteal -m slow --durations 10
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+install: $(VENV)/.dev
+
+## Make again the bundle and the picture that the README shows.
+demo-bundle: $(VENV)/.builder
+	$(BIN)/python docs/pictures/plate.py
+
+clean:
+	rm -rf dist .hypothesis .import_linter_cache .mypy_cache .pytest_cache .ruff_cache
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("podstep needs Python 3.11 or later: make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.builder: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install -c constraints.txt -e ".[builder]"
+	touch $@
+
+$(VENV)/.dev: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install -c constraints.txt -e ".[dev]"
+	touch $@ $(VENV)/.builder
