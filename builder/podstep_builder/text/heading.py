@@ -1,5 +1,6 @@
 """Where a table's header is, among titles, comments and units."""
 
+import re
 from collections import Counter
 from collections.abc import Collection, Sequence
 
@@ -10,6 +11,10 @@ Row = tuple[int, list[str]]
 """The number of a line, from 1, and its cells."""
 
 _CELLS_JUDGED = 50
+_SYMBOL = re.compile(
+    r"[GMkhcdmuµμn]?(?:[msgAKNJWVCFTHSLlΩ]|Pa|Hz|bar|mol|rad|[Oo]hm|Wh|Nm|Pas|mK|kgK)"
+    r"|h|hr|min|sec|seconds|d|deg[CF]?|rpm|psi|atm|ft|lbf?|ppm"
+)
 
 
 def find_header(top: Sequence[Row], expected: Collection[str]) -> tuple[tuple[str, ...], int, int]:
@@ -28,7 +33,7 @@ def find_header(top: Sequence[Row], expected: Collection[str]) -> tuple[tuple[st
         index += 1
         units = [unit.strip("[]()") for unit in top[index][1]] + [""] * len(header)
         header = [
-            f"{name} [{unit}]" if unit not in ("", "-") else name
+            f"{name} [{unit}]" if unit not in ("", "-") and not split_unit(name)[1] else name
             for name, unit in zip(header, units, strict=False)
         ]
     first = top[index + 1][0] if index + 1 < len(top) else top[index][0] + 1
@@ -70,15 +75,19 @@ def _likely_row(top: Sequence[Row], width: int) -> int | None:
 
 
 def _are_units(cells: list[str], header: list[str], values: list[str]) -> bool:
-    """Whether a row has short text over every number, and nothing much over the other cells."""
+    """Whether a row has a unit over every number, and nothing much over the other cells."""
     if _is_comment(cells) or len(cells) > len(header) or any(map(is_number, cells[:_CELLS_JUDGED])):
         return False
     pairs = list(zip(cells[:_CELLS_JUDGED], values, strict=False))
     if all(not cell or cell[0] + cell[-1] in ("[]", "()") for cell, _ in pairs):
         return True
     return len(header) > 1 and all(
-        len(cell) <= 14 if is_number(value) else cell in ("", "-") for cell, value in pairs
+        _is_unit(cell) if is_number(value) else cell in ("", "-") for cell, value in pairs
     )
+
+
+def _is_unit(cell: str) -> bool:
+    return all(map(_SYMBOL.fullmatch, re.findall(r"[^\W\d_²³]+", cell)))
 
 
 def _names(cells: list[str]) -> set[str]:

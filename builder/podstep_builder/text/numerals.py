@@ -7,6 +7,7 @@ Mark = Literal[".", ","]
 
 _LONGEST = 400
 _TYPOGRAPHY = {0x2212: "-", 0x2013: "-", 0xA0: " ", 0x202F: " ", 0x2009: " ", 0x2019: "'"}
+_TYPOGRAPHY |= {0xFEE0 + code: chr(code) for code in range(0x21, 0x7F)}  # full-width forms
 # Fortran writes 1.0D+03, and 1.0-100 when the exponent needs the room.
 _NUMBER = {
     mark: re.compile(

@@ -15,6 +15,7 @@ from podstep.arrays import Array
 from podstep.errors import PodstepError
 from podstep_builder.text.decoding import decoded
 from podstep_builder.text.heading import Row, find_header
+from podstep_builder.text.names import split_unit
 from podstep_builder.text.numerals import Mark, is_number, mark_shown, parse_number
 
 MAX_COLUMNS = 2_000_000
@@ -23,8 +24,10 @@ MAX_CELLS = 200_000_000
 _SAMPLE_LINES = 30
 _SAMPLE_CHARACTERS = 4000
 _TOP_ROWS = 100
+_SPARSEST = 20
+"""Cells for each character. Filling up short rows must not take far longer than reading them."""
 _QUOTED = re.compile(r'"[^"]*"')
-_PLAIN = re.compile(r"[-+0-9.eE]*")
+_PLAIN = {mark: re.compile(rf"[-+0-9eE{mark}]*") for mark in ".,"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +78,8 @@ class Table:
 
     def number(self, line: int, column: int, cell: str) -> float:
         """Return the number in one cell."""
+        if self.header and (unit := split_unit(self.header[column])[1]):
+            cell = cell.removesuffix(f" {unit}")
         point, comma = parse_number(cell, "."), parse_number(cell, ",")
         value = {".": point, ",": comma, None: point if comma is None else comma}[self._mark]
         if (
@@ -107,23 +112,27 @@ class Table:
 
     def _plain_numbers(self, cells: list[str]) -> list[float] | None:
         """The quick way, for a row that `float` reads as it is meant."""
-        if self._mark == "." and _PLAIN.fullmatch("".join(cells)):
-            try:
-                return list(map(float, cells))
-            except ValueError:
-                return None
-        return None
+        if self._mark is None or not _PLAIN[self._mark].fullmatch("".join(cells)):
+            return None
+        try:
+            return [float(cell.replace(",", ".")) for cell in cells]
+        except ValueError:
+            return None
 
     @cached_property
     def _mark(self) -> Mark | None:
         """The mark of the first number that shows one. None where 1,500 would be a guess."""
+        body = self.lines[self.first_line - 1 :]
+        may_have_comma = '"' if self.separator == "," else ","
+        if self.separator != ";" and not any(may_have_comma in line for line in body):
+            return "."
         seen = set()
         for _, cells in self.rows():
             for cell in cells:
-                if marks := {"."} & set(cell) | {","} & set(cell):
+                if (marks := {".", ","}.intersection(cell)) and is_number(cell):
                     if shown := mark_shown(cell):
                         return shown
-                    seen |= marks if is_number(cell) else set()
+                    seen |= marks
         # Semicolons separate where the comma is the decimal mark.
         usual: Mark = "," if self.separator == ";" else "."
         return (usual if seen else ".") if seen <= {usual} else None
@@ -149,6 +158,11 @@ def read_table(path: Path | str, expected: Collection[str] = ()) -> Table:
     if not top:
         raise PodstepError(f"{path} is empty. It should hold a table with a header row.")
     header, width, first_line = find_header(top, expected)
+    if width * sum(map(bool, lines)) > _SPARSEST * (sum(map(len, lines)) + len(lines)):
+        raise PodstepError(
+            f"{path}, line {first_line}: the rows are far shorter than the header of {width:,} "
+            "columns. Give every row a value for each."
+        )
     named = all(ord(character) < 128 for name in header for character in name)
     return Table(path, header, width, lines, first_line, separator, () if named else notes)
 
@@ -192,7 +206,7 @@ def _separator(lines: Sequence[str]) -> str:
     """Judge by the last lines, since the first may be a title."""
     filled = (line for line in reversed(lines) if line.strip() and line.lstrip()[0] not in "#%")
     sample = [
-        _QUOTED.sub("q", line[:_SAMPLE_CHARACTERS].strip(" "))
+        _without_quotes(line[:_SAMPLE_CHARACTERS].strip(" "))
         for line in islice(filled, _SAMPLE_LINES)
     ]
 
@@ -206,20 +220,25 @@ def _separator(lines: Sequence[str]) -> str:
     width = Counter(map(len, words)).most_common(1)[0][0] if words else 1
     numeric = [row for row in words if all(map(is_number, row[:-1][:20] or row))]
     spaced = width > 1 and 2 * len(numeric) > len(words)
-    if in_most(","):
-        if spaced and not in_most(r",\s|\s,"):
-            return " "
-        # One column of decimal commas, under a header that has no comma.
+    # One column of decimal commas, under a header that has no comma.
+    if in_most(r"^[-+]?\d+(,\d+)?([eE][-+]?\d+)?$|^[^,\d]+$") and any("," in s for s in sample):
         headers = [line for line in sample + _first_filled(lines) if not is_number(line)]
-        single = in_most(r"^[-+]?\d+(,\d+)?([eE][-+]?\d+)?$")
-        return ";" if single and headers and not any("," in line for line in headers) else ","
+        if headers and not any("," in line for line in headers):
+            return ";"
+    if in_most(","):
+        return " " if spaced and not in_most(r"[^\d],|,[^\d]") else ","
     aligned = width > 1 and sum(len(row) == width for row in words) >= len(words) - 1
     return " " if spaced or (aligned and is_number(words[0][-1])) else ","
 
 
+def _without_quotes(line: str) -> str:
+    """Stand a digit or a letter in for each quoted cell, whose separators separate nothing."""
+    return _QUOTED.sub(lambda quoted: "0" if is_number(quoted[0][1:-1]) else "q", line)
+
+
 def _first_filled(lines: Sequence[str]) -> list[str]:
     filled = (line[:_SAMPLE_CHARACTERS] for line in lines if line.strip())
-    return [_QUOTED.sub("q", line) for line in islice(filled, _SAMPLE_LINES)]
+    return [_without_quotes(line) for line in islice(filled, _SAMPLE_LINES)]
 
 
 def _is_error_value(cell: str) -> bool:

@@ -74,6 +74,8 @@ class Archive:
     volumes: Array | None = None
     """Of the cells, where the mesh alone does not give them."""
     weights: sparse.csr_array | None = None
+    node_names: tuple[str, ...] = ()
+    """Where a table names its nodes, which is then all that shows their order."""
     time_unit: str = ""
     notes: tuple[str, ...] = ()
     recognised: Mapping[str, Any] = field(default_factory=dict)

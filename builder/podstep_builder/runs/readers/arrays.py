@@ -42,10 +42,10 @@ def array_archive(
     """
     others = {name: array for name, array in arrays.items() if name not in fields}
     roles = companions.roles_of(others, _times_name(place, others, options))
-    small = {
+    small: dict[str, Array] = {
         role: companions.numbers(place, roles[role], arrays[roles[role]])
         for role in ("times", "dt", "parameters", "inputs", "weights")
-        if role in roles and prod(arrays[roles[role]].shape)
+        if role in roles and 0 not in arrays[roles[role]].shape
     }
     times = small["times"].squeeze() if "times" in small else None
     count = None if times is None else np.atleast_1d(times).shape[-1]
@@ -55,7 +55,7 @@ def array_archive(
     nodes = len(points) if points is not None else None
     if nodes is None and "weights" in small:
         nodes = max(small["weights"].shape, default=1)
-    sizes = Sizes(count, {1} if one_run else _possible_runs(small, arrays, roles), nodes)
+    sizes = Sizes(count, {1} if one_run else _possible_runs(small, arrays, roles, shape), nodes)
     promised = "snapshots" in roles or bool(fields)
     found = [
         arranged(place, name, arrays[name], sizes, options, native or promised, promised)
@@ -139,13 +139,17 @@ def _field_arrays(
 
 
 def _possible_runs(
-    small: Mapping[str, Array], arrays: Arrays, roles: Mapping[str, str]
+    small: Mapping[str, Array], arrays: Arrays, roles: Mapping[str, str], shape: tuple[int, ...]
 ) -> set[int]:
     if "parameters" in small:
         values = small["parameters"]
         if "parameter_names" in roles:
             return {values.size // max(1, prod(arrays[roles["parameter_names"]].shape))}
-        return set(values.shape) if values.ndim == 2 else {1, values.size}
+        return (
+            set(values.shape)
+            if values.squeeze().ndim == 2
+            else {values.size if values.size in shape else 1}
+        )
     return {len(small["inputs"])} if "inputs" in small and small["inputs"].ndim == 3 else set()
 
 

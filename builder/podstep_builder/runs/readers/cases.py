@@ -70,7 +70,7 @@ class FileCase:
 
     def load(self) -> Run:
         options = DataOptions.model_validate_json(self.model.options)
-        layout, has_mesh = _shared_layout(self.model)
+        layout, node_names = _shared_layout(self.model)
         archive = open_archive(self.path, options)
         if len(archive.records) != self.records:
             raise PodstepError(
@@ -78,7 +78,7 @@ class FileCase:
                 f"from {self.model.path.name}. Give each run a file of its own."
             )
         if self.path != self.model.path:
-            self._compare(archive, layout, has_mesh, options)
+            self._compare(archive, layout, node_names, options)
         record = replace(archive.records[self.index], parameters=self._parameters(archive))
         if self.signals is not None:
             inputs = inputs_at(self.signals, self.model.inputs, times_of(record, options))
@@ -113,7 +113,7 @@ class FileCase:
         return [names.index(str(match)) for match in matches]
 
     def _compare(
-        self, archive: Archive, layout: Layout, has_mesh: bool, options: DataOptions
+        self, archive: Archive, layout: Layout, node_names: tuple[str, ...], options: DataOptions
     ) -> None:
         quantities = named_quantities(f"Run {self.name}", archive.quantities, options.fields)
         first = f"Run {self.name}, time {times_of(archive.records[self.index], options)[0]:g}"
@@ -133,7 +133,13 @@ class FileCase:
                     f"{first}: `{quantity.name}` [{quantity.unit}] is `{field.name}` "
                     f"[{field.unit}] in {self.model.path.name}. Use one name and one unit."
                 )
-        if has_mesh and archive.mesh is not None and layout.mesh is not None:
+        for name, other_name in zip(archive.node_names, node_names, strict=False):
+            if name != other_name:
+                raise PodstepError(
+                    f"{first}: column `{name}` stands where {self.model.path.name} has "
+                    f"`{other_name}`. Give all runs the same columns, in the same order."
+                )
+        if options.mesh is None and archive.mesh is not None and layout.mesh is not None:
             mesh, other = archive.mesh, layout.mesh
             if difference := cell_difference(mesh, other) or point_difference(mesh, other):
                 raise PodstepError(
@@ -174,11 +180,11 @@ def _already_read(found: Reading, fields: Sequence[Field]) -> Reading:
 
 
 @lru_cache(maxsize=1)
-def _shared_layout(model: Model) -> tuple[Layout, bool]:
-    """Return the layout, and whether its mesh is the data's own."""
+def _shared_layout(model: Model) -> tuple[Layout, tuple[str, ...]]:
+    """Return the layout, and the names of the nodes if they have any."""
     options = DataOptions.model_validate_json(model.options)
     archive = open_archive(model.path, options)
-    return layout_in(str(model.path), archive, options), options.mesh is None
+    return layout_in(str(model.path), archive, options), archive.node_names
 
 
 def layout_in(place: str, archive: Archive, options: DataOptions) -> Layout:
@@ -218,7 +224,7 @@ def run_of(
 ) -> Run:
     """Read a record's snapshots, and check them."""
     times = times_of(record, options)
-    signals = np.empty((len(times), 0))
+    signals: Array = np.empty((len(times), 0))
     if record.inputs is not None:
         signals = one_row_a_time(f"Run {name}", record.inputs, inputs, len(times))
     found = record.read(layout.fields)

@@ -31,7 +31,7 @@ _SHAPES = (
     | {first + index: shape for first in (68, 75) for index, shape in enumerate(_ANY_ORDER)}
     | {30: "quad", 31: "wedge", 37: "pyramid", PIXEL: "pixel", VOXEL: "voxel"}
 )
-_SIMPLICES = {
+_SIMPLICES: dict[str, list[tuple[int, ...]]] = {
     "line": [(0, 1)],
     "triangle": [(0, 1, 2)],
     "quad": [(0, 1, 2), (0, 2, 3)],
@@ -82,7 +82,7 @@ def _simplices(kind: int, count: int) -> list[tuple[int, ...]]:
         return [(i, i + 1) for i in range(count - 1)]
     if kind in (POLYGON, STRIP):
         return [(0 if kind == POLYGON else i, i + 1, i + 2) for i in range(count - 2)]
-    return list(_SIMPLICES.get(_SHAPES.get(kind, ""), []))
+    return _SIMPLICES.get(_SHAPES.get(kind, ""), [])
 
 
 def _oriented_measure(edges: Array) -> Array:

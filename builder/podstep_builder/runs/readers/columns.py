@@ -10,7 +10,8 @@ from podstep_builder.text.numerals import parse_number
 
 TEXT = (".csv", ".tsv", ".txt", ".dat")
 
-_COUNTERS = ("", "unnamed:_0", "index", "step", "#")
+_NUMERIC = re.compile(r"\W*(\d|(nan|inf|infinity)$)|#", re.IGNORECASE)
+_COUNTERS = ("unnamed:_0", "index", "step", "#")
 _NODES = (
     "node",
     "node_id",
@@ -44,10 +45,36 @@ def time_column(table: Table, besides: Collection[int] = ()) -> int | None:
 
 
 def data_columns(table: Table) -> list[int]:
-    """Return the columns but for those without a name, and the index that pandas writes."""
+    """Return the columns but for empty ones without a name, and any that counts the rows."""
     if not table.header:
         return list(range(table.width))
-    return [c for c, heading in enumerate(table.header) if folded(heading) not in _COUNTERS]
+    names = [folded(heading) for heading in table.header]
+    spacers = {column for column, name in enumerate(names) if not name}
+    for _, cells in table.rows() if spacers - {0} else ():
+        spacers = {column for column in spacers if not cells[column] or column == 0}
+    return [
+        column
+        for column, name in enumerate(names)
+        if column not in spacers and not (name in _COUNTERS and _counts(table, column))
+    ]
+
+
+def numeric_columns(table: Table) -> list[int]:
+    """Return the columns of data, less those of remarks: the ones with text and never a number."""
+    columns = data_columns(table)
+    remarks, filled = set(columns), set()
+    for _, cells in table.rows():
+        remarks = {column for column in remarks if not _NUMERIC.match(cells[column])}
+        filled |= {column for column in remarks if cells[column]}
+        if not remarks:
+            break
+    remarks &= filled
+    return [column for column in columns if column not in remarks]
+
+
+def _counts(table: Table, column: int) -> bool:
+    values = table.numbers([column])[:, 0]
+    return bool((values == values.round()).all() and (values[1:] >= values[:-1]).all())
 
 
 def _increases(table: Table) -> bool:

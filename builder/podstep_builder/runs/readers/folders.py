@@ -7,7 +7,7 @@ from pathlib import Path
 from podstep.errors import PodstepError
 from podstep_builder.runs.readers import exodus, vtk_files
 from podstep_builder.runs.readers.columns import TEXT
-from podstep_builder.runs.readers.numbering import by_value, family, numbers_in
+from podstep_builder.runs.readers.numbering import by_value, family
 from podstep_builder.runs.readers.plain_series import is_one_snapshot
 from podstep_builder.text.numerals import is_number
 
@@ -22,6 +22,7 @@ _PRECEDENCE = (
     XDMF,
     TIMED,
     exodus.SUFFIXES,
+    (".frd",),
     *((suffix,) for suffix in vtk_files.SNAPSHOT_SUFFIXES),
     (".npz", ".npy", ".mat", *HDF5),
     TEXT,
@@ -87,8 +88,6 @@ def _data_files(path: Path) -> list[Path]:
     for suffixes in _PRECEDENCE:
         if files := [entry for entry in entries if entry.suffix.lower() in suffixes]:
             # A mesh or a log often lies beside a numbered series.
-            numbered = [
-                file for file in files if len(numbers_in(file)) > len(numbers_in(file.parent / "_"))
-            ]
+            numbered = [file for file in files if re.search(r"\d", file.stem)]
             return by_value(numbered if len(numbered) > 1 else files)
     return by_value(entry for entry in entries if exodus.is_first_piece(entry))

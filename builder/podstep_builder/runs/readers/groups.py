@@ -40,9 +40,13 @@ def grouped_archive(place: str, arrays: Arrays, options: DataOptions, native: bo
 def _are_runs(groups: Mapping[str, Arrays], shared: Arrays, options: DataOptions) -> bool:
     """Whether each group is a whole run, rather than one time of the only run."""
     first = next(iter(groups.values()))
-    if "times" in roles_of(first, None) or options.times in first:
+    if all(len(array.long_axes) < 2 for array in first.values()):
+        return False
+    own = roles_of(first, options.times if options.times in first else None).get("times")
+    # In a group of one time, `T` is a temperature.
+    if own and own.rpartition("/")[2] != "T":
         return True
-    if _clocks(first) or all(len(array.long_axes) < 2 for array in first.values()):
+    if _clocks(first):
         return False
     roles = roles_of(shared, options.times if options.times in shared else None)
     if "parameters" in roles or any(_RUN_WORDS.search(name) for name in (*groups, *first)):

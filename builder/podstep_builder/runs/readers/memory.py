@@ -84,12 +84,11 @@ def _archive(fields: dict[str, Any], given: dict[str, Any], options: DataOptions
         stored = {key: in_memory(_array(key, value)) for key, value in arrays.items()}
         return array_archive(_PLACE, stored, options, native=True, fields=list(fields))
 
-    first = next(iter(fields.values()), None)
+    first: Any = next(iter(fields.values()), None)
     if not _is_ragged(first):
         return opened(fields | given, options)
     runs = len(first)
-    each = {key: fields.get(key, given.get(key)) for key in (*fields, "times", "inputs")}
-    each = {key: value for key, value in each.items() if value is not None}
+    each = fields | {key: given[key] for key in ("times", "inputs") if key in given}
     if "parameters" in given:
         values = _array("parameters", given["parameters"])
         each["parameters"] = parameter_rows(_PLACE, values, runs, None)

@@ -64,7 +64,8 @@ def _classic(path: Path, header: _Header) -> Variables:
     records = header.integer()
     lengths = [(header.name(), header.integer())[1] for _ in header.items()]
     header.attributes()
-    variables, layouts = {}, {}
+    variables: Variables = {}
+    layouts = {}
     for _ in header.items():
         name = header.name()
         shape = [lengths[header.integer()] for _ in range(header.integer())]

@@ -1,11 +1,12 @@
 """A table of runs: a file for each, its parameters, and perhaps a file of its inputs."""
 
+import re
 from dataclasses import dataclass
 from math import isfinite
 from pathlib import Path
 
 from podstep.errors import PodstepError
-from podstep_builder.runs.readers.columns import TEXT, data_columns
+from podstep_builder.runs.readers.columns import TEXT
 from podstep_builder.runs.readers.comsol import is_comsol
 from podstep_builder.runs.readers.folders import foam_case, is_pattern, run_files
 from podstep_builder.runs.readers.signals import input_headings
@@ -19,7 +20,7 @@ MAX_RUNS = 100_000
 
 _FILE = ("file", "filename", "file_name", "files", "path", "folder")
 _INPUTS = ("inputs", "input_file", "inputs_file")
-_LABELS = ("run", "id", "run_id", "case", "case_id", "name", "label", "no", "nr")
+_LABELS = ("run", "id", "run_id", "case", "case_id", "name", "label", "no", "nr", "index", "#")
 _REMARKS = ("comment", "comments", "note", "notes", "remark", "remarks", "description")
 
 
@@ -83,7 +84,9 @@ def _table_listing(path: Path) -> Listing | None:
             raise PodstepError(f"{path} lists more than {MAX_RUNS:,} runs, the limit. Split it.")
     if not rows:
         raise PodstepError(f"{path} lists no runs. Add a row for each under the header.")
-    others = [column for column in data_columns(table) if column not in (files, signals)]
+    others = [
+        column for column, name in enumerate(names) if name and column not in (files, signals)
+    ]
     columns = [
         column
         for column in others
@@ -115,7 +118,7 @@ def _table_listing(path: Path) -> Listing | None:
 
 def _has_number(cell: str) -> bool:
     """`300 K` and `5%` are meant as numbers, and so deserve an error rather than silence."""
-    return is_number(cell) or is_number(cell.strip("'=\"$%").partition(" ")[0].rstrip("%"))
+    return is_number(cell) or bool(re.match(r"['=\"$]*[-+]?\d[\d.,]*+\s*[^\d\s/:_-]", cell))
 
 
 def _file(table: Table, row: Row, column: int) -> Path:

@@ -8,7 +8,7 @@ import numpy as np
 
 from podstep.arrays import Array
 from podstep.errors import PodstepError
-from podstep_builder.runs.readers.columns import data_columns, time_column
+from podstep_builder.runs.readers.columns import numeric_columns, time_column
 from podstep_builder.runs.readers.companions import TIME_NAMES
 from podstep_builder.text import Table, folded, read_table, split_unit, suggestion
 
@@ -94,7 +94,8 @@ def input_headings(path: Path) -> list[tuple[str, str]]:
     if not table.header:
         return [(f"input_{index + 1}", "") for index in range(table.width)]
     clock = time_column(table)
-    headings = [split_unit(table.header[c]) for c in data_columns(table) if c != clock]
+    columns = numeric_columns(table)
+    headings = [split_unit(table.header[column]) for column in columns if column != clock]
     if not headings:
         raise PodstepError(f"{path} has no column but the time. Add one for each input.")
     return headings

@@ -38,7 +38,7 @@ def table_archive(path: Path, options: DataOptions) -> Archive:
                 f"{path} has no column `{options.times}`. {suggestion(options.times, names)}"
             )
         clock = names.index(name)
-    used = kinds.data_columns(table)
+    used = sorted({*kinds.numeric_columns(table), *([] if clock is None else [clock])})
     values = dict(zip(used, table.numbers(used).T, strict=True))
     runs = next((c for c in used if names and folded(names[c]) in ("run", "case")), None)
     if clock is None:
@@ -47,7 +47,10 @@ def table_archive(path: Path, options: DataOptions) -> Archive:
         archive = _one_run(str(path), table, values, clock, {}, options)
     else:
         archive = _several_runs(table, values, clock, runs, options)
-    return replace(archive, notes=table.notes + archive.notes)
+    notes = table.notes + archive.notes
+    if names and (words := sorted(set(kinds.data_columns(table)) - set(used))):
+        notes += (f"{path}: columns of text were left out: {', '.join(names[c] for c in words)}.",)
+    return replace(archive, notes=notes)
 
 
 def _several_runs(
@@ -82,6 +85,7 @@ def _one_run(
     times = values.pop(clock)
     axes, node = kinds.coordinate_columns(table), kinds.node_column(table)
     labels = [*axes, *([] if node is None else [node])]
+    headings: list[str] = []
     if labels and 2 * len(np.unique(times)) <= len(times):
         times, rows = _long_rows(place, times, np.column_stack([values[c] for c in labels]))
         if axes:
@@ -102,7 +106,8 @@ def _one_run(
     if not values or not fields:
         raise PodstepError(f"{place} has times but no values. Add a column for each node.")
     arrays["times"] = replace(in_memory(times), unit=split_unit(table.header[clock])[1])
-    return _archive(place, arrays, fields, options)
+    names = tuple(folded(split_unit(heading)[0]) for heading in headings)
+    return replace(_archive(place, arrays, fields, options), node_names=names)
 
 
 def _long_rows(place: str, times: Array, labels: Array) -> tuple[Array, Indices]:

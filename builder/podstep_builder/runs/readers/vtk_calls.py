@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
 
@@ -49,11 +50,33 @@ def load_blocks(
         for index, grid in enumerate(grids)
         for what, values in _arrays(grid, names)
     }
+    if path.suffix.lower() == ".vtk" and blocks:
+        _check_ending(path, blocks[0])
     for holder in (*blocks[:1], data):
         for name in _TIME_ARRAYS:
             if (array := holder.GetFieldData().GetArray(name)) and array.GetNumberOfTuples():
                 arrays["time"] = np.array([array.GetComponent(0, 0)])
     return arrays
+
+
+def _check_ending(path: Path, block: Any) -> None:
+    """VTK fills the last array of a legacy text file that is cut short with what is in memory."""
+    with path.open("rb") as file:
+        if [file.readline() for _ in range(3)][-1].strip().upper() != b"ASCII":
+            return
+        heading: list[str] = []
+        count = 0
+        for words in filter(None, map(bytes.split, file)):
+            if not words[0][:1].isalpha() or words[0].lower() in (b"nan", b"inf"):
+                count += len(words)
+            elif words[0].upper() != b"LOOKUP_TABLE" or count:
+                heading, count = [unquote(word) for word in words[:2]], 0
+    named = (
+        data.GetArray(n) for data in (block.GetPointData(), block.GetCellData()) for n in heading
+    )
+    sizes = [array.GetNumberOfValues() for array in named if array]
+    if sizes and count not in sizes:
+        raise ValueError(f"its last array has {count} of {sizes[0]} values")
 
 
 def _leaves(data: Any) -> Iterator[Any]:

@@ -12,11 +12,12 @@ from numpy.typing import NDArray
 from podstep.errors import PodstepError
 from podstep_builder.runs.readers.archive import allocate
 from podstep_builder.runs.readers.hdf5 import read_dataset
-from podstep_builder.runs.readers.markup import MAX_DEPTH, MAX_TAGS, read_xml
+from podstep_builder.runs.readers.markup import MAX_DEPTH, read_xml
 from podstep_builder.runs.readers.stored import Index
 from podstep_builder.text import locate, read_text
 
 MAX_POINTER = 500
+MAX_REUSE = 200
 
 _KINDS = {"float": "f", "int": "i", "uint": "u", "char": "i", "uchar": "u"}
 
@@ -34,14 +35,15 @@ class Document:
         self.root = read_xml(path)
         self._roots = {path: self.root}
         self._targets: dict[tuple[Path, str], list[Any]] = {}
-        self._budget = MAX_TAGS
+        self._visits = 0
+        self._allowed = MAX_REUSE * sum(1 for _ in self.root.iter())
 
     def error(self, element: Any, problem: str) -> PodstepError:
         return PodstepError(f"{self._file(element)}, line {element.sourceline}: {problem}")
 
     def renew(self) -> None:
         """Begin to count again the elements that links multiply."""
-        self._budget = MAX_TAGS
+        self._visits = 0
 
     def children(self, element: Any, tag: str, depth: int = 0) -> Iterator[Any]:
         """Yield the children with a tag, be they written out, included or referred to."""
@@ -155,18 +157,19 @@ class Document:
         return self._targets[path, pointer]
 
     def _spend(self, element: Any, depth: int) -> None:
-        self._budget -= 1
-        if depth > MAX_DEPTH or self._budget < 0:
+        self._visits += 1
+        if depth > MAX_DEPTH or self._visits > self._allowed:
             raise self.error(
                 element,
                 f"links go round in a circle, or past the limits of {MAX_DEPTH} levels and "
-                f"{MAX_TAGS:,} elements. Write the file again.",
+                f"{MAX_REUSE} uses for each element. Write the file again.",
             )
 
     def _root(self, path: Path) -> Any:
         if path not in self._roots:
             self._roots[path] = read_xml(path)
             self._roots[path].getroottree().docinfo.URL = str(path)
+            self._allowed += MAX_REUSE * sum(1 for _ in self._roots[path].iter())
         return self._roots[path]
 
     def _file(self, element: Any) -> Path:

@@ -1,0 +1,167 @@
+import numpy as np
+import pytest
+
+from data_files import counted, field_of, names_of, refusal, run_in, runs_in, written
+from podstep import PodstepError
+from podstep.variables import Input
+from podstep_builder.runs.readers import open_data, read_inputs
+
+HELD = [Input("power", "W", 0, 1), Input("fan", "", 0, 1)]
+RAMPED = [Input("power", "W", 0, 1, "linear"), HELD[1]]
+VALUES = [[1, 2.5], [3, 4], [5, 7]]
+
+
+@pytest.fixture
+def folder(tmp_path):
+    (tmp_path / "out").mkdir()
+    for k in (1, 2):
+        arrays = {"snapshots": k * counted(3, 4), "times": [0, 1, 2], "points": counted(4, 1)}
+        np.savez(tmp_path / "out" / f"run {k}.npz", **arrays)
+    return tmp_path
+
+
+def test_a_table_of_runs_gives_parameters_units_and_inputs(folder):
+    written(folder / "a.csv", "time,q [W],fan\n0,1,5\n1,2,6\n")
+    written(folder / "b.csv", "FAN;Q;Time\n7;0,5;0\n8;1,5;0,5\n9;2,5;2\n")
+    text = (
+        "Sweep of March\r\n\r\nRun;File;k (W/(m K));step;Inputs;Remark\r\n"
+        "1;out\\run 1.npz;288,5;1;a.csv;ok\r\n;;;\r\n2; D:\\sims\\OUT\\run 2.npz ;1e3;2;b.csv;\r\n"
+    )
+    source = open_data(written(folder / "runs.csv", text, "utf-16"))
+    assert [(p.name, p.unit) for p in source.parameters] == [("k", "W/(m K)"), ("step", "")]
+    assert [(i.name, i.unit) for i in source.inputs] == [("q", "W"), ("fan", "")]
+    first, second = (case.load() for case in source.cases)
+    assert [first.parameters.tolist(), second.parameters.tolist()] == [[288.5, 1], [1000, 2]]
+    assert second.inputs.tolist() == [[0.5, 7], [1.5, 8], [1.5, 8]]
+    np.testing.assert_array_equal(second.snapshots, 2 * counted(3, 4))
+    assert first.layout is second.layout
+    assert "Run, Remark" in source.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [
+        ("file,k\nout/run1.npz,1", "line 2, column `file`: `out/run1.npz` does not exist"),
+        ("file,k\nout/run 1.npz,1\nout/run 2.npz,", "line 3, column `k` is empty"),
+        ("file,k\nout/run 1.npz,300K\nout/run 2.npz,400K", "`300K` is not a real number"),
+        ("file,k\nout/run 1.npz,1\nout/run 1.npz,2", "lines 2 and 3 both name"),
+        ("file,k,k\nout/run 1.npz,1,2", "two columns named `k`"),
+        ("fiel,k\nout/run 1.npz,1", "no column `file`. Did you mean `fiel`?"),
+        ("file,k\n", "lists no runs"),
+    ],
+)
+def test_a_faulty_table_of_runs_is_refused_with_the_place(folder, rows, message):
+    assert message in refusal(written(folder / "runs.csv", rows))
+
+
+@pytest.mark.parametrize(
+    ("nodes", "shift", "message"),
+    [(5, 0, "field `u` has 5 x 1 point values"), (4, 0.1, "the mesh of field `u`")],
+)
+def test_a_mesh_that_differs_between_runs_is_refused(folder, nodes, shift, message):
+    np.savez(folder / "odd.npz", snapshots=counted(3, nodes), points=counted(nodes, 1) + shift)
+    path = written(folder / "runs.csv", "file,k\nout/run 1.npz,1\nodd.npz,2\n")
+    assert f"Run odd.npz, time 0: {message}" in refusal(path)
+
+
+def test_columns_in_another_order_than_the_first_run_s_are_refused(tmp_path):
+    written(tmp_path / "run1.csv", "t,a,b\n0,1,2\n1,3,4\n")
+    written(tmp_path / "run2.csv", "t,b,a\n0,2,1\n1,4,3\n")
+    assert "column `b` stands where run1.csv has `a`" in refusal(tmp_path)
+
+
+def test_the_key_follows_all_that_determines_a_run(folder):
+    def keys(rows):
+        source = open_data(written(folder / "runs.csv", "file,k\n" + rows))
+        return [case.key() for case in source.cases]
+
+    (alone,) = keys("out/run 1.npz,1\n")
+    both = keys("out/run 1.npz,1\nout/run 2.npz,2\n")
+    assert both[0] == alone != both[1]
+    assert keys("out/run 1.npz,3\n") != [alone]
+    np.savez(folder / "out" / "run 1.npz", snapshots=counted(3, 4))
+    assert keys("out/run 1.npz,1\n") != [alone]
+
+
+def test_a_folder_of_results_is_a_run_for_each(folder):
+    assert [run.name for run in runs_in(folder / "out")] == ["run 1.npz", "run 2.npz"]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "time,a,b\n0,1,2.5\n0.5,3,4\n1,5,7\n",
+        ",a,Time [s],b,remark\n0,1,0,2.5,start\n1,3,0.5,4,\n2,5,1,7,end\n",
+        "t,0.25,0.75\n0,1,2.5\n0.5,3,4\n1,5,7\n",
+        "x,y,0,0.5,1\n0,0,1,3,5\n1,0,2.5,4,7\n",
+        "x;0;0,5;1\n0;1;3;5\n1;2,5;4;7\n",
+        "node,t=0,t=0.5,t=1\n1,1,3,5\n2,2.5,4,7\n",
+        "time,x,u\n0,5,1\n0,2,2.5\n0.5,2,4\n0.5,5,3\n1,5,5\n1,2,7\n",
+        "0 1 2.5\n0.5 3 4\n1 5 7\n",
+        "% Model,m.mph\n% Table,Probes\n% Time (s),T1 (K),T2 (K)\n0,1,2.5\n0.5,3,4\n1,5,7\n",
+    ],
+)
+def test_every_shape_of_a_table_of_snapshots_gives_the_same_run(tmp_path, text):
+    run = run_in(written(tmp_path / "a.csv", text))
+    assert (run.times.tolist(), run.snapshots.tolist()) == ([0, 0.5, 1], VALUES)
+
+
+def test_a_table_of_snapshots_may_hold_several_runs(tmp_path):
+    text = "run,k,time,a,b\n1,7,0,1,2\n1,7,1,3,4\n2,9,0,1,2\n2,9,1,5,6\n"
+    runs = runs_in(written(tmp_path / "a.csv", text))
+    assert [(*run.parameters, *run.snapshots[1]) for run in runs] == [(7, 3, 4), (9, 5, 6)]
+
+
+def test_a_long_table_with_a_missing_row_is_refused(tmp_path):
+    text = "time,x,u\n0,0,1\n0,1,2\n0,2,2\n1,0,3\n1,1,3\n"
+    assert "time 1: not all" in refusal(written(tmp_path / "a.csv", text))
+
+
+@pytest.mark.parametrize("name", ["u_{}.npy", "u_{}.csv", "{}/u.csv"])
+def test_numbered_files_and_folders_are_ordered_by_value(tmp_path, name):
+    times = ["0", "1e-05", "0.5", "2", "10"]
+    for time, (a, b) in zip(times, counted(5, 2), strict=True):
+        path = written(tmp_path / name.format(time), f"x,u,k\n0,{a},1.5\n1,{b},2.5\n")
+        if name.endswith(".npy"):
+            np.save(path, [a, b])
+    run = run_in(tmp_path)
+    assert (run.times.tolist(), names_of(run)) == (list(map(float, times)), ["u"])
+    np.testing.assert_array_equal(field_of(run, "u"), counted(5, 2))
+
+
+def test_inputs_are_matched_by_name_and_time(tmp_path):
+    path = written(tmp_path / "u.csv", "Fan,note,time,Power [W]\n1,a,10,0\n2,b,10.6667,4\n3,c,11,2")
+    assert read_inputs(path, HELD, 10, 1 / 3).tolist() == [[0, 1], [0, 1], [4, 2]]
+    assert read_inputs(path, HELD, 10, 0.5, steps=4).tolist() == [[0, 1], [0, 1], [2, 3], [2, 3]]
+    np.testing.assert_allclose(
+        read_inputs(path, RAMPED, 10, 1 / 3), [[0, 1], [2, 1], [4, 2], [2, 3]], atol=1e-3
+    )
+
+
+@pytest.mark.parametrize(
+    "text", ["power\n1\n2\n3\n", "1\n2\n3\n", "1,2,3\n", "fan,power\n0,1\n0,2\n0,3"]
+)
+def test_without_times_each_row_is_a_step(tmp_path, text):
+    assert read_inputs(written(tmp_path / "u.csv", text), HELD[:1], 0, 2).tolist() == [
+        [1],
+        [2],
+        [3],
+    ]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("powr,fan\n1,2\n", "no column for the input `power`. Did you mean `powr`"),
+        ("power [kW],fan\n1,2\n", "`power` is in kW, but is needed in W"),
+        ("power,fan\n1,2\n", "1 rows, but 3 steps need 4"),
+        ("t,power,fan\n1,1,2\n3,1,2\n", "covers the times 1 to 3"),
+        ("t,power,fan\n0,1,2\n2,1,2\n", "covers the times 0 to 2"),
+        ("t,power,fan\n0,1,2\n3,1,2\n2,1,2", "line 4, column `t`: the time goes back"),
+        ("t,power,fan\n0,1,2\n3,nan,2\n", "line 3, column `power` is nan"),
+        ("0,1,2\n1,1,2\n", "3 columns and no header"),
+    ],
+)
+def test_faulty_inputs_are_refused(tmp_path, text, message):
+    with pytest.raises(PodstepError, match=message):
+        read_inputs(written(tmp_path / "u.csv", text), RAMPED, 0, 1, steps=3)
