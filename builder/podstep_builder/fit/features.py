@@ -2,12 +2,18 @@
 
 import heapq
 from dataclasses import dataclass
+from math import comb
 
 import numpy as np
 
 from podstep.arrays import Array, Indices
 
 HIGHEST_DEGREE = 14
+
+
+def highest_degrees(scaled: Array) -> Indices:
+    """Return the degree in each parameter that its distinct values (runs, parameters) can fix."""
+    return np.array([len(np.unique(column.round(9))) - 1 for column in scaled.T], dtype=np.int64)
 
 
 def graded_degrees(highest: Indices, costs: Array, count: int) -> Indices:
@@ -32,12 +38,13 @@ def graded_degrees(highest: Indices, costs: Array, count: int) -> Indices:
 
 def term_counts(degrees: Indices) -> list[int]:
     """Return the numbers of leading features that are worth trying: about one for each degree."""
-    totals = np.bincount(degrees.sum(axis=1)).cumsum().tolist()
-    counts = [1]
-    for total in totals[1:]:
+    varied, counts, degree = int(np.count_nonzero(degrees.any(axis=0))), [1], 0
+    while counts[-1] < len(degrees):
+        degree += 1
+        total = min(comb(varied + degree, degree), len(degrees))
         # With many parameters one degree is a long stride, so stop on the way.
-        while total > 3.5 * counts[-1] > 3.5:
-            counts.append(2 * counts[-1])
+        while degree > 1 and total > 2.6 * counts[-1]:
+            counts.append(2 * counts[-1] - 1)
         counts.append(total)
     return counts
 
@@ -55,16 +62,18 @@ class Regression:
 def regress(features: Array, degrees: Indices, values: Array, enough: float) -> Regression:
     """Choose the terms and their ridge by leave-one-out error, stopping once it is `enough`.
 
-    Higher degrees get a stronger ridge, so that there may be more terms than runs.
+    Higher degrees get a stronger ridge, so that there may be more terms than runs. Among a handful
+    of runs, leaving one out only tests extrapolation, so those are simply interpolated.
     """
     runs = len(features)
     centred = values - values.mean(axis=0)
     if centred.shape[1] > runs:
         centred = np.linalg.qr(centred.T, mode="r").T
-    mean = np.full((1, runs), 1 / runs)
-    best = Regression(mean, float(np.linalg.norm(centred)) * runs**0.5 / max(runs - 1, 1))
+    spread = float(np.linalg.norm(centred)) / runs**0.5
+    best = Regression(np.full((1, runs), 1 / runs), spread)
+    few = runs <= 2 * np.count_nonzero(degrees.any(axis=0)) + 2
     for terms in term_counts(degrees)[1:]:
-        if best.miss <= enough or runs == 1:
+        if best.miss <= enough:
             break
         for decay in (2.0, 5.0):
             prior = decay ** -degrees[1:terms].sum(axis=1)
@@ -74,12 +83,13 @@ def regress(features: Array, degrees: Indices, values: Array, enough: float) -> 
             along = left.T @ centred
             for ridge in runs * 10.0 ** np.arange(-2, -15, -2):
                 share = sizes**2 / (sizes**2 + ridge)
-                freedom = np.maximum(1 - 1 / runs - left**2 @ share, 1e-13)
-                residuals = (centred - (left * share) @ along) / freedom[:, None]
+                residuals = centred - (left * share) @ along
+                if not few:
+                    residuals /= np.maximum(1 - 1 / runs - left**2 @ share, 1e-13)[:, None]
                 miss = float(np.linalg.norm(residuals)) / runs**0.5
-                if miss < 0.95 * best.miss:
+                if miss < 0.9 * best.miss:
                     slopes = (right.T * (sizes / (sizes**2 + ridge))) @ left.T
                     slopes -= slopes.mean(axis=1, keepdims=True)
-                    operator = np.vstack([mean - offset @ slopes, prior[:, None] * slopes])
+                    operator = np.vstack([1 / runs - offset @ slopes, prior[:, None] * slopes])
                     best = Regression(operator, miss)
     return best

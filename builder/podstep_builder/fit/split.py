@@ -9,7 +9,9 @@ from podstep_builder.basis.pool import Pool
 
 FEWEST_TO_SPARE = 24
 """With fewer runs than this, the model needs them all, and its error is cross-validated."""
-MOST_FOLDS = 5
+MOST_FOLDS = 4
+ONE_IN = 7
+"""Of the runs that can be spared, one in this many is held out at a time."""
 MOST_HELD_OUT = 64
 
 
@@ -42,15 +44,15 @@ def split_runs(pool: Pool, seed: int) -> Split:
     if not train:
         train, validation, test = validation + test, [], []
     groups = _spare_groups(pool, train, seed)
-    if len(train) >= FEWEST_TO_SPARE and len(groups) >= 2 * MOST_FOLDS:
-        count = min(max(4, round(len(groups) / 7)), MOST_HELD_OUT)
+    if len(train) >= FEWEST_TO_SPARE and len(groups) >= 10:
+        count = min(max(4, round(len(groups) / ONE_IN)), MOST_HELD_OUT)
         test = test or _joined(groups[:count])
         validation = validation or _joined(groups[count : 2 * count])
     fitted = tuple(sorted({*train, *validation} - {*test}))
     if validation:
         held = [validation]
     else:
-        held = [_joined(groups[k::MOST_FOLDS]) for k in range(min(MOST_FOLDS, len(groups)))]
+        held = [_joined(groups[k::ONE_IN]) for k in range(min(MOST_FOLDS, len(groups)))]
     folds = [Fold(tuple(i for i in fitted if i not in runs), tuple(runs)) for runs in held]
     return Split(fitted, tuple(fold for fold in folds if fold.train), tuple(test))
 

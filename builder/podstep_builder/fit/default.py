@@ -1,0 +1,238 @@
+"""The default fit: the cheapest stable stepper that meets the aim on runs it has not seen."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from podstep import PodstepError
+from podstep.arrays import Array
+from podstep_builder.basis.modes import Basis, pod
+from podstep_builder.basis.pool import Pool, PooledRun
+from podstep_builder.fit.dynamics import Form
+from podstep_builder.fit.effort import LIMITS, Budget
+from podstep_builder.fit.features import graded_degrees, highest_degrees
+from podstep_builder.fit.rank import choose_rank, projection_error, signal_rank, usable_rank
+from podstep_builder.fit.result import Fit, Trial
+from podstep_builder.fit.scaling import input_scaling, parameter_scaling, ramped_inputs
+from podstep_builder.fit.search import Candidate, Search
+from podstep_builder.fit.split import Split, split_runs
+from podstep_builder.fit.start import fit_start
+from podstep_builder.fit.structure import best_interpolation, best_state_map
+from podstep_builder.fit.training import Model, Recipe, Trainer
+from podstep_builder.progress import Progress, silent
+from podstep_builder.study.settings import FitSettings
+from podstep_builder.trajectories import project_runs
+
+MOST_FEATURES = 300
+MOST_RUNS = 1500
+"""A stepper is fitted to at most this many runs, evenly picked. The basis takes them all."""
+MARGIN = 0.85
+"""The share of the tolerance to aim for, since fresh runs differ from those that chose."""
+
+
+def fit_default(pool: Pool, settings: FitSettings, progress: Progress = silent) -> Fit:
+    """Choose the rank and the stepper by rollouts of held-out runs, then fit to all but the test."""
+    # The matrices are too small for threads to pay, and one thread gives the same bytes under
+    # any setting of the environment.
+    with threadpool_limits(1):
+        fit = _fit(pool, settings, Budget(LIMITS[settings.effort].work, progress))
+    progress("Fitting", 100, 100)
+    return fit
+
+
+def _fit(pool: Pool, settings: FitSettings, budget: Budget) -> Fit:
+    limits, split = LIMITS[settings.effort], split_runs(pool, settings.seed)
+    whole = pod(pool, _runs(pool, split.fitted))
+    bases = [pod(pool, _runs(pool, fold.train)) for fold in split.folds]
+    rank, noise, notes = _rank_and_noise(pool, split, whole, bases, settings)
+    basis = whole.truncated(rank)
+    to_floor = settings.rank is not None and "tolerance" not in settings.model_fields_set
+    aim = projection_error(pool, basis, split.fitted) if to_floor else settings.tolerance
+    enough = max(0.1 * aim, 0.2 * noise, 1e-7)
+
+    fitted = _runs(pool, split.fitted, MOST_RUNS)
+    data, form = project_runs(fitted, basis), _plainest_form(pool, rank, split.fitted)
+    features = form.features(data.parameters)
+    needs_initial = fit_start(features, form.degrees, data.coefficients[0], enough)[1]
+
+    def trainer(basis: Basis, runs: Sequence[PooledRun], held: Sequence[PooledRun]) -> Trainer:
+        basis = basis.truncated(max(1, min(rank, usable_rank(basis))))
+        data = project_runs(runs, basis)
+        return Trainer(
+            pool, basis, data, held, needs_initial, enough, limits, budget, settings.seed
+        )
+
+    final = trainer(basis, fitted, _runs(pool, split.fitted, 64))
+    twins = [
+        trainer(basis, _runs(pool, fold.train, MOST_RUNS), _runs(pool, fold.held, 64))
+        for basis, fold in zip(bases, split.folds, strict=True)
+    ]
+    driven = bool(form.input_scaling.gain.any())
+    judges = twins or [final]
+    if driven and not twins and data.horizon >= 40:
+        # One driven run can still judge a stepper by its last quarter.
+        judges = [trainer(basis, [_first_part(run) for run in fitted], fitted)]
+    widths = limits.widths if settings.width is None else (settings.width,) * (settings.width > 0)
+    near_floor = 0.1 if noise else 0.25
+    search = Search(judges, 0 if to_floor else MARGIN * aim, near_floor, limits, budget, widths)
+
+    may_interpolate = not (driven or needs_initial or _asks_for_dynamics(settings))
+    chosen, model = _choose(search, final, form, settings, may_interpolate)
+    if not model.stable:
+        notes.append(
+            "The stepper's linear part is not stable for all parameters, so a rollout far past "
+            "the training horizon may grow without bound."
+        )
+    stepper = final.stepper(model)
+    trials = [Trial(basis, stepper, split.test)] if split.test else []
+    if not split.test and twins:
+        folds = zip(twins, chosen.models, split.folds, strict=True)
+        trials = [Trial(twin.basis, twin.stepper(m), fold.held) for twin, m, fold in folds]
+    moved = np.ptp(data.coefficients[0], axis=0).max() > 10 * enough
+    scheduled = bool(stepper.schedule.size) and not (driven or moved)
+    return Fit(
+        basis=basis,
+        stepper=stepper,
+        fitted=split.fitted,
+        method="held-out" if split.test else "cross-validation" if trials else None,
+        trials=tuple(trials),
+        follows_initial=not (chosen.recipe.interpolating or scheduled),
+        needs_initial=needs_initial,
+        noise=noise,
+        choices=_choices(chosen.recipe, model, pool.dt),
+        notes=tuple(notes),
+    )
+
+
+def _choose(
+    search: Search, final: Trainer, form: Form, settings: FitSettings, may_interpolate: bool
+) -> tuple[Candidate, Model]:
+    """Return the winner on the folds, and its model on all the fitted runs."""
+    fallback = best_interpolation(search, form) if may_interpolate else None
+    # From two runs at different parameters, a fold keeps one, and can judge nothing.
+    blind = form.degrees.any() and all(len(t.data.steps) == 1 for t in search.trainers)
+    if fallback and blind:
+        return fallback, final.train(fallback.recipe)
+    best = best_state_map(search, form, settings)
+    model = _refit(best, search.trainers[0], final)
+    if fallback is None:
+        return best, model
+    spare = final.train(fallback.recipe)
+    replay = final.score(model)
+    # The folds vouch for the recipe. The replay vouches for the refit, which no fold has seen.
+    error = max(best.score.error, replay.error)
+    beaten = error > 1.5 * fallback.score.error and not (
+        search.is_met(best) and replay.error <= 1.5 * best.score.error
+    )
+    forgets = (
+        replay.error > max(settings.tolerance, 20 * replay.floor)
+        and best.score.error > 0.7 * fallback.score.error
+    )
+    return (fallback, spare) if (beaten and error > search.aim) or forgets else (best, model)
+
+
+def _refit(candidate: Candidate, judge: Trainer, final: Trainer) -> Model:
+    """Train the recipe on all the fitted runs, and check its stability more finely."""
+    recipe, dynamics = candidate.recipe, candidate.models[0].dynamics
+    hidden = _turned(dynamics.hidden, dynamics.form, judge, final) if recipe.width else None
+    best = final.train(recipe, hidden, probes=400)
+    # A rollout can be sensitive where the one-step loss is not, so a refit may turn out worse.
+    for factor in (3, 1 / 3, 10):
+        gap = final.score(best).gap
+        if gap <= 2 * candidate.score.gap and best.stable >= recipe.stabilised:
+            break
+        prior = replace(recipe.prior, noise=factor * recipe.prior.noise)
+        other = final.train(replace(recipe, prior=prior), hidden, probes=400)
+        if final.score(other).gap < gap * (2 if other.stable > best.stable else 1):
+            best = other
+    return best
+
+
+def _turned(hidden: Array, form: Form, source: Trainer, target: Trainer) -> Array:
+    """Express a hidden layer that reads one trainer's coefficients in those of another."""
+    overlap = target.basis.modes.T @ (source.basis.modes / source.basis.scales[:, None] ** 2)
+    overlap *= target.data.size / source.data.size
+    r, stride = form.rank, form.rank + form.signals
+    parts = [overlap @ hidden[:r]]
+    for first in range(r, form.state_size, stride):
+        parts += [overlap @ hidden[first : first + r], hidden[first + r : first + stride]]
+    return np.vstack([*parts, hidden[form.state_size :]])
+
+
+def _rank_and_noise(
+    pool: Pool, split: Split, whole: Basis, bases: Sequence[Basis], settings: FitSettings
+) -> tuple[int, float, list[str]]:
+    usable, most = usable_rank(whole), LIMITS[settings.effort].rank
+    if not usable:
+        raise PodstepError(
+            "no field changes over time or between the runs, so there is nothing to model. "
+            "Check that the right fields and files were chosen."
+        )
+    signal = signal_rank(pool, whole, split.fitted)
+    if settings.rank is None:
+        held = [(basis, fold.held) for basis, fold in zip(bases, split.folds, strict=True)]
+        cap = min(usable, most, signal or most)
+        rank = choose_rank(pool, (whole, split.fitted), held, settings.tolerance, cap)
+    else:
+        rank = min(settings.rank, usable)
+    noisy = signal is not None and rank >= signal
+    noise = projection_error(pool, whole.truncated(signal or 0), split.fitted) if noisy else 0.0
+    short = f"The runs span only {usable} modes, so the rank is {usable}, not {settings.rank}."
+    return rank, noise, [short] if settings.rank and rank < settings.rank else []
+
+
+def _plainest_form(pool: Pool, rank: int, fitted: Sequence[int]) -> Form:
+    scaling = parameter_scaling(pool)
+    highest = highest_degrees(scaling(np.array([pool.runs[i].parameters for i in fitted])))
+    count = min(MOST_FEATURES, 2 * len(fitted) + len(highest))
+    return Form(
+        rank=rank,
+        parameter_scaling=scaling,
+        input_scaling=input_scaling(pool),
+        ramped=ramped_inputs(pool),
+        degrees=graded_degrees(highest, np.ones(len(highest)), count),
+        transition_terms=1,
+        forcing_terms=1,
+        frequencies=np.zeros(0),
+        schedule=np.zeros((1, 0)),
+        memory=0,
+    )
+
+
+def _asks_for_dynamics(settings: FitSettings) -> bool:
+    return any(value is not None for value in (settings.periods, settings.memory, settings.width))
+
+
+def _runs(pool: Pool, indices: Sequence[int], most: int | None = None) -> list[PooledRun]:
+    if most is not None and len(indices) > most:
+        indices = sorted(np.random.default_rng(0).choice(indices, most, replace=False))
+    return [pool.runs[i] for i in indices]
+
+
+def _first_part(run: PooledRun) -> PooledRun:
+    part = slice(3 * len(run.inputs) // 4)
+    return replace(
+        run, inputs=run.inputs[part], coordinates=run.coordinates[part], leftover=run.leftover[part]
+    )
+
+
+def _choices(recipe: Recipe, model: Model, dt: float) -> dict[str, Any]:
+    form = model.dynamics.form
+    if recipe.interpolating:
+        return {"stepper": "interpolation", "forcing_terms": form.forcing_terms}
+    return {
+        "stepper": "network" if recipe.width else "linear",
+        "width": recipe.width,
+        "transition_terms": form.transition_terms,
+        "forcing_terms": form.forcing_terms,
+        "memory": form.memory,
+        "periods": [float(f"{dt / frequency:.12g}") for frequency in form.frequencies],
+        "schedule_columns": form.schedule.shape[1],
+        "training_noise": float(f"{recipe.prior.noise:.3g}"),
+        "ridge": float(f"{recipe.prior.ridge:.3g}"),
+        "trained_on_rollouts": recipe.polished,
+        "stable": model.stable,
+    }

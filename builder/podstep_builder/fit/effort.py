@@ -1,0 +1,46 @@
+"""How much work a fit may do. Work is counted and not timed, so that a build repeats exactly."""
+
+from dataclasses import dataclass
+
+from podstep_builder.progress import Progress
+from podstep_builder.study.settings import Effort
+
+
+@dataclass(frozen=True)
+class Limits:
+    work: float
+    """Estimated floating-point operations. A core does about 3e10 in a second."""
+    rank: int
+    rows: int
+    """Of the linear weights: the order of the normal equations."""
+    widths: tuple[int, ...]
+    samples: int
+    """How many steps a network is trained on."""
+    iterations: int
+    """Of Levenberg-Marquardt, for each change of the settings."""
+    polish: int
+    """Iterations on the rollout loss."""
+
+
+LIMITS: dict[Effort, Limits] = {
+    "quick": Limits(1.2e11, 64, 700, (16,), 2000, 6, 40),
+    "normal": Limits(1.5e12, 128, 1600, (16, 24, 32, 48), 5000, 10, 150),
+    "thorough": Limits(1.2e13, 256, 3200, (16, 24, 32, 48, 64, 96), 12000, 20, 600),
+}
+
+
+@dataclass
+class Budget:
+    """The work done so far, which also drives the progress bar."""
+
+    total: float
+    progress: Progress
+    spent: float = 0.0
+
+    def spend(self, work: float) -> None:
+        self.spent += work
+        self.progress("Fitting", min(99, int(80 * self.spent / self.total)), 100)
+
+    def allows(self, share: float) -> bool:
+        """Tell whether less than this share of the total has been spent."""
+        return self.spent < share * self.total

@@ -1,0 +1,81 @@
+"""How many modes to keep: enough for the aim on unseen runs, and none that are noise."""
+
+from bisect import bisect_left
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+
+from podstep.arrays import Array
+from podstep_builder.basis.modes import Basis, field_errors
+from podstep_builder.basis.pool import Pool
+
+SHARE_OF_TOLERANCE = 0.6
+"""What the basis may spend. Errors add in quadrature, which leaves the stepper 0.8."""
+MOST_RUNS = 64
+
+
+def projection_error(pool: Pool, basis: Basis, runs: Sequence[int]) -> float:
+    """Return the mean error of the best that the basis can do for these runs."""
+    sample = [pool.runs[i] for i in runs[:: -(-len(runs) // MOST_RUNS)]]
+    return float(np.mean([field_errors(pool, basis, r, basis.project(r)).max() for r in sample]))
+
+
+def usable_rank(basis: Basis) -> int:
+    """Return how many modes stand above the rounding of the data."""
+    values = basis.singular_values
+    return int(np.count_nonzero(values > 3e-8 * values.max(initial=0)))
+
+
+def choose_rank(
+    pool: Pool,
+    fitted: tuple[Basis, Sequence[int]],
+    held: Sequence[tuple[Basis, Sequence[int]]],
+    tolerance: float,
+    most: int,
+) -> int:
+    """Return the fewest modes, up to `most`, that leave the stepper room to meet the tolerance."""
+
+    @cache
+    def on_fitted(rank: int) -> float:
+        return projection_error(pool, fitted[0].truncated(rank), fitted[1])
+
+    def enough(rank: int) -> bool:
+        if on_fitted(rank) > SHARE_OF_TOLERANCE * tolerance:
+            return False
+        # Far below the tolerance on its own runs, what a basis lacks is runs and not modes.
+        if not held or on_fitted(rank) < 0.05 * tolerance:
+            return True
+        unseen = [projection_error(pool, basis.truncated(rank), runs) for basis, runs in held]
+        return bool(np.mean(unseen) <= SHARE_OF_TOLERANCE * tolerance)
+
+    return 1 + bisect_left(range(1, most), True, key=enough)
+
+
+def signal_rank(pool: Pool, basis: Basis, runs: Sequence[int]) -> int | None:
+    """Return how many modes come before a plateau of noise, or None if there is no such plateau.
+
+    Noise gives modes of nearly equal size whose coefficients are uncorrelated in time. A sharp
+    front has a flat spectrum too, but each of its coefficients oscillates in an orderly way.
+    """
+    modes = basis.truncated(usable_rank(basis))
+    series = [modes.project(pool.runs[i]) for i in runs[:: -(-len(runs) // MOST_RUNS)]]
+    series = [block for block in series if len(block) > 4]
+    if not series:
+        return None
+
+    def covariance(lag: int) -> Array:
+        products = [(block[lag:] * block[: len(block) - lag]).sum(axis=0) for block in series]
+        total: Array = np.sum(products, axis=0)
+        return total
+
+    order = np.maximum(np.abs(covariance(1)), np.abs(covariance(2))) / (covariance(0) + 1e-300)
+    white = order < 0.15 + 2.5 / np.sqrt(sum(len(block) for block in series))
+    values = basis.singular_values[: modes.rank]
+    for rank in range(1, modes.rank - 2):
+        rest = slice(rank, min(rank + 12, modes.rank))
+        flat = values[rest][-1] > 0.96 ** len(values[rest]) * values[rank]
+        if flat and white[rank] and white[rest].mean() > 0.8:
+            # When most of the data look like noise, they are unresolved in time or chaotic.
+            return rank if np.linalg.norm(values[rank:]) < 0.5 * np.linalg.norm(values) else None
+    return None
