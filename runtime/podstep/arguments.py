@@ -113,6 +113,8 @@ def one_row(values: Values, names: Sequence[str], kind: str) -> Array:
 def signals_of(values: Values, names: Sequence[str]) -> Array:
     """Return inputs that are constant (m,), a signal (rows, m) or a batch (batch, rows, m)."""
     m = len(names)
+    if values is None and not m:
+        return np.empty(0)
     if values is None or has_names(values):
         return _stacked(in_order({} if values is None else values, names, "input"), names)
     array = numbers(values, "The inputs")

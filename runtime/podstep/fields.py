@@ -18,6 +18,7 @@ Choice: TypeAlias = int | slice | ArrayLike | None
 """Some of the steps or nodes, as numpy would index them. None is all."""
 
 _PIECE = 2**16
+_SMALL = 2**12
 
 
 def space_of(bundle: Bundle) -> Space:
@@ -53,6 +54,11 @@ def reconstruct(bundle: Bundle, coefficients: Array, name: str | None, nodes: Ch
     """Return `reference + basis @ coefficients` for one field or all, at some nodes or all."""
     space = space_of(bundle)
     basis, reference, rank = space.basis, space.reference, space.basis.shape[1]
+    if name is None and nodes is None and max(basis.size, coefficients.size) <= _SMALL:
+        # One product, because here converting and adding the reference would cost more than it.
+        rows = np.empty((*coefficients.shape[:-1], rank + 1))
+        rows[..., :rank], rows[..., rank] = coefficients, 1.0
+        return rows @ space.affine
     if name is not None:
         fields = bundle.compact.description.fields
         field = next((field for field in fields if field.name == name), None)

@@ -47,7 +47,9 @@ class Loaded:
     def input_doubts(self, signals: Array) -> list[Doubt]:
         """Check inputs (batch, times, m)."""
         low, high = self._input_limits
-        if ((low <= signals) & (signals <= high)).all():
+        # Over the runs first: numpy is slow along an axis as short as that of the inputs.
+        least, most = (signals.min(0), signals.max(0)) if len(signals) > 1 else (signals, signals)
+        if ((low <= least) & (most <= high)).all():
             return []
         return range_doubts(Status.INPUT, self.description.inputs, signals)
 
@@ -55,8 +57,10 @@ class Loaded:
         """Check parameters (P,) or (batch, P). Those that cannot be scaled are an error."""
         if parameters.ndim == 1:
             # For one run, plain Python is several times as quick as numpy.
-            pairs = zip(parameters.tolist(), self.parameter_ranges, strict=True)
-            if all(low <= value <= high for value, (low, high) in pairs):
+            for value, (low, high) in zip(parameters.tolist(), self.parameter_ranges, strict=True):
+                if not low <= value <= high:
+                    break
+            else:
                 return []
         variables = self.description.parameters
         doubts = range_doubts(Status.PARAMETER, variables, parameters)

@@ -7,6 +7,7 @@ import re
 import shutil
 import tempfile
 import threading
+from array import array
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -73,28 +74,38 @@ class NativeEngine:
     def rollout(
         self, parameters: Array, coefficients: Array | None, inputs: Array
     ) -> tuple[Array, bool]:
-        runs, times, width = inputs.shape
+        runs, times, _ = inputs.shape
         states = np.empty((runs, times, self._state_size), self._dtype)
-        shared = not inputs.strides[0]
+        if runs * times <= _STEPS_IN_A_SHARE:
+            return states, self._fill(states, parameters, coefficients, inputs)
 
-        def roll(first: int, stop: int) -> bool:
-            status: int = self._rollout(
-                stop - first,
-                times - 1,
-                self._bytes(parameters[first:stop]),
-                None if coefficients is None else self._bytes(coefficients[first:stop]),
-                self._bytes(inputs[:1] if shared else inputs[first:stop]) if width else None,
-                0 if shared else times * width,
-                ctypes.byref(ctypes.c_char.from_buffer(states, first * states.strides[0])),
-                None,
-                None,
-            )
-            return 0 <= status < _OUTSIDE_STATES
+        def fill(share: slice) -> bool:
+            start = None if coefficients is None else coefficients[share]
+            return self._fill(states[share], parameters[share], start, inputs[share])
 
-        return states, _share_out(roll, runs, times, self._threads)
+        return states, _on_threads(fill, _shares(runs, times), self._threads or _cores())
+
+    def _fill(self, states: Array, parameters: Array, start: Array | None, inputs: Array) -> bool:
+        """Roll out into `states`, and return whether all are finite and in bounds."""
+        runs, times, width = inputs.shape
+        stride = times * width if width and inputs.strides[0] else 0
+        status: int = self._rollout(
+            runs,
+            times - 1,
+            self._bytes(parameters),
+            None if start is None else self._bytes(start),
+            self._bytes(inputs if stride else inputs[0]) if width else None,
+            stride,
+            _address(states),
+            None,
+            None,
+        )
+        return 0 <= status < _OUTSIDE_STATES
 
     def _bytes(self, values: Array) -> bytes:
-        # A number too large for float32 becomes infinite, which C refuses.
+        # Either way, a number too large for float32 becomes infinite, which C refuses.
+        if values.size < 32:
+            return array(self._dtype.char, values.ravel().tolist()).tobytes()
         with np.errstate(over="ignore"):
             return values.astype(self._dtype, copy=False).tobytes()
 
@@ -106,7 +117,7 @@ class _Cursor:
         inputs = engine._bundle.compact.description.inputs
         self._sim = (ctypes.c_int64 * (engine._identity.sim_bytes // 8))()
         self._step = engine._step
-        self.state: Array = np.frombuffer(self._sim, engine._dtype, engine._state_size, 8)
+        self.state: Array = np.asarray(self._sim)[1:].view(engine._dtype)[: engine._state_size]
         self._previous = self.state.copy()
         self._current_bytes, self._previous_bytes = self.state.data, self._previous.data
         row = np.ctypeslib.as_ctypes_type(engine._dtype) * len(inputs)
@@ -130,14 +141,21 @@ class _Cursor:
         self._current_bytes[:] = self._previous_bytes
 
 
-def _share_out(roll: Callable[[int, int], bool], runs: int, times: int, most: int | None) -> bool:
-    """Return whether `roll(first, stop)` holds for each share. Large batches go to threads."""
+def _address(values: Array) -> int:
+    # A third of the cost of `values.ctypes.data`.
+    return ctypes.addressof(ctypes.c_char.from_buffer(values.data))
+
+
+def _shares(runs: int, times: int) -> list[slice]:
     size = _LANES * -(-_STEPS_IN_A_SHARE // (_LANES * times))
-    if runs < size + 2:
-        return roll(0, runs)
     # No share is a single run, which would take another path in C and so round differently.
-    firsts = range(0, runs - 1, size)
-    shares = list(zip(firsts, [*firsts[1:], runs], strict=True))[::-1]
+    firsts = range(0, max(runs - 1, 1), size)
+    return list(map(slice, firsts, [*firsts[1:], runs]))
+
+
+def _on_threads(fill: Callable[[slice], bool], shares: list[slice], threads: int) -> bool:
+    """Return whether `fill` holds for each share. A thread takes the next when it is free."""
+    waiting = shares[::-1]
     results: list[bool] = []
     errors: list[BaseException] = []
     lock = threading.Lock()
@@ -146,15 +164,15 @@ def _share_out(roll: Callable[[int, int], bool], runs: int, times: int, most: in
         try:
             while True:
                 with lock:
-                    if errors or not shares:
+                    if errors or not waiting:
                         return
-                    share = shares.pop()
-                results.append(roll(*share))
+                    share = waiting.pop()
+                results.append(fill(share))
         except BaseException as error:
             errors.append(error)
 
     # Threads are not kept: a pool would not survive a fork.
-    others = [threading.Thread(target=work) for _ in range(min(most or _cores(), len(shares)) - 1)]
+    others = [threading.Thread(target=work) for _ in range(min(threads, len(shares)) - 1)]
     for thread in others:
         thread.start()
     work()
@@ -190,7 +208,7 @@ def _identify(path: Path, bundle: Bundle) -> Identity:
         elif fingerprint != bundle.fingerprint:
             fault = f"was made from another bundle than {bundle.origin}"
         elif its_precision != precision:
-            fault = f"computes in {its_precision}, but {bundle.origin} is in {precision}"
+            fault = f"was exported with --precision {its_precision}, but the bundle is {precision}"
         else:
             return Identity(prefix, precision, int(sim_bytes), fingerprint)
     raise PodstepError(f"The library {path} {fault}. {_REMEDY}")

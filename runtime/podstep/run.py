@@ -78,11 +78,14 @@ def roll_out(
     values = rows_of(parameters, loaded.parameter_names, "parameter")
     signals = signals_of(inputs, loaded.input_names)
     start, start_doubts = given_start(loaded.bundle, initial, coefficients)
-    batch = batch_size(
-        parameters=len(values) if values.ndim == 2 else None,
-        inputs=len(signals) if signals.ndim == 3 else None,
-        starts=len(start) if start is not None and start.ndim == 2 else None,
-    )
+    batch = None
+    # What one plain run does not need is skipped, since all its steps take microseconds in C.
+    if values.ndim == 2 or signals.ndim == 3 or start is not None:
+        batch = batch_size(
+            parameters=len(values) if values.ndim == 2 else None,
+            inputs=len(signals) if signals.ndim == 3 else None,
+            starts=len(start) if start is not None and start.ndim == 2 else None,
+        )
     runs = batch or 1
     count = step_count(steps, signals, description.horizon, batch, ramped=bool(loaded.ramped))
     check_size(count, runs, stepper.state_size)
@@ -97,9 +100,10 @@ def roll_out(
     if count > loaded.last_trusted_step:
         doubts.append(time_doubt(description, count))
     voiced: set[str] = set()
-    voice(doubts, voiced, strict=strict)
+    if doubts:
+        voice(doubts, voiced, strict=strict)
     states, inside = loaded.engine.rollout(
-        _repeated(values, (runs, values.shape[-1])),
+        _repeated(values, (runs, values.shape[-1])) if batch else values[None],
         None if start is None else _repeated(start, (runs, loaded.rank)),
         by_run,
     )

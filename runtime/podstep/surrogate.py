@@ -2,7 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Literal
+
+import numpy as np
 
 from podstep.arrays import Array, Indices
 from podstep.mesh import Mesh
@@ -70,6 +73,11 @@ class Space:
     reference: Array
     weights: Weights
     mesh: Mesh | None
+
+    @cached_property
+    def affine(self) -> Array:
+        """(rank + 1, entries), a copy in float64: `snapshot = [coefficients, 1] @ affine`."""
+        return np.ascontiguousarray(np.vstack([self.basis.T, self.reference]), np.float64)
 
 
 @dataclass(frozen=True, eq=False)

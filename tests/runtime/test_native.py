@@ -126,7 +126,7 @@ def test_a_foreign_library_is_refused_before_it_is_loaded(made, tmp_path, monkey
     for changed, message in [
         (b"", "not a compiled podstep model"),
         (content.replace(b"podstep-c/1", b"podstep-c/9"), "another version"),
-        (content.replace(b" float32 ", b" float64 "), "computes in float64"),
+        (content.replace(b" float32 ", b" float64 "), "--precision float64"),
     ]:
         (tmp_path / "changed.so").write_bytes(changed)
         with pytest.raises(PodstepError, match=message):
