@@ -1,6 +1,6 @@
 """The speed of the generated C, with its checks on, against every target set for it.
 
-    python benchmarks/speed.py [BUNDLE]... [--only step|batch|run|load]...
+    python benchmarks/speed.py [BUNDLE]... [--only step|batch|run|agreement|load]...
 
 Without bundles it builds `plate`, and the paper's network on `advection1d` at quick effort, once.
 Rivals take turns, and a figure is the least wall time over the rounds unless it says otherwise.
@@ -22,7 +22,6 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 from peers import PEERS, Data
-from runtime import table
 from solved import FOLDER, solved
 from speed_c import Loops, generate
 
@@ -35,8 +34,10 @@ from podstep_builder.exports.c import write_c
 from podstep_builder.exports.c.plan import plan_step
 from podstep_builder.problems import example_study
 from podstep_builder.runs.source import solver_cases
+from runtime import table
 
 NATIVE, PORTABLE = "-O3 -march=native", "-O2"
+PARTS = ["step", "batch", "run", "agreement", "load"]
 BATCH, LARGE_BATCH = 1024, 8192
 HEADER = ["Bundle", "Measure", "podstep", "Rival", "Ratio", "Target", "Met"]
 
@@ -140,6 +141,24 @@ def batch_rows(subject):
     return rows, ours
 
 
+def agreement(subject):
+    """Return the largest difference from `stepper.onnx` over whole runs, relative to the state."""
+    description, (parameters, inputs) = subject.bundle.compact.description, subject.runs(16)
+    session = open_session(subject.bundle.graphs["stepper.onnx"], plan_memory=True)
+    ours = subject.model.rollout(parameters, inputs, steps=description.horizon).coefficients
+    states = [subject.bundle.compact.stepper.start(parameters).astype(ours.dtype)]
+    for k in range(description.horizon):
+        given = {"parameters": parameters, "inputs": inputs[:, k], "next_inputs": inputs[:, k + 1]}
+        feed = {name: values.astype(ours.dtype) for name, values in given.items()}
+        feed |= {
+            "state": states[-1],
+            "time": np.full((16, 1), description.start_time + k * description.dt),
+        }
+        states += session.run(None, {port.name: feed[port.name] for port in session.get_inputs()})
+    difference = np.stack(states, axis=1)[..., : ours.shape[-1]] - ours
+    return (abs(difference).max(axis=(1, 2)) / abs(ours).max(axis=(1, 2))).max()
+
+
 def run_rows(subject):
     """Whole runs from Python, for the two examples that have a target."""
     model = subject.model
@@ -169,7 +188,7 @@ def fresh_process(label, code):
         f"import time; start = time.perf_counter(); {code}; seconds = time.perf_counter() - start\n"
         "print(seconds, open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
     )
-    outputs = (subprocess.check_output([sys.executable, "-c", script]) for _ in range(3))
+    outputs = (subprocess.check_output([sys.executable, "-c", script]) for _ in range(2))
     seconds, kibibytes = min(tuple(map(float, output.split()[-2:])) for output in outputs)
     return [label, f"{seconds * 1e3:,.0f}", f"{kibibytes / 1024:,.0f}"]
 
@@ -196,12 +215,12 @@ def built(example, **options):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("bundles", nargs="*", type=Path)
-    parser.add_argument("--only", action="append", choices=["step", "batch", "run", "load"])
+    parser.add_argument("--only", action="append", choices=PARTS)
     arguments = parser.parse_args()
-    parts = arguments.only or ["step", "batch", "run", "load"]
+    parts = arguments.only or PARTS
     paths = arguments.bundles or [built("plate"), built("advection1d", paper=True, effort="quick")]
     warnings.simplefilter("ignore", podstep.ExtrapolationWarning)
-    rows, spreads, shares = [], [], []
+    rows, spreads, shares, differences = [], [], [], []
     with tempfile.TemporaryDirectory() as scratch:
         subjects = [Subject(path, Path(scratch, str(i))) for i, path in enumerate(paths)]
         for subject in subjects:
@@ -220,11 +239,14 @@ def main():
                 shares.append([subject.name, *figures])
             if "run" in parts:
                 rows += run_rows(subject)
+            if "agreement" in parts:
+                differences.append([subject.name, f"{agreement(subject):.1e}", "1e-5"])
         loads = load_rows(subjects[0]) if "load" in parts else []
     for header, content in [
         (HEADER, rows),
         (["Bundle", "Median step and clock reading", "99.9th percentile"], spreads),
         (["Bundle", "Multiply-adds a step", "Batch, G/s", "Peak, G/s", "Share"], shares),
+        (["Bundle", "Difference from onnxruntime", "Target"], differences),
         (["In a new process", "Time, ms", "Peak memory, MiB"], loads),
     ]:
         if content:

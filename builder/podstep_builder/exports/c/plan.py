@@ -99,8 +99,9 @@ def plan_step(stepper: Stepper) -> Plan:
         stages.append(Stage(name, width, bias, (*own, *fixed), activated))
         bias += width
     tables = (stepper.transition, stepper.forcing, stepper.start_coefficients, stepper.start_memory)
-    features = max(1, *map(len, tables))
-    return Plan(stepper.degrees[:features], tuple(sums), tuple(stages), size)
+    constant_row = np.zeros((1, stepper.degrees.shape[1]), np.int64)
+    degrees = np.concatenate([constant_row, stepper.degrees[1 : max(1, *map(len, tables))]])
+    return Plan(degrees, tuple(sums), tuple(stages), size)
 
 
 def _flatten(stepper: Stepper) -> list[tuple[str, Linear, bool]]:
@@ -142,7 +143,7 @@ def _leading(linear: Linear, width: int) -> Linear:
 
 
 def _through(linear: Linear, layer: Layer) -> Linear:
-    result = {}
+    result: Linear = {}
     for source, matrix in linear.items():
         # Not `@`: the last bits of BLAS depend on the processor, and would show in the output.
         result[source] = np.zeros((len(matrix), len(layer.bias)))

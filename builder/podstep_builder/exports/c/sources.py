@@ -33,6 +33,8 @@ _FILES = {
     "Makefile": "Makefile",
 }
 _VECTOR_BYTES = 32
+_MOST_LANE_BYTES = 96 * 1024
+"""Of stack for a batch. A thread may have as little as 128 KiB."""
 _LONGEST_SYMBOL = 63
 
 
@@ -63,12 +65,14 @@ def _environment(prefix: str) -> jinja2.Environment:
     def read(template: str) -> str:
         # Done before any value is filled in, so that a user's text is left as it is.
         text = (files(__package__) / "templates" / template).read_text(encoding="utf-8")
+        # Jinja's own line statements would swallow the blank lines that follow them.
+        text = re.sub(r"(?m)^//% (.*)$", r"{% \1 %}", text)
         pattern = r"\bmodel(?=_|\.[ch]\b)|(?<![A-Z])MODEL(?=_)"
         return re.sub(pattern, lambda m: prefix if m[0] == "model" else prefix.upper(), text)
 
     environment = jinja2.Environment(
         loader=jinja2.FunctionLoader(read),
-        line_statement_prefix="//%",
+        trim_blocks=True,
         keep_trailing_newline=True,
         undefined=jinja2.StrictUndefined,
     )
@@ -132,6 +136,8 @@ def _sizes(surrogate: Surrogate, plan: Plan) -> dict[str, int]:
         "sim": -(-(8 + size * sum(lengths.values()) + 4) // 8) * 8,
         "stack": size * (working + stepper.state_size) + 256,
         "lane": size * (working + plan.hoisted_size),
+        "lanes": min(_VECTOR_BYTES * (working + plan.hoisted_size), _MOST_LANE_BYTES),
+        "most_lanes": _MOST_LANE_BYTES,
     }
 
 
@@ -144,7 +150,8 @@ def _group(
     for v, word in zip(variables, words, strict=True):
         linear = ", linear" if isinstance(v, Input) and v.interpolation == "linear" else ""
         summary = f"{_label(v)}: {v.minimum:.7g} to {v.maximum:.7g}{linear}"
-        middle = reals(np.array(v.minimum / 2 + v.maximum / 2), precision, v.name)[0].strip()
+        value = 0.0 if isinstance(v, Output) else v.minimum / 2 + v.maximum / 2
+        middle = reals(np.array(value), precision, f"The {kind} {v.name!r}")[0].strip()
         entries.append({"symbol": start + word, "summary": summary, "middle": middle})
     return {"title": f"{kind}s", "variables": entries}
 
@@ -170,14 +177,16 @@ def _label(variable: Parameter | Input | Output | Field) -> str:
 
 def _heading(name: str) -> str:
     """Return a CSV cell that a spreadsheet shows as text."""
-    guarded = f"'{name}" if name.startswith(("=", "+", "-", "@", "\t", "\r")) else name
+    guarded = re.sub(r'(^|;)(?=[\s"]*[-=+@])', r"\1'", name)
     return '"' + guarded.replace('"', '""') + '"' if re.search('[",;\r\n]', name) else guarded
 
 
 def _checks(surrogate: Surrogate, golden: SelfTest) -> dict[str, str]:
     """Return the self-test's tolerance, and what it expects of the middle entry of the field."""
     precision = surrogate.description.precision
-    numbers = {"state_tolerance": golden.tolerance * (np.abs(golden.states).max() or 1.0)}
+    numbers: dict[str, Any] = {
+        "state_tolerance": golden.tolerance * (np.abs(golden.states).max() or 1.0)
+    }
     if space := surrogate.space:
         middle = len(space.reference) // 2
         row = np.asarray(space.basis[middle], dtype=np.float64)

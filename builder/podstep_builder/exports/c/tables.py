@@ -15,7 +15,7 @@ from podstep.variables import Input, Parameter
 from podstep_builder.exports.c.literals import Table
 from podstep_builder.exports.c.plan import Plan
 
-# At 17 characters each this is 850 MB of source, and a compiler needs ten times that in memory.
+# At 17 characters each, this is 850 MB of source.
 MOST_FIELD_NUMBERS = 50_000_000
 
 

@@ -33,8 +33,8 @@ static int roll_alone(const run *r, size_t steps)
 }
 
 /* A run in each lane wastes no lane, and no product waits for another. But each lane needs its own
- * hoisted weights, and those of a large model would crowd the stack. Its rows fill whole vecs anyway. */
-#if LANES > 1 && {{ sizes.lane }} * LANES <= 96 * 1024
+ * hoisted weights, so a model that would crowd the stack takes one run at a time. */
+#if LANES > 1 && {{ sizes.lane }} * LANES <= {{ sizes.most_lanes }}
 #define ABREAST LANES
 
 /* sum += x @ weights in every lane. With `own`, each weight is a vec: a value for each lane. */

@@ -8,10 +8,11 @@
  * Relative error of the bundle on unseen runs: {{ "%.2g" % d.accuracy.mean }} on average, {{ "%.2g" % d.accuracy.max }} at most.
 //% endif
  *
- * Flash: {{ flash }} bytes of tables{{ ", %d of them for the field" % field_flash if field }}. The code adds about 4 to 12 KiB.
+ * Flash: {{ flash }} bytes of tables{{ ", %d of them for the field" % field_flash if field }}.
+ *        The code adds about 3 KiB on a Cortex-M4, besides what it uses of the C library.
  * RAM:   {{ sizes.sim }} bytes for each model_sim, and about {{ sizes.stack }} bytes of stack for a step.
  *        model_self_test has a model_sim on its stack. So has model_rollout, which on a
- *        processor with vector instructions may take 96 KiB more.
+ *        processor with vector instructions takes up to {{ sizes.lanes }} bytes more.
  */
 #ifndef PODSTEP_MODEL_INCLUDED
 #define PODSTEP_MODEL_INCLUDED
@@ -62,7 +63,7 @@ typedef {{ real }} model_real;
 #define MODEL_BAD_PARAMETERS (-1) /* not finite, or of the wrong sign for a logarithmic scale */
 #define MODEL_BAD_INPUTS (-2)     /* not finite */
 #define MODEL_BAD_RESULT (-3)     /* the new state would not be finite */
-#define MODEL_BAD_RANGE (-4)      /* entries outside the snapshot */
+#define MODEL_BAD_RANGE (-4)      /* entries outside the snapshot; in Fortran, a wrong shape too */
 #define MODEL_BAD_SELF_TEST (-5)  /* this build does not give the bundle's results */
 
 /* One run, owned by the caller. It holds no pointer, so a copy is a saved state. Its layout does
