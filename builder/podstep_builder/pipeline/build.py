@@ -93,7 +93,7 @@ def _settings(base: FitSettings, options: Mapping[str, object]) -> FitSettings:
     given = {key: value for key, value in options.items() if value is not None}
     if "tolerance" in given:
         given["rank"] = None
-    return checked(FitSettings, {**base.model_dump(), **given})
+    return checked(FitSettings, {**base.model_dump(exclude_unset=True), **given})
 
 
 def _writable(folder: Path) -> Path:
