@@ -81,7 +81,8 @@ class FileCase:
             self._compare(archive, layout, node_names, options)
         record = replace(archive.records[self.index], parameters=self._parameters(archive))
         if self.signals is not None:
-            inputs = inputs_at(self.signals, self.model.inputs, times_of(record, options))
+            times = times_of(record, options)
+            inputs = inputs_at(self.signals, self.model.inputs, times, layout.time_unit)
             record = replace(record, inputs=inputs)
         elif record.inputs is not None or self.model.inputs:
             order = self._positions("input", self.model.inputs, archive.inputs)

@@ -4,10 +4,10 @@ The process is started once and then serves each call. It ends when its input cl
 """
 
 import atexit
-import faulthandler
 import importlib
 import json
 import os
+import signal
 import subprocess
 import sys
 import threading
@@ -29,11 +29,20 @@ Arrays = dict[str, NDArray[Any]]
 _lock = threading.Lock()
 # By owner, because a forked process must not talk through its parent's pipes.
 _servers: dict[int, "subprocess.Popen[bytes]"] = {}
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
+    )
 
 
-def isolated(reader: Callable[..., Arrays], path: Path, **arguments: Any) -> Arrays:
-    """Return `reader(path, **arguments)`. The arguments must be fit for JSON."""
-    request = [reader.__module__, reader.__name__, str(Path.cwd()), str(path), arguments]
+def isolated(
+    reader: Callable[..., Arrays], path: Path, seconds: float = MAX_SECONDS, /, **arguments: Any
+) -> Arrays:
+    """Return `reader(path, **arguments)`, unless it computes for longer than `seconds`.
+
+    The arguments must be fit for JSON.
+    """
+    request = [seconds, reader.__module__, reader.__name__, str(path.absolute()), arguments]
     with _lock:
         server = _server()
         assert server.stdin is not None and server.stdout is not None
@@ -101,18 +110,17 @@ def serve() -> None:
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
     for line in sys.stdin.buffer:
-        faulthandler.dump_traceback_later(MAX_SECONDS, exit=True)
-        _answer(replies, *json.loads(line))
-        faulthandler.cancel_dump_traceback_later()
+        seconds, *request = json.loads(line)
+        # The processor's time, which neither a busy machine nor a slow disk uses up.
+        if hasattr(signal, "setitimer"):
+            signal.setitimer(signal.ITIMER_PROF, seconds)
+        _answer(replies, *request)
         replies.flush()
 
 
-def _answer(
-    pipe: IO[bytes], module: str, name: str, folder: str, path: str, arguments: dict[str, Any]
-) -> None:
+def _answer(pipe: IO[bytes], module: str, name: str, path: str, arguments: dict[str, Any]) -> None:
     try:
         with reading(path):
-            os.chdir(folder)
             arrays: Arrays = getattr(importlib.import_module(module), name)(Path(path), **arguments)
     except PodstepError as error:
         pipe.write(json.dumps(str(error)).encode() + b"\n")

@@ -45,7 +45,12 @@ def from_arrays(
     lengths are lists of arrays. `weights` may be a mass matrix, and `mesh` one of scikit-fem.
     """
     options = options or DataOptions()
-    fields = dict(snapshots) if isinstance(snapshots, Mapping) else {"snapshots": snapshots}
+    beside = dict(snapshots) if isinstance(snapshots, Mapping) else {"snapshots": snapshots}
+    # A mapping with `snapshots` is a whole `.npz` file. Any other is one of fields.
+    fields = {
+        key: beside.pop(key) for key in (["snapshots"] if "snapshots" in beside else [*beside])
+    }
+    weights = beside.pop("weights", None) if weights is None else weights
     if isinstance(parameters, Mapping):
         parameter_names, parameters = list(parameters), _columns("parameters", parameters)
     if isinstance(inputs, Mapping):
@@ -60,7 +65,7 @@ def from_arrays(
         "input_names": input_names,
         "points": points,
     }
-    given = {key: value for key, value in given.items() if value is not None}
+    given = beside | {key: value for key, value in given.items() if value is not None}
     archive = _archive(fields, given, options)
     if mesh is not None:
         archive = _on_mesh(archive, mesh)

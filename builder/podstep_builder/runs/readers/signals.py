@@ -1,5 +1,7 @@
 """Input signals, from arrays and from tables, at the times of a run."""
 
+import re
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Protocol
@@ -37,6 +39,7 @@ def read_inputs(
     start_time: float,
     dt: float,
     steps: int | None = None,
+    time_unit: str = "",
 ) -> Array:
     """Return the rows for a rollout: (steps, inputs), or one more if an input varies linearly.
 
@@ -44,7 +47,7 @@ def read_inputs(
     steps, by default up to the last time. Without one, each row is a step.
     """
     table = read_table(path, [signal.name for signal in inputs])
-    clock, values = _columns(table, inputs)
+    clock, values = _columns(table, inputs, time_unit)
     extra = int(any(signal.interpolation == "linear" for signal in inputs))
     if clock is None:
         if steps is not None and len(values) < steps + extra:
@@ -65,9 +68,10 @@ def read_inputs(
     return _sampled(table.path, clock, values, inputs, times)[: steps + extra]
 
 
-def inputs_at(path: Path, inputs: Sequence[Signal], times: Array) -> Array:
+def inputs_at(path: Path, inputs: Sequence[Signal], times: Array, time_unit: str) -> Array:
     """Return (times, inputs) for a run from a table."""
-    clock, values = _columns(read_table(path, [signal.name for signal in inputs]), inputs)
+    table = read_table(path, [signal.name for signal in inputs])
+    clock, values = _columns(table, inputs, time_unit)
     if clock is not None:
         values = _sampled(path, clock, values, inputs, times)
     return one_row_a_time(str(path), values, inputs, len(times))
@@ -101,11 +105,13 @@ def input_headings(path: Path) -> list[tuple[str, str]]:
     return headings
 
 
-def _columns(table: Table, inputs: Sequence[Signal]) -> tuple[Array | None, Array]:
+def _columns(table: Table, inputs: Sequence[Signal], time_unit: str) -> tuple[Array | None, Array]:
     """Return the times if there are any, and (rows, inputs)."""
     if table.header:
         columns = [_column(table, signal, inputs) for signal in inputs]
         clock = time_column(table, besides=columns)
+        if clock is not None:
+            _check_unit(table, clock, time_unit)
     elif table.width == len(inputs):
         columns, clock = list(range(table.width)), None
     elif len(inputs) == 1 and len(list(table.rows())) == 1:
@@ -144,13 +150,25 @@ def _column(table: Table, signal: Signal, inputs: Sequence[Signal]) -> int:
         )
     if found[1:]:
         raise PodstepError(f"{table.path} has two columns for `{signal.name}`. Remove one.")
-    unit = headings[found[0]][1] if table.header[found[0]] != signal.name else ""
-    if unit and signal.unit and "".join(unit.split()) != "".join(signal.unit.split()):
+    if table.header[found[0]] != signal.name:
+        _check_unit(table, found[0], signal.unit)
+    return found[0]
+
+
+def _check_unit(table: Table, column: int, needed: str) -> None:
+    name, unit = split_unit(table.header[column])
+    if unit and needed and _spelling(unit) != _spelling(needed):
         raise PodstepError(
-            f"{table.path}: `{signal.name}` is in {unit}, but is needed in {signal.unit}. "
+            f"{table.path}: `{name}` is in {unit}, but is needed in {needed}. "
             "Convert the values, and write that unit in the header."
         )
-    return found[0]
+
+
+def _spelling(unit: str) -> str:
+    """Letter case is forgiven, but for the one letter that tells mega from milli."""
+    plain = re.sub(r"[\s*^()·]", "", unicodedata.normalize("NFKC", unit))
+    plain = re.sub(r"^M(?=[a-zA-Z])(?!IN$)", "mega", plain).lower().replace("deg", "°")
+    return "s" if plain in ("sec", "second", "seconds") else plain
 
 
 def _finite(table: Table, columns: list[int]) -> Array:

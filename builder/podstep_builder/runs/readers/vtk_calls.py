@@ -1,5 +1,6 @@
 """The calls into VTK. It can crash on a damaged file, so they run in a process of their own."""
 
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
@@ -19,7 +20,7 @@ _TIME_ARRAYS = ("TimeValue", "TIME", "Time", "time")
 def load_times(path: Path, stamp: str) -> Arrays:
     """Return the times of a file or a case that holds many."""
     with _errors(path):
-        information = _timed_reader(path.absolute(), stamp).GetOutputInformation(0)
+        information = _timed_reader(path, stamp).GetOutputInformation(0)
         key = _pipeline().TIME_STEPS()
         return {"times": np.array(information.Get(key) if information.Has(key) else [], float)}
 
@@ -28,7 +29,8 @@ def load_blocks(
     path: Path, names: Sequence[str] | None, time: float | None = None, stamp: str = ""
 ) -> Arrays:
     """Return `block/what` for each block of the highest dimension, and any `time` in the file."""
-    with _errors(path):
+    # A field of OpenFOAM that VTK cannot parse should be in the way only if it is asked for.
+    with _errors(path, ignored=path.is_dir() and names is None):
         if time is None:
             reader = _pyvista(path).get_reader(path).reader
             if path.suffix.lower() == ".vtk":
@@ -36,7 +38,9 @@ def load_blocks(
                     getattr(reader, f"ReadAll{kind}On")()
             reader.Update()
         else:
-            reader = _timed_reader(path.absolute(), stamp)
+            reader = _timed_reader(path, stamp)
+            if path.is_dir():
+                _select(reader, names)
             reader.UpdateTimeStep(time)
         data = reader.GetOutputDataObject(0)
     if data is None:
@@ -138,15 +142,20 @@ def _timed_reader(path: Path, _stamp: str) -> Any:
     if hasattr(reader, "SetDecomposePolyhedra"):
         reader.SetDecomposePolyhedra(False)
     reader.UpdateInformation()
-    reader.EnableAllCellArrays()
-    reader.EnableAllPointArrays()
     reader.DisableAllPatchArrays()
     reader.SetPatchArrayStatus("internalMesh", 1)
     return reader
 
 
+def _select(reader: Any, names: Sequence[str] | None) -> None:
+    for kind in ("Cell", "Point"):
+        for index in range(getattr(reader, f"GetNumberOf{kind}Arrays")()):
+            name = getattr(reader, f"Get{kind}ArrayName")(index)
+            getattr(reader, f"Set{kind}ArrayStatus")(name, int(names is None or name in names))
+
+
 @contextmanager
-def _errors(path: Path) -> Iterator[None]:
+def _errors(path: Path, ignored: bool = False) -> Iterator[None]:
     """VTK only logs that a file is damaged, and carries on with what it has."""
     _pyvista(path)
     from vtkmodules.vtkCommonCore import vtkOutputWindow, vtkStringOutputWindow
@@ -157,7 +166,7 @@ def _errors(path: Path) -> Iterator[None]:
     output = log.GetOutput()
     text = output.decode(errors="replace") if isinstance(output, bytes) else output
     for message in text.split("\n\n"):
-        if "error" in message.lower() or "unexpected" in message.lower():
+        if not ignored and re.search(r"\b(ERROR|Error|Unexpected)\b", message):
             _timed_reader.cache_clear()
             raise ValueError(" ".join(message.partition("\n")[2].split("): ", 1)[-1].split()))
 

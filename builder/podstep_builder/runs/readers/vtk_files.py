@@ -35,7 +35,7 @@ def listed_steps(path: Path) -> list[Step]:
     latest: dict[float, dict[tuple[str, str], Path]] = {}
     for index, entry in enumerate(read_xml(path).iter("DataSet")):
         time = float(entry.get("timestep", str(index)).replace(",", "."))
-        part = (entry.get("group", ""), entry.get("part", "0") or "0")
+        part = (entry.get("group", "") + entry.get("name", ""), entry.get("part") or "0")
         # The same part at the same time is a restart, and so another step.
         if time not in latest or part in latest[time]:
             latest[time] = {}

@@ -216,6 +216,13 @@ def test_arrays_in_memory_may_be_mappings_and_differ_in_length():
     }
 
 
+def test_a_loaded_file_may_be_handed_over_whole(tmp_path):
+    with np.load(saved(tmp_path, snapshots=RUNS, times=TIMES, weights=counted(30))) as arrays:
+        run = from_arrays(arrays).cases[1].load()
+    assert (run.times[0], run.layout.weights_origin) == (2, "given weights")
+    np.testing.assert_array_equal(run.snapshots, RUNS[1])
+
+
 def test_a_case_pickles_without_the_other_runs(tmp_path):
     case = open_data(saved(tmp_path, snapshots=RUNS)).cases[3]
     assert len(pickle.dumps(case)) < 1500

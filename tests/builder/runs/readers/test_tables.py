@@ -154,6 +154,7 @@ def test_without_times_each_row_is_a_step(tmp_path, text):
     [
         ("powr,fan\n1,2\n", "no column for the input `power`. Did you mean `powr`"),
         ("power [kW],fan\n1,2\n", "`power` is in kW, but is needed in W"),
+        ("time [min],power (w),fan\n0,1,2\n", "`time` is in min, but is needed in s"),
         ("power,fan\n1,2\n", "1 rows, but 3 steps need 4"),
         ("t,power,fan\n1,1,2\n3,1,2\n", "covers the times 1 to 3"),
         ("t,power,fan\n0,1,2\n2,1,2\n", "covers the times 0 to 2"),
@@ -164,4 +165,4 @@ def test_without_times_each_row_is_a_step(tmp_path, text):
 )
 def test_faulty_inputs_are_refused(tmp_path, text, message):
     with pytest.raises(PodstepError, match=message):
-        read_inputs(written(tmp_path / "u.csv", text), RAMPED, 0, 1, steps=3)
+        read_inputs(written(tmp_path / "u.csv", text), RAMPED, 0, 1, steps=3, time_unit="s")

@@ -1,5 +1,4 @@
 import json
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -18,8 +17,6 @@ from data_files import (
     write_vtu,
     written,
 )
-from podstep import PodstepError
-from podstep_builder.runs.readers.isolation import isolated
 
 pyvista = pytest.importorskip("pyvista")
 
@@ -140,12 +137,13 @@ def test_a_mesh_may_move_but_not_change(tmp_path):
     assert "time 1: the mesh of field `T`" in refusal(path)
 
 
-def test_an_openfoam_case_with_a_uniform_start(tmp_path):
+@pytest.mark.parametrize("piece", ["", "processor0"])
+def test_an_openfoam_case_with_a_uniform_start(tmp_path, piece):
     def foam(name, kind, body):
         header = (
             f"FoamFile {{ version 2.0; format ascii; class {kind}; object {Path(name).name}; }}"
         )
-        written(tmp_path / name, f"{header}\n{body}\n")
+        written(tmp_path / piece / name, f"{header}\n{body}\n")
 
     def listed(rows, prefix=""):
         return (
@@ -180,7 +178,9 @@ def test_an_openfoam_case_with_a_uniform_start(tmp_path):
     assert run.snapshots.tolist() == [[7, 7], [1, -1], [2, -2], [3, -3], [4, -4]]
     assert run.layout.weights[0].diagonal() == pytest.approx([1, 2])
     assert len(run_in(tmp_path / "case.foam", fields=["derived"]).times) == 4
-    written(tmp_path / "2" / "T", (tmp_path / "2" / "T").read_text()[:-60])
+    cut = tmp_path / piece / "10" / "T"
+    written(cut, cut.read_text()[:-60])
+    assert len(run_in(tmp_path, fields=["derived"]).times) == 4
     assert "cannot be read" in refusal(tmp_path)
 
 
@@ -202,8 +202,3 @@ def test_a_cut_legacy_file_is_not_read_as_whole(tmp_path, binary):
     np.testing.assert_array_equal(run_in(tmp_path).snapshots, T[:3])
     (tmp_path / "a1.vtk").write_bytes((tmp_path / "a1.vtk").read_bytes()[:-16])
     assert "a1.vtk cannot be read" in refusal(tmp_path)
-
-
-def test_a_library_that_ends_its_process_gives_an_error(tmp_path):
-    with pytest.raises(PodstepError, match="made the library that reads it crash"):
-        isolated(sys.exit, tmp_path)

@@ -1,4 +1,5 @@
 import h5py
+import meshio
 import numpy as np
 import pytest
 
@@ -107,6 +108,17 @@ def test_listed_times_and_spatial_collections(tmp_path):
     run = run_in(write_xdmf(tmp_path / "a.xmf", temporal([clock, *steps])))
     assert run.times.tolist() == [1, 2, 4]
     np.testing.assert_array_equal(field_of(run, "T")[:, np.lexsort(run.layout.mesh.points.T)], T)
+
+
+def test_a_series_written_by_meshio(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with meshio.xdmf.TimeSeriesWriter("a.xdmf") as writer:
+        writer.write_points_cells(SQUARES, [("quad", QUADS[:1]), ("triangle", [[1, 2, 5]])])
+        for step, values in enumerate(T):
+            writer.write_data(0.1 * step, point_data={"T": values})
+    run = run_in("a.xdmf")
+    np.testing.assert_array_equal(run.snapshots, T)
+    assert run.layout.weights[0].sum() == pytest.approx(2)
 
 
 def test_a_regular_lattice_is_given_from_z_to_x(tmp_path):
