@@ -163,8 +163,7 @@ def read_table(path: Path | str, expected: Collection[str] = ()) -> Table:
             f"{path}, line {first_line}: the rows are far shorter than the header of {width:,} "
             "columns. Give every row a value for each."
         )
-    named = all(ord(character) < 128 for name in header for character in name)
-    return Table(path, header, width, lines, first_line, separator, () if named else notes)
+    return Table(path, header, width, lines, first_line, separator, notes)
 
 
 def _split(path: Path, lines: Sequence[str], separator: str, first_line: int) -> Iterator[Row]:

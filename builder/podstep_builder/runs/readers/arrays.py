@@ -18,7 +18,7 @@ from podstep_builder.runs.readers import companions
 from podstep_builder.runs.readers.archive import Archive, Quantity, Reading, Record, allocate
 from podstep_builder.runs.readers.arrangement import Arranged, arranged, stack_of
 from podstep_builder.runs.readers.axes import Sizes
-from podstep_builder.runs.readers.companions import Arrays
+from podstep_builder.runs.readers.companions import Arrays, leaf
 from podstep_builder.runs.readers.meshes import point_cloud
 from podstep_builder.runs.readers.stored import copy_run
 from podstep_builder.study.data import DataOptions
@@ -67,7 +67,7 @@ def array_archive(
             f"{place}: `{first.name}` has shape {shape} and `{odd[0].name}` has "
             f"{odd[0].array.shape}, which are not the same runs and times. Choose with --field."
         )
-    quantities = tuple(_quantity(one, names) for one in found)
+    quantities = tuple(_quantity(one, [] if fields else names) for one in found)
     recognised: dict[str, Any] = {"axes": first.axes} if first.inferred and not found[1:] else {}
     notes += tuple(note for one in found for note in one.notes)
     read = partial(_read_arrays, dict(zip((q.name for q in quantities), found, strict=True)))
@@ -120,7 +120,7 @@ def _field_arrays(
         if name not in roles.values() and "@" not in name and array.long_axes
         if array.numeric or array.dtype.hasobject
     }
-    by_leaf = {name.rpartition("/")[2]: name for name in rest} | {name: name for name in rest}
+    by_leaf = {leaf(name): name for name in rest} | {name: name for name in rest}
     asked = [by_leaf[name] for field in options.fields if (name := match_name(field, by_leaf))]
     if asked and len(asked) == len(options.fields):
         return list(dict.fromkeys(asked))
@@ -154,11 +154,11 @@ def _possible_runs(
 
 
 def _quantity(found: Arranged, names: Sequence[str]) -> Quantity:
-    leaf = found.name.rpartition("/")[2]
-    unique = sum(name.rpartition("/")[2] == leaf for name in names) == 1
-    name = (
-        UNNAMED_FIELD if folded(leaf) in ("snapshots", "arr_0") else leaf if unique else found.name
-    )
+    """An array in a group goes by its own name, if no other of `names` has it."""
+    own = leaf(found.name)
+    name = own if sum(leaf(name) == own for name in names) == 1 else found.name
+    if folded(name) in ("snapshots", "arr_0"):
+        name = UNNAMED_FIELD
     return Quantity(name, found.nodes, found.components, unit=found.array.unit)
 
 

@@ -35,16 +35,21 @@ _NAMES = {
 }
 
 
+def leaf(name: str) -> str:
+    """Return an array's or an attribute's own name, without those of the groups around it."""
+    return name.rpartition("/")[2].lstrip("@")
+
+
 def roles_of(arrays: Arrays, times: str | None) -> dict[str, str]:
     """Return the name of the array that plays each role, for the roles that some array plays."""
     roles = {} if times is None else {"times": times}
     for role, aliases in _NAMES.items():
         alike = [
-            (aliases.index(folded(leaf)), leaf != leaf.lower(), name.count("/"), name)
+            (aliases.index(folded(own)), own != own.lower(), name.count("/"), name)
             for name, array in arrays.items()
-            if folded(leaf := name.rpartition("/")[2].lstrip("@")) in aliases
+            if folded(own := leaf(name)) in aliases
             and name != times
-            and ((leaf == role and len(role) > 2) or _can_be(role, array))
+            and ((own == role and len(role) > 2) or _can_be(role, array))
         ]
         if alike:
             roles.setdefault(role, min(alike)[-1])

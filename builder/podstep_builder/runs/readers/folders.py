@@ -13,14 +13,12 @@ from podstep_builder.text.numerals import is_number
 
 LISTS = (".pvd", ".series")
 XDMF = (".xdmf", ".xmf")
-TIMED = (".case", ".vtkhdf")
 HDF5 = (".h5", ".hdf5", ".hdf", ".he5")
 
 # In a folder, a file that describes others stands for them.
 _PRECEDENCE = (
     *((suffix,) for suffix in LISTS),
     XDMF,
-    TIMED,
     exodus.SUFFIXES,
     (".frd",),
     *((suffix,) for suffix in vtk_files.SNAPSHOT_SUFFIXES),

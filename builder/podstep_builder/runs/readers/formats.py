@@ -55,8 +55,6 @@ def files_of(path: Path) -> list[Path]:
         return [path, *vtk_files.with_pieces(listed)]
     if suffix in folders.XDMF:
         return Document(path).files()
-    if suffix == ".case":
-        return sorted(file for file in path.parent.iterdir() if file.is_file())
     return exodus.exodus_files(path)
 
 
@@ -78,7 +76,7 @@ def _remembered(path: Path, version: str, options: str) -> Archive:
 
 def _archive(path: Path, version: str, options: DataOptions) -> Archive:
     if case := folders.foam_case(path):
-        return vtk_files.timed_archive(case, version)
+        return vtk_files.foam_archive(case, version)
     if series := _series(path):
         vtk = series[0].suffix.lower() in vtk_files.SNAPSHOT_SUFFIXES
         return (vtk_files.numbered_archive if vtk else plain_archive)(path, series)
@@ -96,8 +94,6 @@ def _archive(path: Path, version: str, options: DataOptions) -> Archive:
         return vtk_files.listed_archive(path)
     if suffix in folders.XDMF:
         return xdmf_archive(path)
-    if suffix in folders.TIMED:
-        return vtk_files.timed_archive(path, version)
     if suffix == ".frd":
         return open_frd(path)
     if exodus.is_exodus(path):

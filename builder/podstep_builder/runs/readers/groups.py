@@ -12,7 +12,13 @@ from numpy.typing import NDArray
 from podstep.errors import PodstepError
 from podstep_builder.runs.readers.archive import Archive, Record
 from podstep_builder.runs.readers.arrays import UNNAMED_FIELD, array_archive
-from podstep_builder.runs.readers.companions import TIME_NAMES, Arrays, parameter_rows, roles_of
+from podstep_builder.runs.readers.companions import (
+    TIME_NAMES,
+    Arrays,
+    leaf,
+    parameter_rows,
+    roles_of,
+)
 from podstep_builder.runs.readers.meshes import point_difference
 from podstep_builder.runs.readers.stored import Index, Stored, in_memory
 from podstep_builder.study.data import DataOptions
@@ -26,14 +32,15 @@ _RUN_WORDS = re.compile(r"run|case|sim|sample|traj|snapshots", re.IGNORECASE)
 
 def grouped_archive(place: str, arrays: Arrays, options: DataOptions, native: bool) -> Archive:
     """Find the runs among arrays, whether they share one array or each has a group."""
-    if "snapshots" in arrays:
-        return array_archive(place, arrays, options, native)
     groups, shared = _numbered(arrays)
-    if not groups:
+    asked = any(field in arrays and field not in shared for field in options.fields)
+    if "snapshots" in arrays or asked or not groups:
         return array_archive(place, arrays, options, native)
     if _are_runs(groups, shared, options):
         runs = _with_parameters(place, groups, shared)
-        return joined(place, runs, partial(grouped_archive, native=native), options)
+        archive = joined(place, runs, partial(grouped_archive, native=native), options)
+        note = f"{place}: each of `{next(iter(runs))}` to `{[*runs][-1]}` was taken as a run."
+        return replace(archive, notes=(note, *archive.notes))
     return _stepped(place, groups, shared, options)
 
 
@@ -44,7 +51,7 @@ def _are_runs(groups: Mapping[str, Arrays], shared: Arrays, options: DataOptions
         return False
     own = roles_of(first, options.times if options.times in first else None).get("times")
     # In a group of one time, `T` is a temperature.
-    if own and own.rpartition("/")[2] != "T":
+    if own and leaf(own) != "T":
         return True
     if _clocks(first):
         return False
@@ -104,6 +111,8 @@ def _numbered(arrays: Arrays) -> tuple[dict[str, dict[str, Stored]], dict[str, S
         if (index := next(numbered, None)) is None:
             continue
         label, rest = parts[index], parts[:index] + parts[index + 1 :]
+        # DOLFINx names the time 0.25 `0_25`.
+        label = label.replace("_", ".") if re.fullmatch(r"\d+_\d+(e-\d+)?", label) else label
         family = natural_key(label)[0]
         if not rest:
             rest = [NUMBER_IN_NAME.sub("", label).strip("_- =") or UNNAMED_FIELD]
@@ -138,16 +147,11 @@ def _numbered(arrays: Arrays) -> tuple[dict[str, dict[str, Stored]], dict[str, S
 
 
 def _ordered(groups: Mapping[str, Any]) -> list[str]:
-    return sorted(groups, key=lambda label: _number(label))
+    return sorted(groups, key=natural_key)
 
 
 def _numbers(groups: Mapping[str, Any]) -> list[tuple[float, ...]]:
-    return sorted(map(_number, groups))
-
-
-def _number(label: str) -> tuple[float, ...]:
-    """DOLFINx names the time 0.25 `0_25`."""
-    return natural_key(label.replace("_", ".") if re.fullmatch(r"\d+_\d+", label) else label)[1]
+    return sorted(natural_key(label)[1] for label in groups)
 
 
 def _clocks(group: Arrays) -> list[str]:
@@ -155,8 +159,8 @@ def _clocks(group: Arrays) -> list[str]:
     return [
         name
         for name, array in group.items()
-        if (leaf := name.rpartition("/")[2].lstrip("@")) != "T"
-        and folded(leaf) in (*TIME_NAMES, "timestamp")
+        if leaf(name) != "T"
+        and folded(leaf(name)) in (*TIME_NAMES, "timestamp")
         and array.numeric
         and not array.long_axes
     ]
@@ -169,18 +173,17 @@ def _with_parameters(place: str, groups: Mapping[str, Arrays], shared: Arrays) -
     if name := roles_of(shared, None).get("parameters"):
         rows = parameter_rows(place, shared[name].whole(place), len(runs), None)
         return {
-            k: run | {name: in_memory(row)}
-            for (k, run), row in zip(runs.items(), rows, strict=True)
+            label: runs[label] | {name: in_memory(row)}
+            for label, row in zip(runs, rows, strict=True)
         }
-    if (
-        "parameters" in roles_of(first, None)
-        and roles_of(first, None)["parameters"].count("@") == 0
-    ):
+    own = roles_of(first, None).get("parameters")
+    # A single `mu` is one parameter among the others, such as a viscosity.
+    if own and (leaf(own) != "mu" or first[own].long_axes):
         return dict(runs)
     columns = {
         name: [group[name].whole(place).item() for group in groups.values()]
         for name in first
-        if folded(name.rpartition("/")[2].lstrip("@")) not in ("dt", "seed", "id", "index", "run")
+        if folded(leaf(name)) not in ("dt", "seed", "id", "index", "run")
         and all(
             name in group and group[name].numeric and not group[name].long_axes
             for group in groups.values()
@@ -189,7 +192,7 @@ def _with_parameters(place: str, groups: Mapping[str, Arrays], shared: Arrays) -
     columns = {name: values for name, values in columns.items() if len(set(values)) > 1}
     if not columns:
         return dict(runs)
-    names = in_memory(np.array([name.rpartition("/")[2].lstrip("@") for name in columns]))
+    names = in_memory(np.array([leaf(name) for name in columns]))
     rows = np.array(list(columns.values())).T
     return {
         label: run | {"parameters": in_memory(row), "parameter_names": names}
@@ -206,7 +209,9 @@ def _stepped(
     arrays = {**shared, **{fixed[r]: steps[0][fixed[r]] for r in ("points", *"xyz") if r in fixed}}
     names = [n for n, a in steps[0].items() if a.numeric and a.long_axes and n not in arrays]
     names = [name for name in names if "@" not in name]
-    for name in names:
+    leaves = [leaf(name) for name in names]
+    fields = leaves if len({*leaves, *arrays}) == len(leaves) + len(arrays) else names
+    for name, field in zip(names, fields, strict=True):
         for label, step in groups.items():
             if name not in step or step[name].shape != steps[0][name].shape:
                 raise PodstepError(
@@ -216,14 +221,14 @@ def _stepped(
         parts = [step[name] for step in steps]
         dtype = np.result_type(*{part.dtype for part in parts})
         read = partial(_read_steps, place, parts)
-        arrays[name] = Stored((len(parts), *parts[0].long_axes), dtype, read, unit=parts[0].unit)
+        arrays[field] = Stored((len(parts), *parts[0].long_axes), dtype, read, unit=parts[0].unit)
     notes: tuple[str, ...] = ()
     if clocks := [name for name in _clocks(steps[0]) if all(name in step for step in steps)]:
         arrays["times"] = in_memory(np.array([s[clocks[0]].whole(place).item() for s in steps]))
     elif options.times is None and not {"times", "dt"} & roles_of(shared, None).keys():
-        arrays["times"] = in_memory(np.array([_number(label)[-1] for label in groups]))
+        arrays["times"] = in_memory(np.array([natural_key(label)[1][-1] for label in groups]))
         notes = (f"{place}: the times are the numbers in the arrays' names. Set `dt` if not.",)
-    archive = array_archive(place, arrays, options, native=True, fields=names, one_run=True)
+    archive = array_archive(place, arrays, options, native=True, fields=fields, one_run=True)
     return replace(archive, notes=archive.notes + notes)
 
 

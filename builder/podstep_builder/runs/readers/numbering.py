@@ -33,15 +33,18 @@ def siblings(path: Path) -> list[Path]:
     return by_value(near if len(near) > 1 else alike)
 
 
-def times_in_names(files: Sequence[Path]) -> list[float]:
-    """Return the last number that tells all the files apart."""
+def times_in_names(files: Sequence[Path]) -> tuple[list[float], tuple[str, ...]]:
+    """Return the last number that tells all the files apart, and a note that says so."""
     numbers = [numbers_in(file) for file in files]
     if len(files) == 1:
-        return [0.0]
+        return [0.0], ()
     if len({family(file) for file in files}) == 1 and len(set(map(len, numbers))) == 1:
         varying = [column for column in zip(*numbers, strict=True) if len(set(column)) > 1]
         if varying and all(len(set(column)) == len(files) for column in varying):
-            return list(varying[-1])
+            return list(varying[-1]), (
+                f"The times of {len(files)} files from {files[0].name} on are the numbers in their "
+                "names. Set `dt` if those only count the steps.",
+            )
     raise PodstepError(
         f"The files from {files[0]} to {files[-1].name} are not one series with a number for each "
         "time. Name one run by a pattern such as `run1_*.vtu`, or list such patterns in a table."

@@ -47,11 +47,8 @@ def plain_archive(path: Path, files: Sequence[Path]) -> Archive:
     inside = [_time(file) for file in files] if _time(files[0]) is not None else []
     if inside and None not in inside:
         return series_archive(str(path), [time or 0.0 for time in inside], read)
-    note = (
-        f"The times of {len(files)} files from {files[0].name} on are the numbers in their names. "
-        "Set `dt` if those only count the steps."
-    )
-    return series_archive(str(path), times_in_names(files), read, (note,))
+    times, notes = times_in_names(files)
+    return series_archive(str(path), times, read, notes)
 
 
 def _time(path: Path) -> float | None:

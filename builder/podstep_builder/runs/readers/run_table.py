@@ -128,9 +128,10 @@ def _file(table: Table, row: Row, column: int) -> Path:
     path = locate(written, table.path.parent)
     if not path.exists() and not is_pattern(path):
         near = sorted(entry.name for entry in path.parent.iterdir()) if path.parent.is_dir() else []
+        hints = [*table.notes, *([suggestion(path.name, near)] if near else [])]
         raise PodstepError(
-            f"{table.place(line, column)}: `{written}` does not exist. Paths start from the "
-            f"table's folder. {suggestion(path.name, near) if near else ''}".rstrip()
+            f"{table.place(line, column)}: `{written}` does not exist. "
+            + " ".join(["Paths start from the table's folder.", *hints])
         )
     return path
 

@@ -18,11 +18,11 @@ _TIME_ARRAYS = ("TimeValue", "TIME", "Time", "time")
 
 
 def load_times(path: Path, stamp: str) -> Arrays:
-    """Return the times of a file or a case that holds many."""
+    """Return the times of an OpenFOAM case."""
     with _errors(path):
-        information = _timed_reader(path, stamp).GetOutputInformation(0)
-        key = _pipeline().TIME_STEPS()
-        return {"times": np.array(information.Get(key) if information.Has(key) else [], float)}
+        times = _foam_reader(path, stamp).GetTimeValues()
+        count = times.GetNumberOfTuples() if times else 0
+        return {"times": np.array([times.GetValue(step) for step in range(count)])}
 
 
 def load_blocks(
@@ -38,9 +38,8 @@ def load_blocks(
                     getattr(reader, f"ReadAll{kind}On")()
             reader.Update()
         else:
-            reader = _timed_reader(path, stamp)
-            if path.is_dir():
-                _select(reader, names)
+            reader = _foam_reader(path, stamp)
+            _select(reader, names)
             reader.UpdateTimeStep(time)
         data = reader.GetOutputDataObject(0)
     if data is None:
@@ -121,13 +120,8 @@ def _arrays(grid: Any, names: Sequence[str] | None) -> Iterator[tuple[str, Any]]
 
 
 @lru_cache(maxsize=1)
-def _timed_reader(path: Path, _stamp: str) -> Any:
+def _foam_reader(path: Path, _stamp: str) -> Any:
     """Kept between calls, since it holds the mesh."""
-    pyvista = _pyvista(path)
-    if not path.is_dir():
-        reader = pyvista.get_reader(path).reader
-        reader.UpdateInformation()
-        return reader
     from vtkmodules.vtkIOParallel import vtkPOpenFOAMReader
 
     def times(folder: Path) -> int:
@@ -167,14 +161,8 @@ def _errors(path: Path, ignored: bool = False) -> Iterator[None]:
     text = output.decode(errors="replace") if isinstance(output, bytes) else output
     for message in text.split("\n\n"):
         if not ignored and re.search(r"\b(ERROR|Error|Unexpected)\b", message):
-            _timed_reader.cache_clear()
+            _foam_reader.cache_clear()
             raise ValueError(" ".join(message.partition("\n")[2].split("): ", 1)[-1].split()))
-
-
-def _pipeline() -> Any:
-    from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline
-
-    return vtkStreamingDemandDrivenPipeline
 
 
 def _pyvista(path: Path) -> Any:

@@ -1,4 +1,4 @@
-"""Series of VTK files, and the formats with times of their own that VTK reads, such as OpenFOAM."""
+"""Series of VTK files, and OpenFOAM cases, which VTK reads too."""
 
 import json
 from collections.abc import Collection, Sequence
@@ -57,11 +57,7 @@ def listed_archive(path: Path) -> Archive:
 
 def numbered_archive(path: Path, files: Sequence[Path]) -> Archive:
     """Return the run of files that each hold one time, which is inside them or in their names."""
-    times = times_in_names(files)
-    note = (
-        f"The times of {len(files)} files from {files[0].name} on are the numbers in their names."
-    )
-    notes: tuple[str, ...] = (f"{note} Set `dt` if those only count the steps.",)
+    times, notes = times_in_names(files)
     if "time" in isolated(load_blocks, files[0], names=[]):
         inside = [isolated(load_blocks, file, names=[]).get("time") for file in files]
         known = [float(time[0]) for time in inside if time is not None]
@@ -70,8 +66,8 @@ def numbered_archive(path: Path, files: Sequence[Path]) -> Archive:
     return _archive(path, [(time, [file]) for time, file in zip(times, files, strict=True)], notes)
 
 
-def timed_archive(path: Path, stamp: str) -> Archive:
-    """Return the run of an OpenFOAM case's folder, or of an EnSight or VTKHDF file."""
+def foam_archive(path: Path, stamp: str) -> Archive:
+    """Return the run of an OpenFOAM case's folder."""
     times = isolated(load_times, path, stamp=stamp)["times"]
 
     def read(step: int, keys: Collection[Key] | None) -> Frame:

@@ -168,13 +168,14 @@ def test_hdf5_groups_are_runs_with_their_attributes_as_parameters(tmp_path):
     assert runs[0].layout.fields[0].unit == "K"
 
 
-@pytest.mark.parametrize("name", ["T/{time}", "T_{time}", "step_{step}/T"])
+@pytest.mark.parametrize("name", ["T/{time}", "T/{underscored}", "T_{time}", "step_{step}/T"])
 def test_hdf5_arrays_of_one_time_each_are_ordered_by_value(tmp_path, name):
     times = ["0", "1e-05", "0.5", "2", "10"]
     with h5py.File(path := tmp_path / "a.h5", "w") as file:
         file["mesh/coordinates"] = counted(30, 3)
         for step, time in enumerate(times):
-            file[name.format(time=time, step=5 * step)] = RUNS[0, step]
+            names = {"time": time, "underscored": time.replace(".", "_"), "step": 5 * step}
+            file[name.format(**names)] = RUNS[0, step]
             if "step" in name:
                 file[f"step_{5 * step}"].attrs["time"] = float(time)
     run = run_in(path)
@@ -200,14 +201,14 @@ def test_a_linear_input_needs_its_last_sample():
 def test_arrays_in_memory_may_be_mappings_and_differ_in_length():
     lengths = (20, 12)
     source = from_arrays(
-        {"T": [RUNS[0], RUNS[1, :12]], "x": [RUNS[2], RUNS[3, :12]]},
+        {"dp/dx": [RUNS[0], RUNS[1, :12]], "x": [RUNS[2], RUNS[3, :12]]},
         times=[TIMES[:n] for n in lengths],
         parameters={"k": [1, 2], "h": [3, 4]},
         inputs={"q": [counted(n) for n in lengths]},
     )
     run = pickle.loads(pickle.dumps(source.cases[1])).load()
     np.testing.assert_array_equal(run.snapshots, np.hstack([RUNS[1, :12], RUNS[3, :12]]))
-    assert run.parameters.tolist() == [2, 4]
+    assert (names_of(run), run.parameters.tolist()) == (["dp/dx", "x"], [2, 4])
     assert describe(source)["parameters"][1] == {
         "name": "h",
         "unit": "",

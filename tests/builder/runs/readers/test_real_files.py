@@ -24,6 +24,7 @@ def test_moose(real_data):
     [
         ("ogs_pvd", "temperature", (97, 190), 86400, 352.630082),
         ("ogs_xdmf", "temperature", (97, 190), 86400, 352.630082),
+        ("dolfinx_xdmf/diffusion.h5", "Temperature", (101, 49), 1, 864.848581),
         ("dolfinx_xdmf", "Temperature", (101, 49), 1, 864.848581),
     ],
 )
