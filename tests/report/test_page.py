@@ -17,7 +17,7 @@ from podstep.variables import Field, Output
 from podstep_builder.bundle import write_bundle
 from synthetic import random_surrogate
 
-HOSTILE = '</td><script>document.title="ran"</script>$\\x{$ 温度\x07'
+HOSTILE = '"><b><script>document.title="ran" $\\x{$ 温度\x07'
 FLAGS = (
     *("--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"),
     *("--disable-background-networking", "--disable-component-update"),

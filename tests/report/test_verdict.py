@@ -32,6 +32,7 @@ def findings(error=1e-2, floor=1e-5, method="held-out", **training):
         ({}, "stepper", "--effort thorough"),
         ({"paper": True}, "stepper", "without --paper"),
         ({"floor": 9e-3, "modes_needed": 17, "rank_was_given": True}, "basis", "17 modes"),
+        ({"floor": 3e-3, "modes_needed": 300}, "basis", "smoother"),
         ({"fitted_error": 1e-4}, "runs", "Add runs"),
         ({"fitted_error": 1e-4, "floor": 9e-3}, "runs", "Add runs"),
         ({"noise": 1e-2, "floor": 9e-3}, "noise", "cleaner"),

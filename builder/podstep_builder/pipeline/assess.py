@@ -45,9 +45,9 @@ def assess(
             precision, fitted_error, exact = "float64", exact, None
 
     measured = gauge.measure(precision)
-    if measured.accuracy and fitted_error > max(5 * measured.accuracy.mean, settings.tolerance):
+    if measured.accuracy and fitted_error > max(2 * measured.accuracy.mean, settings.tolerance):
         notes.append(
-            f"The fitted runs replay far worse (mean error: {scientific(fitted_error)}) than the "
+            f"The fitted runs replay worse (mean error: {scientific(fitted_error)}) than the "
             "unseen ones, so the stated accuracy does not hold over the whole range."
         )
     record = provenance(pool, fit, outputs.tables, settings, paper=paper)

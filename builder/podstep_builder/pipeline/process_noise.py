@@ -7,37 +7,62 @@ from podstep_builder.basis.pool import Pool
 from podstep_builder.fit.result import Fit, Trial
 from podstep_builder.trajectories import side_by_side
 
+MOST_INFLATION = 30.0
+
 
 def process_noise(pool: Pool, fit: Fit) -> Array:
-    """Return a lower-triangular L, (n, n), with `L @ L.T` the mean square of one-step errors.
+    """Return a lower-triangular L, (n, n), where `L @ L.T` is the covariance to add in a step.
 
-    They are those of unseen runs, where there are any. Memory has no truth, and so no error.
+    Its shape is that of the errors of single steps, on unseen runs where there are any. Such errors
+    keep their sign for many steps, which white noise does not. So L is raised until, as white
+    noise, it spoils whole runs as much as the model does. Memory has no truth, and so no error.
     """
-    basis, size = fit.basis, fit.stepper.state_size
-    blocks = []
-    for trial in fit.trials or [Trial(basis, fit.stepper, fit.fitted)]:
-        into_model = (trial.basis.modes.T / basis.scales**2) @ basis.modes
-        blocks.append(_one_step_errors(pool, trial) @ into_model)
-    errors = np.vstack(blocks)
-    triangle = np.asarray(np.linalg.qr(errors / np.sqrt(max(len(errors), 1)), mode="r"))
+    basis, trials = fit.basis, unseen_trials(fit)
+    errors, energies = [], np.zeros(2)
+    for trial in trials:
+        single, drifted, shaken = _errors(pool, trial)
+        errors.append(single @ ((trial.basis.modes.T / basis.scales**2) @ basis.modes))
+        energies += np.square(drifted).sum(), np.square(shaken).sum()
+    inflation = np.sqrt(energies[0] / energies[1]) if energies[1] > 0 else 1.0
+    factor = mean_square_factor(np.vstack(errors), fit.stepper.state_size)
+    return float(np.clip(inflation, 1.0, MOST_INFLATION)) * factor
+
+
+def unseen_trials(fit: Fit) -> tuple[Trial, ...]:
+    """Return the fit's trials. If no run could be held out, the fitted ones stand in."""
+    return fit.trials or (Trial(fit.basis, fit.stepper, fit.fitted),)
+
+
+def mean_square_factor(rows: Array, size: int) -> Array:
+    """Return a lower-triangular L, padded to (size, size), with `L @ L.T` the rows' mean square."""
+    triangle = np.asarray(np.linalg.qr(rows / np.sqrt(max(len(rows), 1)), mode="r"))
     factor = np.zeros((size, size))
-    factor[: basis.rank, : len(triangle)] = triangle.T
+    factor[: rows.shape[1], : len(triangle)] = triangle.T
     return factor
 
 
-def _one_step_errors(pool: Pool, trial: Trial) -> Array:
-    """Return (steps of all runs, rank), each step starting from the true coefficients."""
-    runs, stepper = [pool.runs[i] for i in trial.unseen], trial.stepper
+def _errors(pool: Pool, trial: Trial) -> tuple[Array, Array, Array]:
+    """Return the errors of single steps, those of whole runs, and the effect of white noise.
+
+    Each has a row for each step of each run. The noise is the first errors, with random signs.
+    """
+    runs, stepper, rank = [pool.runs[i] for i in trial.unseen], trial.stepper, trial.stepper.rank
     true = side_by_side([trial.basis.project(run) for run in runs])
     inputs = side_by_side([run.inputs for run in runs])
     parameters = np.array([run.parameters for run in runs])
-    lengths = np.array([len(run.inputs) for run in runs])
-    state, errors = stepper.start(parameters, true[0]), []
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(true), len(runs), 1))
+    states = np.stack([stepper.start(parameters, true[0])] * 3)
+    thrice, errors = np.stack([parameters] * 3), np.zeros((3, len(true) - 1, len(runs), rank))
     with np.errstate(all="ignore"):
         for k in range(len(true) - 1):
-            state = stepper.step(state, parameters, stepper.drive(inputs[k], inputs[k + 1], k))
-            errors.append((state[:, : stepper.rank] - true[k + 1])[k + 1 < lengths])
-            state[:, : stepper.rank] = true[k + 1]
-    stacked = np.vstack(errors)
-    sane: Array = stacked[(np.abs(stacked) < 1e6 * np.abs(true).max(initial=0)).all(axis=1)]
-    return sane
+            drive = stepper.drive(inputs[k], inputs[k + 1], k)
+            states = stepper.step(states, thrice, np.stack([drive] * 3))
+            reset, free, shaken = states[..., :rank]
+            errors[0, k] = reset - true[k + 1]
+            shaken += signs[k] * errors[0, k]
+            errors[1:, k] = free - true[k + 1], shaken - free
+            reset[:] = true[k + 1]
+    real = np.arange(1, len(true))[:, None] < [len(run.inputs) for run in runs]
+    sane = real & (np.abs(errors) < 1e6 * np.abs(true).max(initial=0)).all(axis=-1)
+    whole = sane.all(axis=0)
+    return errors[0, sane[0]], errors[1, whole], errors[2, whole]

@@ -110,6 +110,12 @@ def _limit_of_build(findings: Findings, training: Training) -> _Diagnosis:
             f"in float64 (in float32: {scientific(training.fitted_error)}).",
             "Build with --precision float64.",
         )
+    if _is_front(training) and 10 * floor > error:
+        return _Diagnosis(
+            "basis",
+            _basis_limit(rank, floor),
+            "Accept this error, or model a smoother field, a shorter time or narrower ranges.",
+        )
     if error > 3 * training.fitted_error:
         lacking = ", and hold shapes that the basis has not met" if 2 * floor > error else ""
         return _Diagnosis(
@@ -121,20 +127,29 @@ def _limit_of_build(findings: Findings, training: Training) -> _Diagnosis:
             else "Add runs with other inputs or initial states.",
         )
     if 1.5 * floor > error:
-        return _Diagnosis(
-            "basis",
-            f"The basis limits it: projecting the true runs on its {counted(rank, 'mode')} "
-            f"already leaves {scientific(floor)}, which no stepper can beat.",
-            _more_modes(training, rank),
-        )
+        return _Diagnosis("basis", _basis_limit(rank, floor), _more_modes(training, rank))
+    drivers = "save snapshots more often, or declare as an input whatever else drives the system."
+    remedy = f"Try --effort thorough, {drivers}"
+    if training.paper:
+        remedy = "Build without --paper: the default stepper is usually far more accurate."
+    elif error > USELESS_ERROR:
+        remedy = f"Unless it is chaos, {drivers}"
     return _Diagnosis(
         "stepper",
         f"The stepper limits it: the basis would allow {scientific(floor)}, but it misses even the "
         f"runs that it was fitted to (error: {scientific(training.fitted_error)}).",
-        "Build without --paper: the default stepper is usually far more accurate."
-        if training.paper
-        else "Try --effort thorough, save snapshots more often, or declare as an input "
-        "whatever else drives the system.",
+        remedy,
+    )
+
+
+def _is_front(training: Training) -> bool:
+    return training.modes_needed >= HOPELESS_RANK and not training.noise
+
+
+def _basis_limit(rank: int, floor: float) -> str:
+    return (
+        f"The basis limits it: projecting the true runs on its {counted(rank, 'mode')} "
+        f"already leaves {scientific(floor)}, which no stepper can beat."
     )
 
 
@@ -181,7 +196,7 @@ def _warnings(findings: Findings) -> tuple[str, ...]:
 
 def _no_chance(findings: Findings, training: Training) -> list[str]:
     reasons = []
-    if training.modes_needed >= HOPELESS_RANK and not training.noise:
+    if _is_front(training):
         reasons.append(
             f"The aim needs {training.modes_needed} modes or more, as moving fronts, shocks and "
             "turbulence do. A small linear basis has no chance of following those closely."
