@@ -76,7 +76,7 @@ def study(tmp_path):
 
 
 def test_a_build_stops_at_the_tolerance_or_the_budget_and_reuses_runs(study, tmp_path, monkeypatch):
-    monkeypatch.setattr(budget, "_unseen_error", lambda pool, settings: 1 / len(pool.runs))
+    monkeypatch.setattr(budget, "_quick_error", lambda pool, settings: 1 / len(pool.runs))
     for tolerance, runs in [(0.08, 13), (1e-4, 20), (0.06, 17)]:
         pool = gather_adaptively(study, FitSettings(tolerance=tolerance), cache=tmp_path / "cache")
         assert len(pool.runs) == runs

@@ -13,6 +13,7 @@ from podstep_builder.adaptive.proposals import next_runs
 from podstep_builder.basis.gather import Gatherer
 from podstep_builder.basis.modes import field_errors
 from podstep_builder.basis.pool import Pool
+from podstep_builder.fit.result import Fit
 from podstep_builder.progress import Progress, silent
 from podstep_builder.runs.source import solver_cases, study_source
 from podstep_builder.study import Study
@@ -49,7 +50,7 @@ def gather_adaptively(
             same = settings.tolerance == FitSettings().tolerance
             trial = pool if same else gatherer.pool(settings.tolerance)
             progress("Checking the error", spent, budget)
-            if _unseen_error(trial, settings) <= settings.tolerance:
+            if _quick_error(trial, settings) <= settings.tolerance:
                 break
             count = max(FEWEST_ADDED, math.ceil(GROWTH * _training_runs(pool)))
             solved = {run.name for run in pool.runs}
@@ -76,12 +77,18 @@ def _training_runs(pool: Pool) -> int:
     return sum(run.role == "train" for run in pool.runs)
 
 
-def _unseen_error(pool: Pool, settings: FitSettings) -> float:
+def _quick_error(pool: Pool, settings: FitSettings) -> float:
     """Return the mean error of a quick fit. The test runs are kept out, to stay a fair test."""
     from podstep_builder.fit.default import fit_default
 
     pool = replace(pool, runs=tuple(run for run in pool.runs if run.role != "test"))
-    fit = fit_default(pool, settings.model_copy(update={"effort": "quick"}), silent)
+    return unseen_error(
+        pool, fit_default(pool, settings.model_copy(update={"effort": "quick"}), silent)
+    )
+
+
+def unseen_error(pool: Pool, fit: Fit) -> float:
+    """Return the mean error on the runs that the fit held out."""
     errors = []
     for trial in fit.trials:
         basis, stepper = trial.basis, trial.stepper

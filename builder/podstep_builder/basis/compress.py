@@ -6,7 +6,7 @@ import numpy as np
 
 from podstep.arrays import Array
 from podstep_builder.basis.frame import Frame, leading_directions, most_columns
-from podstep_builder.basis.product import InnerProduct, combine
+from podstep_builder.basis.product import InnerProduct, combine, inner_products
 from podstep_builder.basis.rounding import Rounding, rounding_noise
 from podstep_builder.runs.run import Run
 
@@ -49,8 +49,8 @@ def compress(run: Run) -> CompressedRun:
     """Return each field's deviation from its first snapshot, to within `ACCURACY`."""
     most = most_columns(run.snapshots.shape[1])
     fields = tuple(
-        _compress_field(run.snapshots[:, field.rows], InnerProduct(weights), most)
-        for field, weights in zip(run.layout.fields, run.layout.weights, strict=True)
+        _compress_field(run.snapshots[:, field.rows], product, most)
+        for field, product in zip(run.layout.fields, inner_products(run.layout), strict=True)
     )
     parameters, times, inputs = (
         np.array(values, dtype=np.float64) for values in (run.parameters, run.times, run.inputs)

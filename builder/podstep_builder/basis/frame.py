@@ -38,12 +38,14 @@ class Frame:
         self._covariance = np.zeros((0, 0))
         self.capped = False
 
-    def add(self, vectors: Array, gram: Array, mix: Array, allowed: float, weight: float) -> None:
+    def add(self, vectors: Array, gram: Array, mix: Array, allowed: float, weight: float) -> Array:
         """Hold the rows of `mix @ vectors` but for the `allowed` energy.
 
         `gram` is that of `vectors`. `weight` is the batch's say in what a full frame keeps.
+        Return the coordinates that `vectors` had in the frame before it grew.
         """
-        known = mix @ self.coordinates(vectors)
+        before = self._product(vectors, self._rows)
+        known = mix @ before
         whole = mix @ gram @ mix.T
         missing = whole - known @ known.T
         # The subtraction loses half the digits, so it only proposes directions. They are then
@@ -60,14 +62,17 @@ class Frame:
         self._covariance += weight**2 * (known.T @ known)
         if len(self._rows) > 1.25 * self._most:
             self._cut()
+        return before
 
     def settle(self) -> None:
         """Bring the frame within its cap, once all batches are in."""
         if len(self._rows) > self._most:
             self._cut()
 
-    def coordinates(self, vectors: Array) -> Array:
-        return self._product(vectors, self._rows)
+    def coordinates(self, vectors: Array, before: Array) -> Array:
+        """Return the vectors' coordinates, of which `add` gave the leading ones."""
+        before = before[:, :0] if self.capped else before
+        return np.hstack([before, self._product(vectors, self._rows[before.shape[1] :])])
 
     def finish(self, directions: Array | None = None) -> Array:
         """Hand over the frame's vectors as rows, or else these orthonormal mixes of them."""

@@ -3,10 +3,10 @@
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from podstep.errors import PodstepError
 from podstep_builder.basis.compress import CompressedRun, compress
@@ -142,11 +142,17 @@ class Gatherer:
         )
 
 
+@lru_cache
+def _thread_pools() -> ThreadpoolController:
+    """Found once, since the search takes longer than compressing a small run."""
+    return ThreadpoolController()
+
+
 def _compressed(case: Case, known_layouts: frozenset[str]) -> Outcome:
     """The task of a worker. A layout is sent back only if the build lacks it."""
     # On one thread, since sums are otherwise rounded differently from one machine to the next,
     # and workers that each use every core slow each other down.
-    with threadpool_limits(1):
+    with _thread_pools().limit(limits=1):
         try:
             run = checked(case.load())
         except RunFailedError as error:

@@ -6,10 +6,10 @@ orthogonal to every basis, and errors can be measured exactly without the mesh.
 """
 
 import hashlib
+from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from podstep.arrays import Array
 from podstep_builder.basis.compress import CompressedField
@@ -31,14 +31,15 @@ class Projection:
 class FieldMerger:
     """Call `add` for every run, then `project` for every run, then `finish`."""
 
-    def __init__(self, origin: Array, weights: sparse.csr_array, accuracy: float, most: int):
+    def __init__(self, origin: Array, product: InnerProduct, accuracy: float, most: int):
         self.origin = origin.copy()
         self._accuracy = accuracy
-        self._product = InnerProduct(weights)
+        self._product = product
         self._frame = Frame(self._product, most)
         self._largest = 0.0
         self._projections: list[Projection] = []
         self._allowed: list[float] = []
+        self._before: deque[Array] = deque()
         self._spare: list[float] = []
         self._starts: list[bytes] = []
 
@@ -60,15 +61,17 @@ class FieldMerger:
         allowed = min(max(self._accuracy**2 * energy, noise), whole / 4)
         self._allowed.append(allowed)
         self._largest = max(self._largest, whole)
+        before: Array = np.zeros((len(vectors), 0))
         if whole > 0:
             # Runs count alike, but for those so small that they may be all noise.
             weight = max(whole, 1e-3 * self._largest) ** -0.5
-            self._frame.add(vectors, gram, _triangle(mix), allowed, weight)
+            before = self._frame.add(vectors, gram, _triangle(mix), allowed, weight)
+        self._before.append(before[:, :0].copy() if self.capped else before)
 
     def project(self, field: CompressedField) -> None:
         self._frame.settle()
         vectors, gram, mix = self._from_origin(field)
-        known = self._frame.coordinates(vectors)
+        known = self._frame.coordinates(vectors, self._before.popleft())
         missing = np.maximum(np.sum((mix @ (gram - known @ known.T)) * mix, axis=1), 0)
         self._spare.append(max(self._allowed[len(self._spare)] - missing.sum(), 0))
         self._projections.append(Projection(mix @ known, missing + field.leftover))

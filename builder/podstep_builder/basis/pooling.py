@@ -11,6 +11,7 @@ from podstep_builder.basis.compress import ACCURACY, CompressedRun
 from podstep_builder.basis.frame import most_columns
 from podstep_builder.basis.merge import FieldMerger, Projection
 from podstep_builder.basis.pool import Pool, PooledRun
+from podstep_builder.basis.product import inner_products
 from podstep_builder.basis.resample import resample, resample_inputs, switches
 from podstep_builder.basis.timegrid import common_step, grid, is_on_step, start_together
 from podstep_builder.progress import Progress
@@ -35,8 +36,8 @@ def pool_runs(
     for index in range(count):
         run = fetch(index)
         mergers = mergers or [
-            FieldMerger(field.first, weights, accuracy, most)
-            for field, weights in zip(run.fields, layout.weights, strict=True)
+            FieldMerger(field.first, product, accuracy, most)
+            for field, product in zip(run.fields, inner_products(layout), strict=True)
         ]
         for merger, field in zip(mergers, run.fields, strict=True):
             merger.add(field)

@@ -1,21 +1,23 @@
 """Products of long vectors, a block of entries at a time, so that no copy has the mesh's size."""
 
 from collections.abc import Iterator
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
 
 from podstep.arrays import Array, Indices
+from podstep_builder.runs.run import Layout
 
-BLOCK = 2048
-"""Entries in a block. Fifty vectors of this length stay in the processor's cache."""
+BLOCK = 4000
+"""Entries in a block: few enough that a run's share of them stays in the processor's cache."""
 
 
 def blocks(entries: int) -> Iterator[slice]:
     return (slice(start, min(start + BLOCK, entries)) for start in range(0, entries, BLOCK))
 
 
-def shifted(rows: Array, entries: slice | Indices, offset: Array | None) -> Array:
+def _shifted(rows: Array, entries: slice | Indices, offset: Array | None) -> Array:
     """Return these entries of `rows - offset`, in float64."""
     if offset is None:
         return rows[:, entries]
@@ -27,7 +29,7 @@ def combine(mix: Array, rows: Array, offset: Array | None = None) -> Array:
     """Return `mix @ (rows - offset)`."""
     result = np.empty((len(mix), rows.shape[1]))
     for block in blocks(rows.shape[1]):
-        np.matmul(mix, shifted(rows, block, offset), out=result[:, block])
+        np.matmul(mix, _shifted(rows, block, offset), out=result[:, block])
     return result
 
 
@@ -40,9 +42,9 @@ class InnerProduct:
 
     def __init__(self, matrix: sparse.csr_array) -> None:
         self.diagonal: Array = np.asarray(matrix.diagonal(), dtype=np.float64)
-        self._strips = (
-            None if is_diagonal(matrix) else [_strip(matrix[b]) for b in blocks(matrix.shape[0])]
-        )
+        diagonal = is_diagonal(matrix)
+        self._uniform = diagonal and not np.ptp(self.diagonal)
+        self._strips = [] if diagonal else [_strip(matrix, b) for b in blocks(matrix.shape[0])]
 
     def __call__(
         self, rows: Array, others: Array | None = None, offset: Array | None = None
@@ -52,28 +54,42 @@ class InnerProduct:
         if not total.size:
             return total
         for index, block in enumerate(blocks(rows.shape[1])):
-            if self._strips is None and others is None:
-                scaled = shifted(rows, block, offset) * np.sqrt(self.diagonal[block])
-                total += scaled @ scaled.T
-                continue
-            if self._strips is None:
-                weighted = shifted(rows, block, offset) * self.diagonal[block]
+            if self._strips:
+                reached, strip, own = self._strips[index]
+                columns = np.ascontiguousarray(_shifted(rows, reached, offset).T)
+                plain, weighted = columns[own].T, (strip @ columns).T
             else:
-                reached, strip = self._strips[index]
-                weighted = (strip @ shifted(rows, reached, offset).T).T
-            total += (
-                weighted @ (shifted(rows, block, offset) if others is None else others[:, block]).T
-            )
-        return total
+                plain = weighted = _shifted(rows, block, offset)
+                if not self._uniform:
+                    weighted = plain * self.diagonal[block]
+            total += weighted @ (plain if others is None else others[:, block]).T
+        return total * self.diagonal[0] if self._uniform else total
 
 
-def _strip(rows: sparse.csr_array) -> tuple[slice | Indices, sparse.csr_array]:
-    """Return the entries that these rows of the matrix reach, and the rows on those alone."""
-    low, high = int(rows.indices.min()), int(rows.indices.max()) + 1
+_products: WeakKeyDictionary[Layout, tuple[InnerProduct, ...]] = WeakKeyDictionary()
+
+
+def inner_products(layout: Layout) -> tuple[InnerProduct, ...]:
+    """Return that of each field, prepared only once for all the runs that share the layout."""
+    if layout not in _products:
+        _products[layout] = tuple(InnerProduct(matrix) for matrix in layout.weights)
+    return _products[layout]
+
+
+def _strip(
+    matrix: sparse.csr_array, block: slice
+) -> tuple[slice | Indices, sparse.csr_array, slice]:
+    """Return the entries that a block of rows reaches, the rows on those alone, and its own."""
+    starts = matrix.indptr[block.start : block.stop + 1]
+    stored = slice(starts[0], starts[-1])
+    indices, own = matrix.indices[stored], np.arange(block.start, block.stop, dtype=starts.dtype)
+    low, high = min(indices.min(initial=own[0]), own[0]), indices.max(initial=own[-1]) + 1
     reached: slice | Indices
-    if high - low <= 3 * BLOCK:
-        reached, columns, width = slice(low, high), rows.indices - low, high - low
+    if high - low <= 4 * BLOCK:
+        reached, columns, width, first = slice(low, high), indices - low, high - low, own[0] - low
     else:
-        reached, columns = np.unique(rows.indices, return_inverse=True)
+        reached = np.union1d(indices, own)
+        columns, first = np.searchsorted(reached, indices), np.searchsorted(reached, own[0])
         width = len(reached)
-    return reached, sparse.csr_array((rows.data, columns, rows.indptr), (rows.shape[0], width))
+    strip = sparse.csr_array((matrix.data[stored], columns, starts - starts[0]), (len(own), width))
+    return reached, strip, slice(first, first + len(own))

@@ -32,12 +32,13 @@ class Rounding:
 
     def explains(self, values: Array, others: Array) -> bool:
         """Tell whether rounding alone can account for the difference of two snapshots."""
-        changes, largest = np.abs(others - values), np.abs(values).max(keepdims=True)
-        slack = 100 * SOLVER_NOISE * largest
-        # The first test is only a short cut, for the usual case of a real change.
-        return bool(
-            changes.max() <= 2.5 * self.spacing(largest) + slack
-            and np.all(changes <= 2.5 * self.spacing(values) + slack)
+        if np.array_equal(values, others):
+            return True
+        slack = 100 * SOLVER_NOISE * max(values.max(), -values.min())
+        # A sample first, which settles the usual case of a real change.
+        return all(
+            np.all(np.abs(others[some] - values[some]) <= 2.5 * self.spacing(values[some]) + slack)
+            for some in (slice(None, None, len(values) // SAMPLE + 1), slice(None))
         )
 
 

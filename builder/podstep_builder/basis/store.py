@@ -16,7 +16,7 @@ from podstep_builder.basis.records import (
     recorded_run,
     run_record,
 )
-from podstep_builder.runs.cache import Cache, Record, parse_record, write_record
+from podstep_builder.runs.cache import Cache, Record, parse_record
 from podstep_builder.runs.run import Case, Layout
 
 MEMORY = 2**27
@@ -76,8 +76,9 @@ class Store:
         record = self._held.get(index)
         if self._spill is not None and index in self._spilled:
             start, stop = self._spilled[index]
-            self._spill.seek(start)
-            record = parse_record(np.fromfile(self._spill, dtype=np.uint8, count=stop - start))
+            record = parse_record(
+                np.asarray(np.memmap(self._spill, np.uint8, "r", start, stop - start))
+            )
         record = record or self._cached(index)
         return None if record is None else recorded_run(record)[0]
 
@@ -122,7 +123,7 @@ class Store:
                 folder.mkdir(parents=True, exist_ok=True)
                 self._spill = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
             start = self._spill.seek(0, 2)
-            write_record(self._spill, record)
+            self._spill.writelines(record.chunks())
             self._spill.flush()
         except OSError as error:
             raise PodstepError(

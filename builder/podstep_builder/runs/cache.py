@@ -1,7 +1,7 @@
 """Records of arrays on disk, which are either whole or ignored.
 
-A file holds a CRC-32 of the rest, the length of a JSON header, that header, and the arrays that
-it lists. It holds no pickle, so a shared cache cannot run code.
+A file holds the length of a JSON header, that header, the arrays that it lists, and a CRC-32 of
+all that. It holds no pickle, so a shared cache cannot run code.
 """
 
 import hashlib
@@ -12,14 +12,14 @@ import zlib
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from podstep_builder.atomic import replacing
 
-PREFIX = struct.Struct("<II")
+PREFIX = struct.Struct("<I")
 ALIGNMENT = 64
 ABANDONED_AFTER = 3600
 """Seconds after which a half-written file is taken to be that of a build that was killed."""
@@ -37,26 +37,15 @@ class Record:
         shapes = [(array.dtype.str, array.shape) for array in self.arrays]
         header = json.dumps([self.values, shapes]).encode()
         header += b" " * (-(PREFIX.size + len(header)) % ALIGNMENT)
-        chunks: list[bytes | memoryview] = [struct.pack("<I", len(header)), header]
+        chunks: list[bytes | memoryview] = [PREFIX.pack(len(header)), header]
         for array in self.arrays:
             chunks += [np.ravel(array).view(np.uint8).data, bytes(-array.nbytes % ALIGNMENT)]
         return chunks
 
 
-def write_record(file: BinaryIO, record: Record) -> None:
-    chunks, checksum = record.chunks(), 0
-    for chunk in chunks:
-        checksum = zlib.crc32(chunk, checksum)
-    file.writelines([struct.pack("<I", checksum), *chunks])
-
-
-def parse_record(content: NDArray[np.uint8]) -> Record | None:
-    """Return the record, whose arrays are views of `content`, or None if it is damaged."""
-    if len(content) < ALIGNMENT:
-        return None
-    checksum, length = PREFIX.unpack_from(content.data)
-    if checksum != zlib.crc32(content[4:].data):
-        return None
+def parse_record(content: NDArray[np.uint8]) -> Record:
+    """Return the record whose chunks these are. Its arrays are views of them."""
+    (length,) = PREFIX.unpack_from(content.data)
     offset = PREFIX.size + length
     values, shapes = json.loads(content[PREFIX.size : offset].tobytes())
     arrays = []
@@ -80,13 +69,24 @@ class Cache:
 
     def get(self, key: str) -> Record | None:
         try:
-            return parse_record(np.fromfile(self._path(key), dtype=np.uint8))
+            content = np.fromfile(self._path(key), dtype=np.uint8)
         except OSError:
             return None
+        if len(content) < ALIGNMENT or content[-4:].tobytes() != _checksum([content[:-4].data]):
+            return None
+        return parse_record(content)
 
     def put(self, key: str, record: Record) -> None:
+        chunks = record.chunks()
         with replacing(self._path(key)) as draft, draft.open("wb") as file:
-            write_record(file, record)
+            file.writelines([*chunks, _checksum(chunks)])
 
     def _path(self, key: str) -> Path:
         return self.folder / f"{hashlib.sha256(key.encode()).hexdigest()[:40]}.record"
+
+
+def _checksum(chunks: list[bytes | memoryview]) -> bytes:
+    checksum = 0
+    for chunk in chunks:
+        checksum = zlib.crc32(chunk, checksum)
+    return checksum.to_bytes(4, "little")

@@ -18,6 +18,7 @@ from podstep_builder.runs.run import RunFailedError
 
 START_UP = 1.0
 """About how many seconds a worker takes to start and import a solver."""
+BYTES_A_SECOND = 1e8
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,14 @@ def usable_cores() -> int:
     return cores or 1
 
 
+def _seconds_to_send(task: Callable[[], object]) -> float:
+    """Arrays that are already in memory take longer to send than to compress."""
+    try:
+        return len(pickled(task)) / BYTES_A_SECOND
+    except UnsendableError:
+        return math.inf
+
+
 class _Crew:
     """A thread for each worker, so that a result is delivered while this process is busy too."""
 
@@ -94,18 +103,14 @@ class _Crew:
                 each = (time.monotonic() - began) / max(begun, 1)
                 if each * len(self._waiting) < 3 * START_UP:
                     continue
-                try:
-                    if task := self._tasks.prepare(self._waiting[0]):
-                        pickled(task)
-                    else:
-                        self._waiting.popleft()
-                        continue
-                except UnsendableError:
-                    return
+                if (task := self._tasks.prepare(self._waiting[0])) is None:
+                    self._waiting.popleft()
+                    continue
                 # A worker will need about as much memory as this process does now.
                 room = psutil.virtual_memory().available // psutil.Process().memory_info().rss
-                self.hire(min(cores - 1, room))
-                self._hired = room > 0
+                if room and _seconds_to_send(task) < each:
+                    self.hire(min(cores - 1, room))
+                    self._hired = True
                 return
 
     def retry_alone(self) -> None:

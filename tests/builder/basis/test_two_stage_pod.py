@@ -72,7 +72,7 @@ def test_singular_values_are_those_of_a_direct_svd(study):
 
 @pytest.mark.parametrize("shuffled", [False, True])
 def test_inner_products_by_blocks_are_the_plain_ones(shuffled):
-    rng, nodes = np.random.default_rng(0), 4 * BLOCK + 7
+    rng, nodes = np.random.default_rng(0), 5 * BLOCK + 7
     order = rng.permutation(nodes) if shuffled else np.arange(nodes)
     weights = mass_matrix(nodes)[order][:, order]
     rows, others, offset = rng.normal(size=(4, nodes)), rng.normal(size=(3, nodes)), order / nodes

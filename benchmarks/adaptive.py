@@ -1,0 +1,88 @@
+"""Runs placed by the estimated error, against Latin hypercubes of the same size.
+
+    python benchmarks/adaptive.py [--seeds 3] [PROBLEM ...]
+
+Each count is 0.7 times the next, so the aim of 30% fewer runs is met where the adaptive error is
+at most the Latin hypercube's of the row below. Counts include the validation runs, which the two
+designs share. Errors are means over 50 fresh runs, and geometric means over the seeds.
+"""
+
+import argparse
+import math
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from problems import fresh_cases
+
+from podstep_builder.adaptive import next_runs
+from podstep_builder.adaptive.budget import FEWEST_ADDED, GROWTH, unseen_error
+from podstep_builder.basis.gather import Gatherer, gather
+from podstep_builder.fit.default import fit_default
+from podstep_builder.problems import example_study
+from podstep_builder.progress import silent
+from podstep_builder.runs.source import solver_cases, study_source
+from podstep_builder.study.settings import FitSettings
+from podstep_builder.study.tables import SamplingTable
+
+COUNTS = (17, 24, 34, 49)
+VALIDATION = 4
+START = 8
+SETTINGS = FitSettings(effort="quick")
+CACHE = Path(__file__).parents[1] / "artifacts" / "benchmarks" / "cache"
+
+
+def sampled(name, seed, **sampling):
+    table = SamplingTable(seed=seed, validation=VALIDATION, test=0, **sampling)
+    return example_study(name).model_copy(update={"sampling": table})
+
+
+def latin_cases(name, seed, count):
+    return study_source(sampled(name, seed, method="latin", runs=count - VALIDATION)).cases
+
+
+def adaptive_cases(name, seed, count):
+    """Return the cases of a build with a budget, in order, without its checks of when to stop."""
+    study = sampled(name, seed, runs=START)
+    source = study_source(study)
+    cases = list(source.cases)
+    with closing(Gatherer(source, CACHE, 1, None, silent)) as gatherer:
+        gatherer.add(cases)
+        while len(cases) < count:
+            more = max(FEWEST_ADDED, math.ceil(GROWTH * (len(cases) - VALIDATION)))
+            points = next_runs(gatherer.pool(SETTINGS.tolerance), more, seed=seed)
+            added = solver_cases(study, points[: count - len(cases)], "train")
+            gatherer.add(added)
+            cases += added
+    return cases
+
+
+def error(name, cases):
+    source = replace(study_source(example_study(name)), cases=[*cases, *fresh_cases(name)])
+    pool = gather(source, tolerance=SETTINGS.tolerance, cache=CACHE, jobs=1)
+    return unseen_error(pool, fit_default(pool, SETTINGS, silent))
+
+
+def compare(name, seeds):
+    chains = [adaptive_cases(name, seed, COUNTS[-2]) for seed in seeds]
+    for count in COUNTS:
+        latin = [error(name, latin_cases(name, seed, count)) for seed in seeds]
+        adaptive = [error(name, cases[:count]) for cases in chains if count <= len(cases)]
+        print(f"| `{name}` | {count} | {summary(adaptive)} | {summary(latin)} |", flush=True)
+
+
+def summary(errors):
+    if not errors:
+        return ""
+    return f"{np.exp(np.log(errors).mean()):.1e} ({min(errors):.1e} to {max(errors):.1e})"
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("problems", nargs="*", default=["nonaffine", "burgers"])
+    parser.add_argument("--seeds", type=int, default=3)
+    arguments = parser.parse_args()
+    print("| Problem | Runs | Adaptive | Latin hypercube |\n|---|---|---|---|")
+    for problem in arguments.problems:
+        compare(problem, range(arguments.seeds))
