@@ -28,7 +28,10 @@ def find_header(top: Sequence[Row], expected: Collection[str]) -> tuple[tuple[st
     if index is None:
         first = next((line for line, cells in plain if all(map(is_number, cells[:2]))), plain[0][0])
         return (), width, first
-    header = _uncommented(top[index][1])
+    header = top[index][1]
+    # `#` alone may also be the name of a column that counts the rows.
+    if header[0] != "#" or len(header) != width:
+        header = _uncommented(header)
     if index + 2 < len(top) and _are_units(top[index + 1][1], header, top[index + 2][1]):
         index += 1
         units = [unit.strip("[]()") for unit in top[index][1]] + [""] * len(header)
@@ -43,13 +46,13 @@ def find_header(top: Sequence[Row], expected: Collection[str]) -> tuple[tuple[st
 def _expected_row(top: Sequence[Row], expected: Collection[str], width: int) -> int | None:
     wanted = {folded(name) for name in expected}
     found = [
-        (len(cells) >= width, not _is_comment(cells), hits, -index)
+        (len(cells) >= width, not _is_comment(cells), hits, index)
         for index, (_, cells) in enumerate(top)
         if (hits := len(wanted & _names(_uncommented(cells))))
     ]
     # A line of a preamble, such as `Time,14:54`, is narrower than the table or has a rival.
     if found and (max(found)[0] or (max(found)[1] and not _likely_row(top, width))):
-        return -max(found)[-1]
+        return max(found)[-1]
     return None
 
 

@@ -26,6 +26,8 @@ _SAMPLE_CHARACTERS = 4000
 _TOP_ROWS = 100
 _SPARSEST = 20
 """Cells for each character. Filling up short rows must not take far longer than reading them."""
+_BEFORE_UNIT = re.compile(r"(?<=\w) (?=[\[(])")
+"""This space separates no columns: a unit stays with its name."""
 _QUOTED = re.compile(r'"[^"]*"')
 _PLAIN = {mark: re.compile(rf"[-+0-9eE{mark}]*") for mark in ".,"}
 
@@ -176,6 +178,7 @@ def _split(path: Path, lines: Sequence[str], separator: str, first_line: int) ->
             line += 1
             if separator == " ":
                 text = " ".join(text.split(None, MAX_COLUMNS + 1))
+                text = _BEFORE_UNIT.sub("\xa0", text)
             if text.count(separator) > MAX_COLUMNS:
                 raise PodstepError(
                     f"{path}, line {line}: more than {MAX_COLUMNS:,} columns, the limit for a "

@@ -41,6 +41,8 @@ def test_a_guessed_code_page_is_noted(tmp_path):
         "Heater test, March\n\nOperator,Ann\n" + CLEAN,
         '# Exported,"by the rig\n' + CLEAN,
         "# " + CLEAN,
+        "% " + CLEAN.replace(",", "   "),
+        "Time,14:54\n" + CLEAN,
         CLEAN.replace("Wärme [W]", "Wärme\n-,W"),
         CLEAN.replace("1200.5", '"1,200.5"').replace("-2", "\u22122 W"),
         'time;Wärme [W]\n0;1.200,5\n0,5;-2\n"1";3E-05',

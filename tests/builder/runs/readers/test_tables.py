@@ -83,6 +83,11 @@ def test_the_key_follows_all_that_determines_a_run(folder):
     assert keys("out/run 1.npz,1\n") != [alone]
 
 
+def test_a_column_that_counts_the_rows_is_no_parameter(folder):
+    path = written(folder / "runs.csv", "#,file,k\n1,out/run 1.npz,5\n2,out/run 2.npz,6\n")
+    assert [run.parameters.tolist() for run in runs_in(path)] == [[5], [6]]
+
+
 def test_a_folder_of_results_is_a_run_for_each(folder):
     assert [run.name for run in runs_in(folder / "out")] == ["run 1.npz", "run 2.npz"]
 
