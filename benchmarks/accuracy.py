@@ -32,16 +32,23 @@ RANK_AND_REQUIRED = {
     "porous": (19, 1.0e-4),
     "plate": (16, 3.0e-4),
 }
+DIVERGED = 1.0
 METHODS = ("floor", *PEERS, "podstep", "default")
 """`podstep` is given the rank and float32. `default` is given no option at all."""
 
 
-def error(runs, predicted):
-    """Return the paper's measure, or podstep's own where an offset would flatter that one."""
+def score(runs, predicted):
+    """Return how many runs diverged, and the mean error of the others.
+
+    The error is the paper's measure, or podstep's own where an offset would flatter that one.
+    """
     with np.errstate(all="ignore"):
         driven = runs.inputs.shape[2] > 0
-        mean = (runs.errors_of_runs if driven else runs.errors_in_time)(predicted).mean()
-    return float(mean) if np.isfinite(mean) else np.inf
+        errors = (
+            runs.errors_of_runs(predicted) if driven else runs.errors_in_time(predicted).mean(1)
+        )
+    kept = errors[errors < DIVERGED]
+    return {"diverged": len(errors) - len(kept), "error": kept.mean() if len(kept) else np.inf}
 
 
 class Preparation:
@@ -86,11 +93,11 @@ def floor(name):
     rows = np.vstack(prepared.data(solved(name, "train"), solved(name, "validation")).snapshots)
     modes = np.linalg.eigh(rows.T @ rows)[1][:, -RANK_AND_REQUIRED[name][0] :]
     projected = prepared.data(fresh).snapshots @ modes @ modes.T
-    return {"error": error(fresh, prepared.snapshots(projected))}
+    return score(fresh, prepared.snapshots(projected))
 
 
 def tuned_peer(name, peer):
-    """Choose the peer's settings on the validation runs, then fit it to those too, as podstep is."""
+    """Choose the settings on the validation runs, then fit to those too, as podstep does."""
     prepared, rank = Preparation(name), RANK_AND_REQUIRED[name][0]
     if prepared.study.inputs and not peer.takes_inputs:
         return {"error": None}
@@ -103,9 +110,10 @@ def tuned_peer(name, peer):
 
     def validated(settings):
         try:
-            return error(judge, fit(**settings)(held.parameters, held.inputs) + offset)
+            result = score(judge, fit(**settings)(held.parameters, held.inputs) + offset)
         except np.linalg.LinAlgError:
-            return np.inf
+            return np.inf, np.inf
+        return result["diverged"], result["error"]
 
     with warnings.catch_warnings(action="ignore"):
         started = time.process_time()
@@ -117,7 +125,7 @@ def tuned_peer(name, peer):
         predict = peer.prepare(known, rank)(**best)
         seconds = time.process_time() - started
         predicted = prepared.snapshots(predict(asked.parameters, asked.inputs))
-    return {"error": error(fresh, predicted), "seconds": seconds, "tuning": tuning, "chosen": best}
+    return {**score(fresh, predicted), "seconds": seconds, "tuning": tuning, "chosen": best}
 
 
 def built(name, **options):
@@ -132,7 +140,7 @@ def built(name, **options):
     inputs = fresh.inputs[:, :-1] if model.inputs else None
     predicted = model.rollout(fresh.parameters, inputs=inputs).field()
     return {
-        "error": error(fresh, predicted),
+        **score(fresh, predicted),
         # Like a peer's, this is the basis and the fit, without the solves and the report.
         "seconds": marks["Measuring"] - marks["Merging"],
         "rank": model.rank,
@@ -160,7 +168,8 @@ def error_cell(result):
         return ""
     if result["error"] is None:
         return "no inputs"
-    return f"{result['error']:.2e}" if result["error"] < 10 else "diverged"
+    lost = f" and {result['diverged']} diverged" if result["diverged"] else ""
+    return f"{result['error']:.2e}{lost}"
 
 
 def time_cell(result):
@@ -176,7 +185,7 @@ def report(results):
     errors, times, claims, settings = [], [], [], []
     for name, row in results.items():
         (rank, required), own = RANK_AND_REQUIRED[name], row.get("podstep")
-        met = "" if own is None else "yes" if own["error"] <= required else "NO"
+        met = "" if own is None else "NO" if own["diverged"] or own["error"] > required else "yes"
         cells = [error_cell(row.get(method)) for method in shown]
         errors.append([f"`{name}`", rank, *cells, f"{required:.1e}", met])
         times.append([f"`{name}`", *(time_cell(row.get(m)) for m in shown if m != "floor")])

@@ -7,7 +7,7 @@ scaled parameters and inputs, and deviations from the initial state in orthonorm
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import lru_cache
 from itertools import product
 
 import numpy as np
@@ -37,7 +37,7 @@ def _grid(**choices):
 RBF_SETTINGS = [
     *_grid(kernel=["quintic"], degree=[2, 4, 6]),
     *_grid(kernel=["cubic", "thin_plate_spline"], degree=[2]),
-    *_grid(kernel=["gaussian", "inverse_multiquadric"], epsilon=[0.4, 0.7, 1.0, 2.0]),
+    *_grid(kernel=["gaussian", "inverse_multiquadric"], epsilon=[0.25, 0.4, 0.7, 1.0, 2.0]),
 ]
 
 
@@ -117,25 +117,30 @@ def _opinf(data, rank):
     states = [basis.compress(run.T) for run in data.snapshots]
     driven = data.inputs.shape[2] > 0
 
-    def polynomials(degree):
+    def polynomials(degree, weight=1.0):
         rows = product(range(degree + 1), repeat=data.parameters.shape[1])
         rows = np.array([row for row in rows if sum(row) <= degree])
-        return lambda point: np.cos(rows * np.arccos(np.clip(point, -1, 1))).prod(axis=1), len(rows)
 
-    @cache
-    def assembled(degree, quadratic_degree):
+        def chebyshev(point):
+            return weight * np.cos(rows * np.arccos(np.clip(point, -1, 1))).prod(axis=1)
+
+        return chebyshev, len(rows)
+
+    @lru_cache(maxsize=1)
+    def assembled(degree, quadratic_degree, quadratic_weight):
         kinds = [opinf.operators.AffineConstantOperator, opinf.operators.AffineLinearOperator]
         kinds += [opinf.operators.AffineInputOperator] if driven else []
         operators = [kind(*polynomials(degree)) for kind in kinds]
         if quadratic_degree is not None:
-            quadratic = opinf.operators.AffineQuadraticOperator(*polynomials(quadratic_degree))
-            operators.append(quadratic)
+            # A weight below one amounts to a stronger regulariser for this operator alone.
+            terms = polynomials(quadratic_degree, quadratic_weight)
+            operators.append(opinf.operators.AffineQuadraticOperator(*terms))
         model = opinf.models.ParametricDiscreteModel(operators, solver=opinf.lstsq.L2Solver(1.0))
         inputs = [run.T for run in data.inputs] if driven else None
         return model.fit(list(data.parameters), states, inputs=inputs)
 
-    def fit(degree, quadratic_degree, regularizer):
-        model = assembled(degree, quadratic_degree)
+    def fit(degree, regularizer, quadratic_degree=None, quadratic_weight=1.0):
+        model = assembled(degree, quadratic_degree, quadratic_weight)
         model.solver.regularizer = regularizer
         model.refit()
 
@@ -154,15 +159,22 @@ PEERS = {
     "pyMOR": Peer(
         "pymor.algorithms.ml.vkoga",
         _pymor,
-        _grid(length_scale=[0.5, 0.7, 0.85, 1.0, 1.4], reg=[1e-14, 1e-11], criterion=["fp", "p"]),
+        _grid(
+            length_scale=[0.35, 0.5, 0.7, 0.85, 1.0, 1.4], reg=[1e-14, 1e-11], criterion=["fp", "p"]
+        ),
     ),
     "EZyRB": Peer("ezyrb", _ezyrb, RBF_SETTINGS),
     "opinf": Peer(
         "opinf",
         _opinf,
         [
-            *_grid(degree=[2, 4, 6], quadratic_degree=[None], regularizer=_REGULARIZERS),
-            *_grid(degree=[4], quadratic_degree=[0, 1, 2], regularizer=_REGULARIZERS),
+            *_grid(degree=[2, 4, 6, 8], regularizer=_REGULARIZERS),
+            *_grid(
+                degree=[4],
+                quadratic_degree=[1, 2],
+                quadratic_weight=[1.0, 0.03],
+                regularizer=_REGULARIZERS,
+            ),
         ],
         takes_inputs=True,
     ),

@@ -25,7 +25,7 @@ class PaperSettings(BaseModel):
     """The block that drops the inputs and parameters, and hands on the coefficients alone."""
     output_layer: bool = True
     """Whether a linear layer follows the last block."""
-    scaling: Literal["none", "uniform", "whiten"] = "whiten"
+    scaling: Literal["none", "uniform", "whiten"] = "uniform"
     """How the network sees the coefficients. The loss is that of the unscaled ones."""
 
     loss_steps: PositiveInt = 2
@@ -35,7 +35,7 @@ class PaperSettings(BaseModel):
     """None is 1 for L-BFGS, and 0.003 for Adam."""
     epochs: PositiveInt = 1250
     """At most. An epoch is 20 iterations of L-BFGS, or one pass of Adam over the samples."""
-    history: PositiveInt = Field(default=100, le=2000)
+    history: PositiveInt = Field(default=500, le=2000)
     """How many of its steps L-BFGS remembers."""
     batch_size: PositiveInt = 256
     """For Adam. L-BFGS takes all the samples at once."""
