@@ -62,6 +62,8 @@ def test_inputs_come_from_a_file_and_from_constants_together():
     result = command(f"run m.podstep {PARAMETERS} --set u0=10 --inputs u.csv")
     expected = expected_outputs([[10, 5], [10, 5], [10, 25], [10, 25]])
     np.testing.assert_allclose(table(result.stdout)[:, 1:], expected)
+    Path("u.csv").write_text("u1,time [min]\n5,0\n25,1\n")
+    assert "min" in command(f"run m.podstep {PARAMETERS} --set u0=10 --inputs u.csv", 2).stderr
 
 
 @pytest.mark.parametrize("name", ["start.npy", "start.csv", "start.npz"])

@@ -75,6 +75,6 @@ def test_a_validation_report_stands_alone_and_escapes_names(tmp_path):
     )
     page = result.report.read_text(encoding="utf-8")
     assert "<script" not in page
-    assert result.figures["verdict"]["headline"] in page
+    assert result.figures["verdict"]["headline"] in re.sub("</?span.*?>", "", page)
     addresses = re.findall(r'(?:src|href)="([^",]*)', page)
     assert addresses == ["data:image/svg+xml;base64"] * 6

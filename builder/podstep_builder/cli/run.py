@@ -7,10 +7,11 @@ from pathlib import Path
 import numpy as np
 
 import podstep
-from podstep import Model, PodstepError
+from podstep import PodstepError
 from podstep.arrays import Array
 from podstep.bundle import Bundle, open_bundle
 from podstep.fields import space_of
+from podstep.surrogate import Description
 from podstep.variables import Input, Parameter
 from podstep_builder.cli.assignments import assignments
 from podstep_builder.cli.run_files import SUFFIXES, print_csv, write_run
@@ -34,7 +35,7 @@ def run_bundle(
     model, bundle = podstep.load(path), open_bundle(path)
     constants = known_constants(assignments(values), (*model.parameters, *model.inputs))
     parameters = np.array(_constant(model.parameters, constants, "Give each parameter a value"))
-    signals = _signals(model, constants, inputs, steps)
+    signals = _signals(bundle.compact.description, constants, inputs, steps)
     run = model.rollout(
         parameters,
         signals if model.inputs else None,
@@ -61,7 +62,7 @@ def _constant(
 
 
 def _signals(
-    model: Model, constants: Mapping[str, float], path: Path | None, steps: int | None
+    model: Description, constants: Mapping[str, float], path: Path | None, steps: int | None
 ) -> Array:
     """Return the inputs as constants (m,), or as (rows, m) where a file gives some."""
     if path is None:
@@ -73,7 +74,7 @@ def _signals(
     if not varying:
         why = "--set gives every input already" if model.inputs else "the model has no inputs"
         raise PodstepError(f"{path} would not be used, since {why}. Leave out --inputs.")
-    read = read_inputs(path, varying, model.start_time, model.dt, steps)
+    read = read_inputs(path, varying, model.start_time, model.dt, steps, time_unit=model.time_unit)
     if _ramps(model.inputs) and not _ramps(varying):
         read = np.vstack([read, read[-1]])
     signals = np.tile([constants.get(signal.name, 0.0) for signal in model.inputs], (len(read), 1))

@@ -40,7 +40,7 @@ def mistakes_explained() -> Iterator[None]:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(141)
     except KeyboardInterrupt:
-        _stop("Interrupted. The same command carries on from the runs that were finished.", 130)
+        _stop("Interrupted. A build that is run again carries on from its finished runs.", 130)
     except PodstepError as error:
         _stop(f"error: {error}")
     except OSError as error:

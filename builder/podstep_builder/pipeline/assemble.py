@@ -11,9 +11,10 @@ from podstep.variables import Input, Output, Parameter
 from podstep_builder.basis.modes import Basis
 from podstep_builder.basis.pool import Pool
 from podstep_builder.fit.result import Fit
-from podstep_builder.pipeline.bounds import state_bounds
-from podstep_builder.pipeline.process_noise import process_noise
+from podstep_builder.pipeline.bounds import covered_states, state_bounds
+from podstep_builder.pipeline.process_noise import initial_noise, process_noise
 from podstep_builder.pipeline.scoring import output_gains
+from podstep_builder.pipeline.truncation import left_out
 from podstep_builder.runs.outputs import output_functionals
 from podstep_builder.runs.run import Variable
 from podstep_builder.study.tables import OutputTable
@@ -89,8 +90,18 @@ def assemble(pool: Pool, fit: Fit, outputs: PooledOutputs) -> Surrogate:
         accuracy=None,
     )
     matrix, offset = outputs.in_basis(fit.basis)
-    bounds, noise = state_bounds(pool, fit), process_noise(pool, fit)
-    return Surrogate(description, stepper, matrix, offset, bounds, noise, space=None)
+    states = covered_states(pool, fit)
+    return Surrogate(
+        description,
+        stepper,
+        matrix,
+        offset,
+        state_bounds(states),
+        process_noise(pool, fit),
+        space=None,
+        initial_noise=initial_noise(states, stepper.rank),
+        output_truncation=np.linalg.norm(left_out(pool, fit) @ outputs.matrix.T, axis=0),
+    )
 
 
 def _covered(

@@ -11,6 +11,7 @@ from podstep_builder.fit.result import Fit
 from podstep_builder.pipeline.assemble import PooledOutputs, assemble
 from podstep_builder.pipeline.measure import Gauge
 from podstep_builder.pipeline.provenance import provenance, recorded_singular_values
+from podstep_builder.pipeline.truncation import truncation_by_entry
 from podstep_builder.report.findings import Findings, Training
 from podstep_builder.report.wording import scientific
 from podstep_builder.study.settings import FitSettings
@@ -70,8 +71,9 @@ def assess(
         rank_was_given=settings.rank is not None,
         paper=paper,
     )
+    space = replace(lift(pool, fit.basis), truncation=truncation_by_entry(pool, fit))
     return Findings(
-        surrogate=replace(surrogate, description=description, space=lift(pool, fit.basis)),
+        surrogate=replace(surrogate, description=description, space=space),
         method=measured.accuracy.method if measured.accuracy else "fitted",
         scores=measured.scores,
         aim=settings.tolerance,

@@ -3,6 +3,7 @@
 import os
 import tempfile
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -85,7 +86,10 @@ def build(
     findings = assess(pool, fit, functionals, settings, paper=paper)
     progress("Measuring", 1, 1)
     # Two builds may end in one folder at once, and the report must be that of the bundle.
-    with FileLock(folder / "cache" / "publish.lock"):
+    with ExitStack() as held:
+        # Some network file systems have no locks, and that must not cost the bundle.
+        with suppress(OSError, NotImplementedError):
+            held.enter_context(FileLock(folder / "cache" / "publish.lock"))
         return _publish(pool, fit, findings, folder, progress)
 
 

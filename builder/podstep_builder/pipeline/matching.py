@@ -70,7 +70,7 @@ def match_variables(
         columns.append(None if name is None else names.index(name))
         values.append(constants.get(variable.name, variable.minimum))
         if name is not None:
-            notes += _unit_notes(variable, found[names.index(name)].unit)
+            notes += unit_notes(variable.name, variable.unit, found[names.index(name)].unit)
     for name in (name for i, name in enumerate(names) if i not in columns):
         notes.append(f"The data's {kind} `{name}` is not one of the model's, and was ignored.")
     return Columns(tuple(columns), tuple(values), tuple(notes))
@@ -102,13 +102,20 @@ def match_fields(
                 f"{own:,}. The runs must be on the mesh that the model was built on."
             )
         rows.append(found[name].rows)
-        notes += _unit_notes(field, found[name].unit)
+        notes += unit_notes(field.name, field.unit, found[name].unit)
     return rows, notes
 
 
 def stacked(snapshots: Array, rows: Sequence[slice]) -> Array:
     """Return snapshots (times, entries) with the model's fields, in its order."""
     return np.hstack([snapshots[:, entries] for entries in rows], dtype=np.float64)
+
+
+def unit_notes(name: str, own: str, found: str) -> list[str]:
+    """Return a note if the model and the data each give a unit, and not the same."""
+    if not own or not found or own == found:
+        return []
+    return [f"`{name}` is in {found} here, but in {own} in the model. Nothing was converted."]
 
 
 def _check_mesh(own: Mesh | None, other: Mesh | None, place: str) -> None:
@@ -123,9 +130,3 @@ def _check_mesh(own: Mesh | None, other: Mesh | None, place: str) -> None:
             f"{place}: point {node} lies at {other.points[node].tolist()}, but the model's at "
             f"{own.points[node].tolist()}. The runs must be on its mesh, numbered alike."
         )
-
-
-def _unit_notes(variable: Parameter | Input | Field, unit: str) -> list[str]:
-    if not unit or not variable.unit or unit == variable.unit:
-        return []
-    return [f"`{variable.name}` is in {unit} here and {variable.unit} in the model, unconverted."]

@@ -1,13 +1,16 @@
-"""How wrong one step is, which an observer takes as its process noise."""
+"""How wrong one step is, and how wrong a guessed start may be: the noise of an observer."""
 
 import numpy as np
 
 from podstep.arrays import Array
 from podstep_builder.basis.pool import Pool
 from podstep_builder.fit.result import Fit, Trial
+from podstep_builder.pipeline.bounds import Covered
 from podstep_builder.trajectories import side_by_side
 
 MOST_INFLATION = 30.0
+ANY_SHAPE = 0.01
+"""The error of a guessed start in every mode, as a share of how far the trained runs moved."""
 
 
 def process_noise(pool: Pool, fit: Fit) -> Array:
@@ -26,6 +29,19 @@ def process_noise(pool: Pool, fit: Fit) -> Array:
     inflation = np.sqrt(energies[0] / energies[1]) if energies[1] > 0 else 1.0
     factor = mean_square_factor(np.vstack(errors), fit.stepper.state_size)
     return float(np.clip(inflation, 1.0, MOST_INFLATION)) * factor
+
+
+def initial_noise(covered: Covered, rank: int) -> Array:
+    """Return the same for a guessed start: the truth may be any state like those of training.
+
+    A guess, such as a uniform temperature, need not be like them. So it may err in the small modes
+    by far more than they ever varied.
+    """
+    size = covered.departures.shape[1]
+    moved = mean_square_factor(covered.departures, size)
+    any_shape = ANY_SHAPE * np.linalg.norm(moved[:rank]) * np.eye(rank, size)
+    rows = np.vstack([moved.T, any_shape])
+    return mean_square_factor(rows * np.sqrt(len(rows)), size)
 
 
 def unseen_trials(fit: Fit) -> tuple[Trial, ...]:

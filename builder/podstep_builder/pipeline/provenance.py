@@ -56,7 +56,7 @@ def recorded_outputs(surrogate: Surrogate, layout: Layout) -> tuple[sparse.csr_a
     record = surrogate.description.provenance.get("outputs")
     # One at a time, so that a table which cannot be used costs only its own output.
     groups = [{name: table} for name, table in record.items()] if isinstance(record, dict) else []
-    rows = {}
+    rows: dict[str, sparse.csr_array] = {}
     # With no tables at all, the outputs are the means of the fields.
     for group in [{}] if record == {} else groups:
         with suppress(PodstepError):

@@ -16,7 +16,12 @@ from podstep.surrogate import Surrogate
 from podstep_builder.atomic import write_text
 from podstep_builder.pipeline.comparing import Compared, Comparer
 from podstep_builder.pipeline.endurance import long_rollout, step_cost
-from podstep_builder.pipeline.matching import known_constants, match_fields, match_variables
+from podstep_builder.pipeline.matching import (
+    known_constants,
+    match_fields,
+    match_variables,
+    unit_notes,
+)
 from podstep_builder.pipeline.provenance import recorded_singular_values
 from podstep_builder.pipeline.result import Result
 from podstep_builder.pipeline.sources import Origin, open_new_runs
@@ -112,6 +117,7 @@ def _compared(
             continue
         rows, field_notes = match_fields(model.fields, mesh, run.layout, f"Run {run.name}")
         notes += (*run.notes, *field_notes)
+        notes += unit_notes("time", surrogate.description.time_unit, run.layout.time_unit)
         run = replace(run, parameters=parameters(run.parameters), inputs=inputs(run.inputs))
         try:
             yield comparer.compare(run, rows)

@@ -30,7 +30,7 @@ def singular_values(figures: Figures) -> Figure | None:
     axes.plot(modes[rank:], values[rank:], "o", color=GREY, markersize=3, label="left out")
     drawing.log_scale(axes, values, most=14)
     axes.set(xlabel="mode", ylabel="singular value, over the first")
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.legend(loc="upper right")
     return figure
 
@@ -45,7 +45,7 @@ def coefficient_errors(figures: Figures) -> Figure:
     axes.plot(modes, errors / largest, "o-", color=BLUE, markersize=4, linewidth=1, label="error")
     drawing.log_scale(axes, np.concatenate([sizes, errors]) / largest, most=12)
     axes.set(xlabel="coefficient", ylabel="RMS, over the largest size")
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.legend(loc="upper right", ncols=2)
     return figure
 

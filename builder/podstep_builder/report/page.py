@@ -51,7 +51,9 @@ def render_page(findings: Findings, figures: Figures) -> str:
 
 def _with_code(text: str) -> Markup:
     """Return the text escaped, with what a message puts between backticks set as code."""
-    return Markup(re.sub(r"`([^`]*)`", r"<code>\1</code>", str(escape(text))))
+    # A browser would break the line at the minus of an exponent.
+    whole = re.sub(r"\d[\d.]*e-\d+", r'<span class="number">\g<0></span>', str(escape(text)))
+    return Markup(re.sub(r"`([^`]*)`", r"<code>\1</code>", whole))
 
 
 def _on_the_mesh(findings: Findings, figures: Figures) -> tuple[list[str], list[str]]:
