@@ -38,10 +38,11 @@ def shared_frequencies(data: Trajectories, dt: float) -> list[float]:
     return shared[:MOST_FREQUENCIES]
 
 
-def residual_frequency(form: Form, data: Trajectories, prior: Prior, dt: float) -> float:
+def residual_frequency(form: Form, data: Trajectories, prior: Prior, dt: float) -> float | None:
     """Return the further frequency that best explains what a linear stepper of this form misses.
 
-    This also works where inputs or noise hide the forcing in the runs themselves.
+    This also works where inputs or noise hide the forcing in the runs themselves. Return None if
+    the strongest oscillation does not last, as forcing would.
     """
 
     def residuals(form: Form) -> Array:
@@ -52,11 +53,15 @@ def residual_frequency(form: Form, data: Trajectories, prior: Prior, dt: float) 
         clocked = replace(form, frequencies=np.append(form.frequencies, frequency))
         return float(np.sum(residuals(clocked) ** 2))
 
-    missed, length = residuals(form), 8 * data.horizon
-    power = (np.abs(np.fft.rfft(_time_modes(missed, 8), length, axis=0)) ** 2).sum(axis=1)
-    # Less than half a cycle in the whole run is a trend, not a period.
-    peak = (4 + int(np.argmax(power[4:]))) / length
-    bounds = max(peak - 3 / length, 2 / length), min(peak + 3 / length, 0.5)
+    missed, length = _time_modes(residuals(form), 8), 8 * data.horizon
+    power = (np.abs(np.fft.rfft(missed, length, axis=0)) ** 2).sum(axis=1)
+    # Much less than two cycles in the whole run is a trend, not a period.
+    peak = (12 + int(np.argmax(power[12:]))) / length
+    turned = missed * np.exp(2j * np.pi * peak * np.arange(len(missed)))[:, None]
+    thirds = np.array([part.mean(axis=0) for part in np.array_split(turned, 3)])
+    if np.linalg.norm(thirds.mean(axis=0)) < 0.85 * np.linalg.norm(thirds) / np.sqrt(3):
+        return None
+    bounds = peak - 3 / length, min(peak + 3 / length, 0.5)
     best = minimize_scalar(loss, bounds=bounds, options={"xatol": 1e-6 / length, "maxiter": 20})
     nudge = 0.05 / length
     rise = (loss(best.x + nudge) + loss(best.x - nudge)) / 2 - best.fun

@@ -8,19 +8,18 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from podstep import PodstepError
-from podstep.arrays import Array
 from podstep_builder.basis.modes import Basis, pod
 from podstep_builder.basis.pool import Pool, PooledRun
+from podstep_builder.fit.choice import choose
 from podstep_builder.fit.dynamics import Form
 from podstep_builder.fit.effort import LIMITS, Budget
 from podstep_builder.fit.features import graded_degrees, highest_degrees
 from podstep_builder.fit.rank import choose_rank, projection_error, signal_rank, usable_rank
 from podstep_builder.fit.result import Fit, Trial
 from podstep_builder.fit.scaling import input_scaling, parameter_scaling, ramped_inputs
-from podstep_builder.fit.search import Candidate, Search
+from podstep_builder.fit.search import Search
 from podstep_builder.fit.split import Split, split_runs
 from podstep_builder.fit.start import fit_start
-from podstep_builder.fit.structure import best_interpolation, best_state_map
 from podstep_builder.fit.training import Model, Recipe, Trainer
 from podstep_builder.progress import Progress, silent
 from podstep_builder.study.settings import FitSettings
@@ -34,7 +33,7 @@ MARGIN = 0.85
 
 
 def fit_default(pool: Pool, settings: FitSettings, progress: Progress = silent) -> Fit:
-    """Choose the rank and the stepper by rollouts of held-out runs, then fit to all but the test."""
+    """Choose the rank and the stepper on held-out runs, then fit to all but the test runs."""
     # The matrices are too small for threads to pay, and one thread gives the same bytes under
     # any setting of the environment.
     with threadpool_limits(1):
@@ -80,7 +79,7 @@ def _fit(pool: Pool, settings: FitSettings, budget: Budget) -> Fit:
     search = Search(judges, 0 if to_floor else MARGIN * aim, near_floor, limits, budget, widths)
 
     may_interpolate = not (driven or needs_initial or _asks_for_dynamics(settings))
-    chosen, model = _choose(search, final, form, settings, may_interpolate)
+    chosen, model = choose(search, final, form, settings, may_interpolate)
     if not model.stable:
         notes.append(
             "The stepper's linear part is not stable for all parameters, so a rollout far past "
@@ -105,61 +104,6 @@ def _fit(pool: Pool, settings: FitSettings, budget: Budget) -> Fit:
         choices=_choices(chosen.recipe, model, pool.dt),
         notes=tuple(notes),
     )
-
-
-def _choose(
-    search: Search, final: Trainer, form: Form, settings: FitSettings, may_interpolate: bool
-) -> tuple[Candidate, Model]:
-    """Return the winner on the folds, and its model on all the fitted runs."""
-    fallback = best_interpolation(search, form) if may_interpolate else None
-    # From two runs at different parameters, a fold keeps one, and can judge nothing.
-    blind = form.degrees.any() and all(len(t.data.steps) == 1 for t in search.trainers)
-    if fallback and blind:
-        return fallback, final.train(fallback.recipe)
-    best = best_state_map(search, form, settings)
-    model = _refit(best, search.trainers[0], final)
-    if fallback is None:
-        return best, model
-    spare = final.train(fallback.recipe)
-    replay = final.score(model)
-    # The folds vouch for the recipe. The replay vouches for the refit, which no fold has seen.
-    error = max(best.score.error, replay.error)
-    beaten = error > 1.5 * fallback.score.error and not (
-        search.is_met(best) and replay.error <= 1.5 * best.score.error
-    )
-    forgets = (
-        replay.error > max(settings.tolerance, 20 * replay.floor)
-        and best.score.error > 0.7 * fallback.score.error
-    )
-    return (fallback, spare) if (beaten and error > search.aim) or forgets else (best, model)
-
-
-def _refit(candidate: Candidate, judge: Trainer, final: Trainer) -> Model:
-    """Train the recipe on all the fitted runs, and check its stability more finely."""
-    recipe, dynamics = candidate.recipe, candidate.models[0].dynamics
-    hidden = _turned(dynamics.hidden, dynamics.form, judge, final) if recipe.width else None
-    best = final.train(recipe, hidden, probes=400)
-    # A rollout can be sensitive where the one-step loss is not, so a refit may turn out worse.
-    for factor in (3, 1 / 3, 10):
-        gap = final.score(best).gap
-        if gap <= 2 * candidate.score.gap and best.stable >= recipe.stabilised:
-            break
-        prior = replace(recipe.prior, noise=factor * recipe.prior.noise)
-        other = final.train(replace(recipe, prior=prior), hidden, probes=400)
-        if final.score(other).gap < gap * (2 if other.stable > best.stable else 1):
-            best = other
-    return best
-
-
-def _turned(hidden: Array, form: Form, source: Trainer, target: Trainer) -> Array:
-    """Express a hidden layer that reads one trainer's coefficients in those of another."""
-    overlap = target.basis.modes.T @ (source.basis.modes / source.basis.scales[:, None] ** 2)
-    overlap *= target.data.size / source.data.size
-    r, stride = form.rank, form.rank + form.signals
-    parts = [overlap @ hidden[:r]]
-    for first in range(r, form.state_size, stride):
-        parts += [overlap @ hidden[first : first + r], hidden[first + r : first + stride]]
-    return np.vstack([*parts, hidden[form.state_size :]])
 
 
 def _rank_and_noise(
@@ -232,7 +176,7 @@ def _choices(recipe: Recipe, model: Model, dt: float) -> dict[str, Any]:
         "periods": [float(f"{dt / frequency:.12g}") for frequency in form.frequencies],
         "schedule_columns": form.schedule.shape[1],
         "training_noise": float(f"{recipe.prior.noise:.3g}"),
-        "ridge": float(f"{recipe.prior.ridge:.3g}"),
+        "smoothing": float(f"{recipe.prior.smoothing:.3g}"),
         "trained_on_rollouts": recipe.polished,
         "stable": model.stable,
     }

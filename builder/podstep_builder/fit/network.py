@@ -78,7 +78,7 @@ def train_hidden(problem: LeastSquares, hidden: Array, iterations: int, budget: 
     for _ in range(iterations):
         budget.spend(unknowns * (samples * (unknowns + 400) + rows * (rows + unknowns)))
         matrix, gradient = _gauss_newton(problem, best, inputs[..., seen], seen)
-        before = best.loss
+        before, damped = best.loss, damping
         for _ in range(8):
             budget.spend(unknowns**3 / 2 + 400 * rows**2 + 150 * samples * inputs.shape[2] * 10)
             shifted = matrix + damping * best.loss * np.eye(unknowns)
@@ -91,7 +91,8 @@ def train_hidden(problem: LeastSquares, hidden: Array, iterations: int, budget: 
                 best, damping = trial, damping * max(1 / 4, 1 - (2 * min(gain, 1) - 1) ** 3)
                 break
             damping *= 4
-        if best.loss > 0.998 * before:
+        # While the damping still falls, a small gain only means that the step was short.
+        if best.loss == before or (best.loss > 0.998 * before and damping > damped / 2):
             break
     return best
 

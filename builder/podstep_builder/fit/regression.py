@@ -21,8 +21,8 @@ class Prior:
 
     noise: float = 1e-5
     """Acts as noise of this size on the states: directions that no run excites then decay."""
-    ridge: float = 1e-7
-    """Keeps the dependence on the parameters smooth."""
+    smoothing: float = 0.03
+    """A further ridge on A and B, as a multiple of the noise. It evens them over the parameters."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,11 +69,12 @@ class LeastSquares:
     def penalty(self, width: int) -> Array:
         """Return the ridge of each row of the linear weights, with a network of this width."""
         form, prior = self.form, self.prior
-        smooth = prior.ridge**2 * DEGREE_DECAY ** form.degrees.sum(axis=1)
+        decay = DEGREE_DECAY ** form.degrees.sum(axis=1)
+        free, forced = prior.noise**2 * decay, (prior.smoothing * prior.noise) ** 2 * decay
         return np.concatenate(
             [
-                np.repeat(prior.noise**2 + smooth[: form.transition_terms], form.state_size),
-                np.repeat(smooth[: form.forcing_terms], form.drive_size),
+                np.repeat((free + forced)[: form.transition_terms], form.state_size),
+                np.repeat(forced[: form.forcing_terms], form.drive_size),
                 np.full(width, (NETWORK_SHARE * prior.noise) ** 2),
             ]
         )

@@ -34,6 +34,8 @@ def may_be_logarithmic(pool: Pool) -> Mask:
     """Tell which parameters have no declared scale, keep their sign and span a decade."""
     values = np.array([run.parameters for run in pool.runs])
     free = np.array([variable.scale is None for variable in pool.parameters], dtype=bool)
+    ends = [v.range or (value, value) for v, value in zip(pool.parameters, values[0], strict=True)]
+    values = np.vstack([values, np.reshape(ends, (-1, 2)).T])
     signed = (values > 0).all(axis=0) | (values < 0).all(axis=0)
     wide = np.abs(values).max(axis=0) >= 9.99 * np.abs(values).min(axis=0)
     allowed: Mask = free & signed & wide

@@ -12,7 +12,6 @@ from podstep_builder.fit.regression import Prior
 from podstep_builder.fit.training import Model, Recipe, Score, Trainer
 
 NOISES = (3e-8, 3e-2)
-MOST_RIDGE = 0.1
 UNSTABLE_HANDICAP = 10.0
 """A stepper that may diverge in long runs must be this many times as accurate to be chosen."""
 
@@ -71,7 +70,7 @@ class Search:
             latest = self._climb(self.evaluate(richer), self._noise_moves(10), share)
             improved = latest.badness < 0.9 * best.badness or self.is_met(latest)
             best, failures = (latest, 0) if improved else (best, failures + 1)
-        moves = [self._terms(0, 1), self._terms(-1, 0), _ridge(30), *self._noise_moves(3)]
+        moves = [self._terms(0, 1), self._terms(-1, 0), _smoother, *self._noise_moves(3)]
         return self._climb(best, moves, share)
 
     def network(self, linear: Candidate, share: float) -> Candidate:
@@ -89,8 +88,8 @@ class Search:
         noise = float(np.clip(0.02 * linear.score.gap, 3e-5, 3e-3))
         first = self.evaluate(Recipe(form, Prior(noise), self.widths[0]))
         quieter, louder = self._noise_moves(3)
-        moves = [quieter, self._wider, self._terms(1, 1), _again, self._terms(0, 1), louder]
-        return self._climb(first, [*moves, _ridge(30), self._terms(-1, -1)], share)
+        moves = [quieter, self._terms(1, 1), self._wider, _again, self._terms(0, 1), louder]
+        return self._climb(first, [*moves, _smoother, self._terms(-1, -1)], share)
 
     def polished(self, candidate: Candidate) -> Candidate:
         """Return the candidate after training on whole rollouts, if that helps."""
@@ -109,8 +108,9 @@ class Search:
             if recipe is not None and (recipe.width or _settings(recipe) not in tried):
                 tried.add(_settings(recipe))
                 trial = self.evaluate(recipe, best if recipe.width else None)
-                # A dearer step has to earn its cost.
-                dearer = recipe.width > best.recipe.width
+                # More units cost time, and less noise costs robustness: both must earn it.
+                before = best.recipe
+                dearer = recipe.width > before.width or recipe.prior.noise < before.prior.noise
                 if trial.badness < (0.8 if dearer else 0.9) * best.badness or self.is_met(trial):
                     best, failures = trial, 0
                     continue
@@ -150,17 +150,12 @@ def _again(recipe: Recipe) -> Recipe:
     return recipe
 
 
-def _ridge(factor: float) -> Move:
-    def move(recipe: Recipe) -> Recipe | None:
-        # Below the noise, the ridge has no effect on A.
-        ridge = max(recipe.prior.ridge * factor, recipe.prior.noise / 3)
-        matters = max(recipe.form.transition_terms, recipe.form.forcing_terms) > 1
-        prior = replace(recipe.prior, ridge=ridge)
-        return replace(recipe, prior=prior) if matters and ridge < MOST_RIDGE else None
-
-    return move
+def _smoother(recipe: Recipe) -> Recipe | None:
+    prior = replace(recipe.prior, smoothing=10 * recipe.prior.smoothing)
+    matters = max(recipe.form.transition_terms, recipe.form.forcing_terms) > 1
+    return replace(recipe, prior=prior) if matters and prior.smoothing < 1e3 else None
 
 
 def _settings(recipe: Recipe) -> tuple[float, ...]:
-    sizes = np.round(np.log([recipe.prior.noise, recipe.prior.ridge]), 3)
+    sizes = np.round(np.log([recipe.prior.noise, recipe.prior.smoothing]), 3)
     return recipe.form.transition_terms, recipe.form.forcing_terms, *sizes

@@ -80,7 +80,7 @@ def _by_importance(search: Search, form: Form) -> Form:
         return form
     terms = term_counts(form.degrees)[1]
     first_order = replace(form, transition_terms=terms, forcing_terms=terms)
-    problem = search.trainers[0].problem(Recipe(first_order, Prior(1e-2, 1e-3)))
+    problem = search.trainers[0].problem(Recipe(first_order, Prior(1e-2)))
     dynamics, samples = problem.solve(), problem.weighted
     effects = np.zeros(form.degrees.shape[1])
     for term in range(1, terms):
@@ -132,8 +132,10 @@ def _with_clock(search: Search, plain: Candidate, settings: FitSettings) -> Cand
         known = best.recipe.form
         terms = min(known.transition_terms, term_counts(known.degrees)[:3][-1])
         small = replace(known, transition_terms=terms, forcing_terms=terms)
-        search.budget.spend(20 * trainer.problem(Recipe(small, Prior())).work)
         found = clock.residual_frequency(small, data, Prior(1e-4), dt)
+        if found is None:
+            break
+        search.budget.spend(20 * trainer.problem(Recipe(small, Prior())).work)
         richer = replace(known, frequencies=np.append(known.frequencies, found))
         trial = search.evaluate(replace(best.recipe, form=richer))
         if trial.badness > (0.8 if len(known.frequencies) else 0.6) * best.badness:
