@@ -84,6 +84,51 @@ class Compiled:
         return overall, statuses, states, outputs
 
 
+class CompiledObserver:
+    """A started `model_observer`, as a numpy record. Call it with the name of a function."""
+
+    def __init__(self, c, parameters, uncertainty, parameter_std):
+        d, n = c.surrogate.description, c.surrogate.stepper.state_size
+        self.c, p = c, len(d.parameters)
+        lengths = {
+            "process_noise": 1,
+            "input_noise": len(d.inputs),
+            "drift": p,
+            "innovations": len(d.outputs),
+            "surprise": len(d.outputs),
+            "factor": (n + p) * (n + p + 1) // 2,
+        }
+        members = [(name, c.real, (max(length, 1),)) for name, length in lengths.items()]
+        self.record = np.zeros((), np.dtype([("sim", c.layout), *members], align=True))
+        assert c("start", self.record, list(parameters)) >= 0
+        scalar = np.ctypeslib.as_ctypes_type(c.real)(uncertainty)
+        assert self("start", scalar, parameter_std) >= 0
+
+    def __call__(self, function, *arguments):
+        return self.c(f"observer_{function}", self.record, *arguments)
+
+    @property
+    def parameters(self):
+        # They follow the step count and the state, which is padded to 32 bytes.
+        start = 8 + -(-self.record["sim"]["state"].nbytes // 32) * 32
+        count = len(self.c.surrogate.description.parameters)
+        return np.frombuffer(self.record.tobytes(), self.c.real, count, start)
+
+    def std(self):
+        """Return that of the outputs, and that of the parameters."""
+        d = self.c.surrogate.description
+        sizes = np.zeros(len(d.outputs), self.c.real), np.zeros(len(d.parameters), self.c.real)
+        self("std", *sizes)
+        return sizes
+
+    def field(self):
+        """Return the field and its standard deviation."""
+        field, sizes = np.zeros((2, len(self.c.surrogate.space.reference)), self.c.real)
+        self.c("field", self.record, field)
+        assert self("field_std", 0, len(sizes), sizes) == 0
+        return field, sizes
+
+
 def random_runs(surrogate, runs, steps=50):
     """Return parameters (runs, P) and inputs (runs, steps + 1, m) that float32 holds exactly."""
     rng, d = np.random.default_rng(1), surrogate.description

@@ -120,5 +120,7 @@ def random_surrogate(
         output_offset=reference[:outputs],
         state_bounds=np.outer([-20.0, 20.0], np.ones(n)),
         process_noise=1e-3 * np.eye(n),
-        space=Space(basis, reference, Weights(weights), mesh),
+        space=Space(basis, reference, Weights(weights), mesh, np.full(nodes, 0.02)),
+        initial_noise=np.tril(rng.normal(size=(n, n))) * 0.3,
+        output_truncation=np.full(outputs, 0.02),
     )

@@ -59,14 +59,7 @@ def reconstruct(bundle: Bundle, coefficients: Array, name: str | None, nodes: Ch
         rows = np.empty((*coefficients.shape[:-1], rank + 1))
         rows[..., :rank], rows[..., rank] = coefficients, 1.0
         return rows @ space.affine
-    if name is not None:
-        fields = bundle.compact.description.fields
-        field = next((field for field in fields if field.name == name), None)
-        if field is None:
-            raise unknown_name("field", name, [field.name for field in fields])
-        basis = basis[field.rows].reshape(*_shape(field), rank)
-        reference = reference[field.rows].reshape(_shape(field))
-    basis, reference = choose(basis, nodes, "nodes"), choose(reference, nodes, "nodes")
+    basis, reference = _part(bundle, basis, name, nodes), _part(bundle, reference, name, nodes)
     count = coefficients.size // rank * reference.size
     try:
         if count > limits.VALUES:
@@ -81,6 +74,29 @@ def reconstruct(bundle: Bundle, coefficients: Array, name: str | None, nodes: Ch
         ) from None
     values += reference.reshape(-1)
     return values.reshape(coefficients.shape[:-1] + reference.shape)
+
+
+def deviation(bundle: Bundle, factor: Array, name: str | None, nodes: Choice) -> Array:
+    """Return the standard deviation of `reconstruct`, if the covariance is `factor.T @ factor`."""
+    space = space_of(bundle)
+    basis = _part(bundle, space.basis, name, nodes)
+    rows = basis.reshape(-1, basis.shape[-1])
+    sizes = np.zeros(len(rows))
+    for some in _pieces(len(rows), _PIECE):
+        sizes[some] = np.linalg.norm(rows[some] @ factor.T, axis=1)
+    lost = 0.0 if space.truncation is None else _part(bundle, space.truncation, name, nodes)
+    return np.hypot(sizes.reshape(basis.shape[:-1]), lost)
+
+
+def _part(bundle: Bundle, array: Array, name: str | None, nodes: Choice) -> Array:
+    """Return some nodes of one field or of all, from an array with a row for each entry."""
+    if name is not None:
+        fields = bundle.compact.description.fields
+        field = next((field for field in fields if field.name == name), None)
+        if field is None:
+            raise unknown_name("field", name, [field.name for field in fields])
+        array = array[field.rows].reshape(*_shape(field), *array.shape[1:])
+    return choose(array, nodes, "nodes")
 
 
 def snapshots_of(values: Values, fields: Sequence[Field]) -> Array:

@@ -52,6 +52,18 @@ def given_start(
     return start, doubts
 
 
+def one_start(
+    bundle: Bundle, initial: Values, coefficients: object
+) -> tuple[Array | None, list[Doubt]]:
+    """Return the same for one run."""
+    start, doubts = given_start(bundle, initial, coefficients)
+    if start is not None and start.size != start.shape[-1]:
+        raise PodstepError(
+            f"A simulation has one initial state, not {len(start)}. For a batch, use model.rollout."
+        )
+    return None if start is None else start.ravel(), doubts
+
+
 def coefficients_of(values: object, rank: int) -> Array:
     """Return finite coefficients (..., rank)."""
     coefficients = numbers(values, "The coefficients")

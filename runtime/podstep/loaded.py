@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from podstep.arguments import Values, one_row
 from podstep.arrays import Array
 from podstep.bundle import Bundle
 from podstep.engine import Engine
@@ -43,6 +44,13 @@ class Loaded:
         values = coefficients.astype(np.float64) @ self.surrogate.output_matrix.T
         values += self.surrogate.output_offset
         return Outputs(self._columns, values)
+
+    def ramp(self, inputs: Values, next_inputs: Values) -> Array:
+        """Return the inputs (2, m) at the two ends of a step. Held ones end where they began."""
+        ends = np.stack([one_row(inputs, self.input_names, "input")] * 2)
+        if next_inputs is not None:
+            ends[1, self.ramped] = one_row(next_inputs, self.input_names, "input")[self.ramped]
+        return ends
 
     def input_doubts(self, signals: Array) -> list[Doubt]:
         """Check inputs (batch, times, m)."""

@@ -11,7 +11,7 @@ from podstep.bundle import open_bundle
 from podstep.bundle.graphs import STEP
 from podstep.errors import PodstepError
 from podstep.fields import Choice, project, reconstruct, snapshots_of, space_of
-from podstep.initial import coefficients_of, given_start, unfollowed
+from podstep.initial import coefficients_of, one_start, unfollowed
 from podstep.loaded import Loaded
 from podstep.native import NativeEngine
 from podstep.onnx_engine import OnnxEngine
@@ -127,14 +127,7 @@ class Model:
         values = one_row(parameters, loaded.parameter_names, "parameter")
         # Raises for values from which no state can be computed.
         loaded.parameter_doubts(values)
-        start, doubts = given_start(loaded.bundle, initial, coefficients)
-        if start is not None:
-            if start.size != self.rank:
-                raise PodstepError(
-                    f"A simulation has one initial state, not {len(start)}. "
-                    "For a batch, use model.rollout."
-                )
-            start = start.ravel()
+        start, doubts = one_start(loaded.bundle, initial, coefficients)
         with np.errstate(all="ignore"):
             doubts += unfollowed(loaded.surrogate, values, start)
             state = loaded.stepper.start(values, start)

@@ -10,6 +10,7 @@ import numpy as np
 
 from podstep.arguments import Values, check_size, numbers, one_row, whole_number
 from podstep.arrays import Array
+from podstep.derivatives import Linearization, linearize
 from podstep.errors import PodstepError
 from podstep.fields import Choice, reconstruct
 from podstep.loaded import Loaded
@@ -153,6 +154,12 @@ class Simulation:
             raise
         self._remainder, self._status = carried + span - max(whole, 0) * dt, status
         return _STATUSES[status]
+
+    def linearize(self, inputs: Values = None, *, next_inputs: Values = None) -> Linearization:
+        """Return the exact derivatives of the step that `step` would take, without taking it."""
+        saved, ramp = self.get_state(), self._loaded.ramp(inputs, next_inputs)
+        voice(self._loaded.input_doubts(ramp[None]), self._voiced, strict=self._strict)
+        return linearize(self._loaded.surrogate, saved.state, saved.parameters, ramp, saved.steps)
 
     def get_state(self) -> SavedState:
         """Return a copy of the state, with the parameters, the step count and the remainder."""

@@ -73,6 +73,8 @@ class Space:
     reference: Array
     weights: Weights
     mesh: Mesh | None
+    truncation: Array | None = None
+    """(entries,): the root mean square of what the basis leaves out, if that was measured."""
 
     @cached_property
     def affine(self) -> Array:
@@ -95,3 +97,7 @@ class Surrogate:
     """(n, n): a factor L of the covariance `L @ L.T` of the error of one step."""
     space: Space | None
     """None in a bundle without its field."""
+    initial_noise: Array | None = None
+    """(n, n): likewise for the error of a guessed start, from how far the trained runs moved."""
+    output_truncation: Array | None = None
+    """(outputs,): the root mean square of what the basis leaves out of each output."""

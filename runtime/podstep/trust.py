@@ -35,6 +35,7 @@ class Doubt:
     message: str
     runs: Mask | bool = True
     """Which runs of a batch it holds for."""
+    remedy: str = "train on runs that cover this"
 
 
 def trusted_range(variable: Parameter | Input) -> tuple[float, float]:
@@ -128,12 +129,12 @@ def voice(doubts: Sequence[Doubt], voiced: set[str], *, strict: bool) -> None:
     for doubt in doubts:
         if strict:
             raise PodstepError(
-                f"{doubt.message} Train on runs that cover this, or leave out strict=True."
+                f"{doubt.message} {doubt.remedy.capitalize()}, or leave out strict=True."
             )
         # A state that strays after another warning is that warning's consequence.
         if doubt.subject in voiced or (doubt.subject == "state" and voiced):
             continue
-        message = f"{doubt.message} The results may be wrong: train on runs that cover this."
+        message = f"{doubt.message} The results may be wrong: {doubt.remedy}."
         warnings.warn(message, ExtrapolationWarning, stacklevel=_frames_to_caller())
         voiced.add(doubt.subject)
 

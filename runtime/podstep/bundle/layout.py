@@ -33,12 +33,15 @@ _SCALING = ("centre", "gain", "logarithmic")
 _SELF_TEST = ("parameters", "inputs", "states", "outputs")
 _MESH = ("points", "connectivity", "offsets", "cell_types")
 _WEIGHTS = ("values", "columns", "row_starts")
-_SPACE = {"basis", "reference", *(f"weights/{n}" for n in _WEIGHTS), *(f"mesh/{n}" for n in _MESH)}
+_BY_ENTRY = ("basis", "reference", "truncation")
+_SPACE = {*_BY_ENTRY, *(f"weights/{n}" for n in _WEIGHTS), *(f"mesh/{n}" for n in _MESH)}
 _BESIDE_STEPPER = {
     "outputs/matrix": "output_matrix",
     "outputs/offset": "output_offset",
     "state_bounds": "state_bounds",
     "process_noise": "process_noise",
+    "initial_noise": "initial_noise",
+    "outputs/truncation": "output_truncation",
 }
 _INTEGERS = ("ramped", "degrees", "columns", "row_starts", "connectivity", "offsets", "cell_types")
 
@@ -70,7 +73,7 @@ def to_arrays(surrogate: Surrogate, self_test: SelfTest) -> Arrays:
     for b, block in enumerate(stepper.blocks):
         groups += [(_layer(b, i), layer, ("weight", "bias")) for i, layer in enumerate(block)]
     if space is not None:
-        groups += [("", space, ("basis", "reference")), ("weights/", space.weights, _WEIGHTS)]
+        groups += [("", space, _BY_ENTRY), ("weights/", space.weights, _WEIGHTS)]
         groups += [("mesh/", space.mesh, _MESH)] if space.mesh else []
     for prefix, record, names in groups:
         arrays |= {prefix + name: getattr(record, name) for name in names}
@@ -96,7 +99,7 @@ def to_surrogate(arrays: Arrays, description: Description, contents: Contents) -
     linear = [i for i, input_ in enumerate(description.inputs) if input_.interpolation == "linear"]
     if sorted(stepper.ramped.tolist()) != linear:
         raise PodstepError(f"stepper/ramped.npy disagrees with the inputs in {MANIFEST}. {REMEDY}")
-    beside = {field: arrays[name] for name, field in _BESIDE_STEPPER.items()}
+    beside = {field: arrays[name] for name, field in _BESIDE_STEPPER.items() if name in arrays}
     return Surrogate(description=description, stepper=stepper, space=None, **beside)
 
 
@@ -118,7 +121,7 @@ def to_space(arrays: Arrays) -> Space:
         mesh = Mesh(*(arrays[f"mesh/{name}"] for name in _MESH))
         _check_indices("mesh/connectivity", mesh.connectivity, len(mesh.points))
         _check_starts("mesh/offsets", mesh.offsets, len(mesh.connectivity))
-    return Space(arrays["basis"], arrays["reference"], weights, mesh)
+    return Space(arrays["basis"], arrays["reference"], weights, mesh, arrays.get("truncation"))
 
 
 def check_values(name: str, array: NDArray[Any]) -> None:
@@ -189,6 +192,13 @@ def check_shapes(
     expect("outputs/offset", q)
     expect("state_bounds", 2, n)
     expect("process_noise", n, n)
+    optional = {
+        "initial_noise": (n, n),
+        "outputs/truncation": (q,),
+        "truncation": (description.fields[-1].stop,),
+    }
+    for name in sorted(optional.keys() & headers.keys()):
+        expect(name, *optional[name])
     times = expect("self_test/states", range(1, 257), n)[0]
     expect("self_test/parameters", p)
     expect("self_test/inputs", times, m)

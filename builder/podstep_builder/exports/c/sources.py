@@ -54,17 +54,19 @@ def c_sources(
         golden = golden_run(surrogate)
     prefix = names.prefix(name)
     values = _values(surrogate, golden, prefix, bundle.fingerprint)
-    environment = _environment(prefix)
+    environment = templates(__package__, prefix)
     return {
         pattern.format(prefix): environment.get_template(template).render(values)
         for template, pattern in _FILES.items()
     }
 
 
-def _environment(prefix: str) -> jinja2.Environment:
+def templates(package: str, prefix: str) -> jinja2.Environment:
+    """Return the templates of a package, for a model whose symbols have this prefix."""
+
     def read(template: str) -> str:
         # Done before any value is filled in, so that a user's text is left as it is.
-        text = (files(__package__) / "templates" / template).read_text(encoding="utf-8")
+        text = (files(package) / "templates" / template).read_text(encoding="utf-8")
         # Jinja's own line statements would swallow the blank lines that follow them.
         text = re.sub(r"(?m)^//% (.*)$", r"{% \1 %}", text)
         pattern = r"\bmodel(?=_|\.[ch]\b)|(?<![A-Z])MODEL(?=_)"
@@ -86,7 +88,7 @@ def _values(
     d, stepper, space = surrogate.description, surrogate.stepper, surrogate.space
     plan, single = plan_step(stepper), d.precision == "float32"
     tables = stepper_tables(surrogate, plan, golden)
-    large = field_tables(space) if space else []
+    large = field_tables(space, observed=bool(d.outputs)) if space else []
     sizes = _sizes(surrogate, plan)
     return {
         "name": prefix,
@@ -108,6 +110,7 @@ def _values(
         "field_tables": [table.source(d.precision) for table in large],
         "field": space is not None,
         "field_size": len(space.reference) if space else 0,
+        "truncated": space is not None and space.truncation is not None,
         "diagonal": space is not None and space.weights.columns is None,
         "fields": _fields(d.fields, prefix),
         "groups": [
@@ -132,9 +135,22 @@ def _sizes(surrogate: Surrogate, plan: Plan) -> dict[str, int]:
         "hoisted": plan.hoisted_size + lanes - 1,
     }
     working = sum(stage.width for stage in plan.stages) + stepper.drive_size + stepper.state_size
+    sim = -(-(8 + size * sum(lengths.values()) + 4) // 8) * 8
+    stack = size * (working + stepper.state_size) + 256
+    unknowns = stepper.state_size + len(d.parameters)
+    observed = {
+        "inputs": max(len(d.inputs), 1),
+        "outputs": max(len(d.outputs), 1),
+        "factor": unknowns * (unknowns + 1) // 2,
+    }
+    own = 1 + lengths["parameters"] + observed["outputs"] + sum(observed.values())
+    tangent = 2 * working + lengths["parameters"] * stepper.state_size
     return lengths | {
-        "sim": -(-(8 + size * sum(lengths.values()) + 4) // 8) * 8,
-        "stack": size * (working + stepper.state_size) + 256,
+        **observed,
+        "sim": sim,
+        "stack": stack,
+        "observer": sim + -(-size * own // 8) * 8,
+        "observer_stack": stack + size * (observed["factor"] + tangent),
         "lane": size * (working + plan.hoisted_size),
         "lanes": min(_VECTOR_BYTES * (working + plan.hoisted_size), _MOST_LANE_BYTES),
         "most_lanes": _MOST_LANE_BYTES,

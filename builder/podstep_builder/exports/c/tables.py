@@ -11,6 +11,7 @@ from podstep.selftest import SelfTest
 from podstep.stepper import Scaling
 from podstep.surrogate import Space, Surrogate
 from podstep.trust import state_limits, trusted_range
+from podstep.uncertainty import output_truncation, start_factor
 from podstep.variables import Input, Parameter
 from podstep_builder.exports.c.literals import Table
 from podstep_builder.exports.c.plan import Plan
@@ -20,12 +21,14 @@ MOST_FIELD_NUMBERS = 50_000_000
 
 
 def stepper_tables(surrogate: Surrogate, plan: Plan, golden: SelfTest) -> list[Table]:
-    """Return all that starting, stepping, the outputs and the self-test read."""
+    """Return all that starting, stepping, the outputs, the self-test and the observer read."""
     tables = [*_start(surrogate, plan), *_step(surrogate, plan), *_recorded(surrogate, golden)]
+    if surrogate.description.outputs:
+        tables += _observer(surrogate)
     return [table for table in tables if table.values.size]
 
 
-def field_tables(space: Space) -> list[Table]:
+def field_tables(space: Space, *, observed: bool) -> list[Table]:
     """Return the basis, and what projects a snapshot on it."""
     entries, rank = space.basis.shape
     if entries * rank > MOST_FIELD_NUMBERS:
@@ -41,11 +44,14 @@ def field_tables(space: Space) -> list[Table]:
         mass = csr_array((weights.values, weights.columns, weights.row_starts), (entries, entries))
         weighted = (mass.T @ np.asarray(space.basis, dtype=np.float64)).T
         projection = Table("weighted_modes", "The modes times the mass matrix", weighted)
-    return [
+    tables = [
         Table("reference", "The snapshot whose coefficients are all zero", space.reference),
         Table("modes", "The basis: a row for each coefficient", space.basis.T),
         projection,
     ]
+    if observed and space.truncation is not None:
+        tables.append(Table("field_errors", "What the basis leaves out", space.truncation))
+    return tables
 
 
 def linear_tolerance(golden: SelfTest, matrix: Array, values: Array, precision: str) -> Array:
@@ -68,7 +74,7 @@ def _start(surrogate: Surrogate, plan: Plan) -> Iterator[Table]:
     yield Table("memory_terms", "The initial memory, by feature", stepper.start_memory)
     for each in plan.sums:
         rows = "feature" if each.factors == "features" else "1 and each scaled parameter"
-        yield Table(each.name, f"{each.meaning}, by {rows}", each.terms)
+        yield Table(each.name, f"{each.meaning}, by {rows}", each.terms, spare=True)
 
 
 def _step(surrogate: Surrogate, plan: Plan) -> Iterator[Table]:
@@ -98,6 +104,20 @@ def _recorded(surrogate: Surrogate, golden: SelfTest) -> Iterator[Table]:
     last, precision = golden.outputs[-1], surrogate.description.precision
     rows = np.stack([last, linear_tolerance(golden, surrogate.output_matrix, last, precision)])
     yield Table("recorded_y", "The last outputs of the self-test, and their tolerances", rows)
+
+
+def _observer(surrogate: Surrogate) -> Iterator[Table]:
+    stepper, d = surrogate.stepper, surrogate.description
+    rows = np.pad(surrogate.output_matrix, ((0, 0), (0, stepper.state_size - stepper.rank)))
+    yield Table("output_rows", "For each output, its weights on the state", rows)
+    yield Table("output_errors", "What the basis leaves out of each", output_truncation(surrogate))
+    yield Table("start_errors", "Independent errors of a guessed start", start_factor(surrogate).T)
+    yield Table("step_errors", "Independent errors of a step", surrogate.process_noise.T)
+    ends = np.reshape([(p.minimum, p.maximum) for p in d.parameters], (-1, 2))
+    scaled = np.sort(stepper.parameter_scaling(ends.T).T, axis=1)
+    yield Table("physical_ranges", "Where estimated parameters stay", _finite(ends, d.precision))
+    # Rounded, as the last bit of a logarithm depends on the processor.
+    yield Table("scaled_ranges", "The same, scaled", scaled.round(12))
 
 
 def _scaling(

@@ -31,6 +31,19 @@ int main(void)
     assert(model_field_part(sim, MODEL_N_FIELD - 9, 9, part) == 0);
     assert(model_start_from_field(sim, parameters, field) == 0);
     assert(model_set_parameters(sim, sim->parameters) == 0);
+    assert(model_linearize(sim, inputs, NULL, malloc(sizeof(model_linearization))) >= 0);
+#if MODEL_N_OUTPUTS
+    {
+        model_observer *observer = malloc(sizeof *observer);
+        assert(model_start(&observer->sim, parameters) == 0);
+        assert(model_observer_start(observer, 1, parameters) == 0);
+        observer->input_noise[0] = observer->drift[0] = 1;
+        assert(model_observer_predict(observer, inputs, NULL) >= 0);
+        assert(model_observer_correct(observer, outputs, filled(MODEL_N_OUTPUTS)) >= 0);
+        model_observer_std(observer, outputs, filled(MODEL_N_PARAMETERS));
+        assert(model_observer_field_std(observer, MODEL_N_FIELD - 9, 9, part) == 0);
+    }
+#endif
     assert(model_rollout(RUNS, STEPS, all[0], all[1], all[2], ROWS, all[3], all[4], statuses) >= 0);
     assert(model_rollout(RUNS, STEPS, all[0], NULL, all[2], 0, NULL, NULL, NULL) >= 0);
     assert(model_rollout(2, 0, all[0], NULL, all[2], 0, all[3], NULL, NULL) == 0);

@@ -109,7 +109,7 @@ def test_no_heap_no_io_no_mutable_globals_and_only_prefixed_symbols(compiled):
     assert {kind for kind, _ in symbols} == {"T", "t", "r", "U"}
     assert all(name.startswith("model_") for kind, name in symbols if kind == "T")
     needed = {name for kind, name in symbols if kind == "U"}
-    assert needed <= {"logf", "sinf", "cosf", "memcpy", "memset"}
+    assert needed <= {"expf", "logf", "sinf", "cosf", "sqrtf", "memcmp", "memcpy", "memset"}
 
 
 def test_the_header_states_what_a_cortex_m4_needs(tmp_path):
@@ -121,10 +121,12 @@ def test_the_header_states_what_a_cortex_m4_needs(tmp_path):
     sizes = {name: int(size) for name, size in re.findall(r"(?m)^\.(\S+) +(\d+)", sections)}
     frames = dict(re.findall(r":(\w+)\t(\d+)", (tmp_path / "model.su").read_text()))
     header = (tmp_path / "model.h").read_text()
-    flash, sim, stack, _ = map(int, re.findall(r"(\d+) bytes", header))
+    flash, sim, stack, _, _, observer_stack = map(int, re.findall(r"(\d+) bytes", header))
     assert sizes["rodata"] == pytest.approx(flash, abs=150)
-    assert sizes["text"] < 4096 and sizes["data"] == sizes["bss"] == 0
+    assert sizes["text"] < 8192 and sizes["data"] == sizes["bss"] == 0
     assert sim < 2200 and int(frames["model_step_ramp"]) < stack < 800
+    deepest = sum(int(frames[name]) for name in ("model_observer_predict", "model_step_ramp"))
+    assert deepest < observer_stack < 1.3 * deepest
     calls = run(["arm-none-eabi-objdump", "-dr", "model.o"], tmp_path).split("\n\n")
     assert ["<model_time>:" in function for function in calls if "__aeabi_d" in function] == [True]
 

@@ -18,6 +18,17 @@ void model_field(const model_sim *sim, model_real *field)
     (void)model_field_part(sim, 0, MODEL_N_FIELD, field);
 }
 
+//% if d.outputs
+int model_observer_field_std(const model_observer *observer, size_t first, size_t count,
+                             model_real *part)
+{
+    if (first > MODEL_N_FIELD || count > MODEL_N_FIELD - first) return MODEL_BAD_RANGE;
+    for (size_t i = first; i < first + count; i++)
+        part[i - first] = deviation(observer->factor, modes + i, MODEL_N_FIELD, {{ "field_errors[i]" if truncated else 0 }});
+    return 0;
+}
+
+//% endif
 int model_start_from_field(model_sim *sim, const model_real *parameters, const model_real *field)
 {
     real coefficients[MODEL_N_COEFFICIENTS];

@@ -40,6 +40,8 @@ module model_model
   integer, parameter :: MODEL_BAD_RESULT = -3
   integer, parameter :: MODEL_BAD_RANGE = -4
   integer, parameter :: MODEL_BAD_SELF_TEST = -5
+  integer, parameter :: MODEL_BAD_READINGS = -6
+  integer, parameter :: MODEL_BAD_NOISE = -7
 
   type, bind(c) :: model_sim
     integer(c_int64_t) :: steps
@@ -49,12 +51,34 @@ module model_model
     integer(c_int32_t) :: parameter_status
   end type
 
+  ! Each matrix is the transpose of C's: a(j, i) is the derivative of entry i by entry j.
+  type, bind(c) :: model_linearization
+    real(model_real) :: a({{ stepper.state_size }}, {{ stepper.state_size }})
+    real(model_real) :: b({{ sizes.inputs }}, {{ stepper.state_size }})
+    real(model_real) :: c({{ stepper.state_size }}, {{ sizes.outputs }})
+    real(model_real) :: b_parameters({{ sizes.parameters }}, {{ stepper.state_size }})
+    real(model_real) :: b_rise({{ sizes.inputs }}, {{ stepper.state_size }})
+    real(model_real) :: next_state({{ stepper.state_size }})
+  end type
+//% if d.outputs
+
+  type, bind(c) :: model_observer
+    type(model_sim) :: sim
+    real(model_real) :: process_noise
+    real(model_real) :: input_noise({{ sizes.inputs }})
+    real(model_real) :: drift({{ sizes.parameters }})
+    real(model_real) :: innovations({{ sizes.outputs }})
+    real(model_real) :: surprise({{ sizes.outputs }})
+    real(model_real) :: factor({{ sizes.factor }})
+  end type
+//% endif
+
   interface
-//% macro update(function, arrays)
-    integer(c_int) function model_{{ function }}(sim, {{ arrays | join(", ") }}) &
+//% macro update(function, arrays, subject="sim")
+    integer(c_int) function model_{{ function }}({{ subject }}, {{ arrays | join(", ") }}) &
         bind(c, name="model_{{ function }}")
       import
-      type(model_sim), intent(inout) :: sim
+      type(model_{{ subject }}), intent(inout) :: {{ subject }}
       real(model_real), intent(in) :: {{ arrays | join("(*), ") }}(*)
     end function
 //% endmacro
@@ -75,6 +99,33 @@ module model_model
 //% if field
 {{ query("field") }}
 {{ update("start_from_field", ["parameters", "field"]) }}
+//% endif
+    integer(c_int) function model_linearize(sim, inputs, next_inputs, result) &
+        bind(c, name="model_linearize")
+      import
+      type(model_sim), intent(in) :: sim
+      real(model_real), intent(in) :: inputs(*), next_inputs(*)
+      type(model_linearization), intent(out) :: result
+    end function
+
+//% if d.outputs
+    integer(c_int) function model_observer_start(observer, uncertainty, parameter_std) &
+        bind(c, name="model_observer_start")
+      import
+      type(model_observer), intent(inout) :: observer
+      real(model_real), value :: uncertainty
+      real(model_real), intent(in) :: parameter_std(*)
+    end function
+
+{{ update("observer_predict", ["inputs", "next_inputs"], "observer") }}
+{{ update("observer_correct", ["readings", "noise"], "observer") }}
+    subroutine model_observer_std(observer, outputs, parameters) &
+        bind(c, name="model_observer_std")
+      import
+      type(model_observer), intent(in) :: observer
+      real(model_real), intent(out) :: outputs(*), parameters(*)
+    end subroutine
+
 //% endif
     real(c_double) function model_time(sim) &
         bind(c, name="model_time")
@@ -107,6 +158,26 @@ contains
     end interface
     model_field_part = wrapped(sim, int(first - 1, c_size_t), size(part, kind=c_size_t), part)
   end function
+//% if d.outputs
+
+  ! Likewise with the standard deviations of an observer's estimate.
+  integer function model_observer_field_std(observer, first, part)
+    type(model_observer), intent(in) :: observer
+    integer, intent(in) :: first
+    real(model_real), intent(out) :: part(:)
+    interface
+      integer(c_int) function wrapped(observer, first, count, part) &
+          bind(c, name="model_observer_field_std")
+        import
+        type(model_observer), intent(in) :: observer
+        integer(c_size_t), value :: first, count
+        real(model_real), intent(out) :: part(*)
+      end function
+    end interface
+    model_observer_field_std = &
+        wrapped(observer, int(first - 1, c_size_t), size(part, kind=c_size_t), part)
+  end function
+//% endif
 //% endif
 
   ! Rolls out a run for each column of `parameters`, from the learned initial state. The shapes are

@@ -9,10 +9,15 @@
 //% endif
  *
  * Flash: {{ flash }} bytes of tables{{ ", %d of them for the field" % field_flash if field }}.
- *        The code adds about 3 KiB on a Cortex-M4, besides what it uses of the C library.
+ *        The code adds about 3 KiB on a Cortex-M4, and 4 KiB for derivatives and the observer,
+ *        besides what it uses of the C library.
  * RAM:   {{ sizes.sim }} bytes for each model_sim, and about {{ sizes.stack }} bytes of stack for a step.
  *        model_self_test has a model_sim on its stack. So has model_rollout, which on a
  *        processor with vector instructions takes up to {{ sizes.lanes }} bytes more.
+//% if d.outputs
+ *        A model_observer is {{ sizes.observer }} bytes, its model_sim included, and its functions take about
+ *        {{ sizes.observer_stack }} bytes of stack.
+//% endif
  */
 #ifndef PODSTEP_MODEL_INCLUDED
 #define PODSTEP_MODEL_INCLUDED
@@ -65,6 +70,8 @@ typedef {{ real }} model_real;
 #define MODEL_BAD_RESULT (-3)     /* the new state would not be finite */
 #define MODEL_BAD_RANGE (-4)      /* entries outside the snapshot; in Fortran, a wrong shape too */
 #define MODEL_BAD_SELF_TEST (-5)  /* this build does not give the bundle's results */
+#define MODEL_BAD_READINGS (-6)   /* infinite */
+#define MODEL_BAD_NOISE (-7)      /* a standard deviation that is negative or not a number */
 
 /* One run, owned by the caller. It holds no pointer, so a copy is a saved state. Its layout does
  * not depend on compiler flags. */
@@ -132,6 +139,69 @@ int model_start_from_field(model_sim *sim, const model_real *parameters, const m
 int model_rollout(size_t runs, size_t steps, const model_real *parameters,
                   const model_real *initial, const model_real *inputs, size_t input_stride,
                   model_real *states, model_real *outputs, int *statuses);
+
+/* How small changes d carry over one step, with rise = next_inputs - inputs:
+ *
+ *   d next_state = a d state + b d inputs + b_parameters d parameters + b_rise d rise
+ *   d outputs    = c d state
+ *
+ * So a[i][j] is the derivative of entry i of the next state by entry j of the state. Only inputs
+ * marked "linear" have a rise. An axis that would be empty has one entry, which is not written. */
+typedef struct model_linearization {
+    model_real a[MODEL_N_STATE][MODEL_N_STATE];
+    model_real b[MODEL_N_STATE][{{ sizes.inputs }}];
+    model_real c[{{ sizes.outputs }}][MODEL_N_STATE];
+    model_real b_parameters[MODEL_N_STATE][{{ sizes.parameters }}];
+    model_real b_rise[MODEL_N_STATE][{{ sizes.inputs }}];
+    model_real next_state[MODEL_N_STATE];
+} model_linearization;
+
+/* Writes the exact derivatives of the step that model_step_ramp would take, and returns its
+ * status. `next_inputs` may be NULL, to hold the inputs. After a failure, `result` is of no use. */
+int model_linearize(const model_sim *sim, const model_real *inputs, const model_real *next_inputs,
+                    model_linearization *result);
+//% if d.outputs
+
+/* A square-root extended Kalman filter, which estimates the state and any unknown parameters from
+ * readings of the outputs. A copy is a saved state, and a call that fails leaves it as it was.
+ * The three settings have the defaults 1, 0 and 0, and may be changed after the start. */
+typedef struct model_observer {
+    model_sim sim; /* the estimate: pass it to model_outputs and the like, and read its parameters */
+    model_real process_noise; /* a factor on the error of a step, as the build measured it */
+    model_real input_noise[{{ sizes.inputs }}]; /* the standard deviation of each input's error */
+    model_real drift[{{ sizes.parameters }}]; /* and that of each parameter's change in a step */
+    model_real innovations[{{ sizes.outputs }}]; /* each last reading less the expected, in standard deviations */
+    model_real surprise[{{ sizes.outputs }}]; /* private: their running mean squares */
+    model_real factor[{{ sizes.factor }}]; /* private: the square root of the covariance */
+} model_observer;
+
+/* Start observer->sim with the first guess, then call this. `uncertainty` is 1 if the state may be
+ * anything like those of training, and 0 if it is known. `parameter_std` has the standard deviation
+ * of each guess: 0 if it is known, or INFINITY for the most, which is half of its range. With NULL,
+ * all are known. */
+int model_observer_start(model_observer *observer, model_real uncertainty,
+                         const model_real *parameter_std);
+
+/* Advances the estimate by MODEL_DT. `next_inputs` may be NULL, to hold the inputs. */
+int model_observer_predict(model_observer *observer, const model_real *inputs,
+                           const model_real *next_inputs);
+
+/* Takes in a reading of each output, or NAN where there is none. `noise` has the standard deviation
+ * of each reading, above 0. Estimated parameters stay within their range, and the status has
+ * MODEL_OUTSIDE_PARAMETERS while one is held at an end. It has MODEL_OUTSIDE_STATES while some
+ * output's readings keep missing the estimate by over 3 standard deviations. */
+int model_observer_correct(model_observer *observer, const model_real *readings,
+                           const model_real *noise);
+
+/* Writes the standard deviation of each output and of each parameter. Either may be NULL. */
+void model_observer_std(const model_observer *observer, model_real *outputs, model_real *parameters);
+//% if field
+
+/* Writes the standard deviation of what model_field_part gives. */
+int model_observer_field_std(const model_observer *observer, size_t first, size_t count,
+                             model_real *part);
+//% endif
+//% endif
 
 /* Replays a run recorded in the bundle. Returns 0, or MODEL_BAD_SELF_TEST. */
 int model_self_test(void);

@@ -8,6 +8,18 @@ typedef struct {
     real features[FEATURES];             /* products of their Chebyshev polynomials */
 } expansion;
 
+//% if d.parameters
+static real scale_parameter(int i, real x)
+{
+//% if stepper.parameter_scaling.logarithmic.any()
+    x = logarithmic[i] ? log{{ f }}(x / parameter_centre[i]) : x - parameter_centre[i];
+//% else
+    x -= parameter_centre[i];
+//% endif
+    return x * parameter_gain[i] + parameter_shift[i];
+}
+
+//% endif
 static int expand(expansion *e, const real *parameters)
 {
     int status = 0;
@@ -22,11 +34,8 @@ static int expand(expansion *e, const real *parameters)
         if (x < parameter_low[i] || x > parameter_high[i]) status = MODEL_OUTSIDE_PARAMETERS;
 //% if stepper.parameter_scaling.logarithmic.any()
         if (logarithmic[i] && !(x / parameter_centre[i] > 0)) return MODEL_BAD_PARAMETERS;
-        x = logarithmic[i] ? log{{ f }}(x / parameter_centre[i]) : x - parameter_centre[i];
-//% else
-        x -= parameter_centre[i];
 //% endif
-        e->scaled[1 + i] = x = x * parameter_gain[i] + parameter_shift[i];
+        e->scaled[1 + i] = x = scale_parameter(i, x);
         chebyshev[0] = 1;
         chebyshev[1] = x;
         for (size_t k = 2; k < sizeof chebyshev / sizeof x; k++)

@@ -1,0 +1,291 @@
+/* ---- The observer: a square-root extended Kalman filter ----
+ *
+ * The unknowns are the state, then the scaled parameters. Their covariance is R' R, where R is
+ * upper triangular and stored row after row without its zeros. Only rotations change it, so the
+ * covariance cannot lose its symmetry or turn negative, and R needs half the digits.
+ */
+#define UNKNOWNS (MODEL_N_STATE + MODEL_N_PARAMETERS)
+#define PACKED (UNKNOWNS * (UNKNOWNS + 1) / 2)
+
+/* Entry (i, j) of R is at ROW(i) + j, for j from i on. */
+#define ROW(i) ((i) * (2 * UNKNOWNS - (i) - 1) / 2)
+
+/* hypot(a, b). The squares of a small model's numbers would underflow. */
+static real length(real a, real b)
+{
+    const real x = a < 0 ? -a : a, y = b < 0 ? -b : b;
+    const real large = x > y ? x : y, ratio = (x > y ? y : x) / (large > 0 ? large : 1);
+    return large * sqrt{{ f }}(1 + ratio * ratio);
+}
+
+/* Turns two rows, from column `first` on, by the angle that takes (a, b) to (length, 0). */
+static real rotate(real *upper, real *lower, int first, real a, real b)
+{
+    const real r = length(a, b), c = a / r, s = b / r;
+
+    for (int j = first; j < UNKNOWNS; j++) {
+        const real x = upper[j], y = lower[j];
+        upper[j] = c * x + s * y;
+        lower[j] = c * y - s * x;
+    }
+    return r;
+}
+
+/* Adds row' row to the covariance, and spoils the row. */
+static void widen(real *factor, real *row)
+{
+    for (int i = 0; i < UNKNOWNS; i++)
+        if (row[i] != 0) rotate(factor + ROW(i), row, i, factor[ROW(i) + i], row[i]);
+}
+
+/* The same for an error of `size * direction` in the state. */
+static void widen_along(real *factor, const real *direction, real size)
+{
+    real row[UNKNOWNS] = {0};
+
+    for (int i = 0; i < MODEL_N_STATE; i++) row[i] = size * direction[i];
+    widen(factor, row);
+}
+
+/* Entry i of R times the weights, which lie `stride` apart and apply to the coefficients. */
+static real seen(const real *factor, int i, const real *weights, size_t stride)
+{
+    real sum = 0;
+
+    for (int j = i; j < MODEL_N_COEFFICIENTS; j++) sum += factor[ROW(i) + j] * weights[(size_t)j * stride];
+    return sum;
+}
+
+/* The standard deviation of that weighted sum, plus an independent error of this size. */
+static real deviation(const real *factor, const real *weights, size_t stride, real size)
+{
+    for (int i = 0; i < MODEL_N_COEFFICIENTS; i++) size = length(size, seen(factor, i, weights, stride));
+    return size;
+}
+
+static int all_sizes(const real *x, int count)
+{
+    for (int i = 0; i < count; i++)
+        if (!(x[i] >= 0 && isfinite(x[i]))) return 0;
+    return 1;
+}
+//% if d.parameters
+
+/* The standard deviation of one unknown. */
+static real own_deviation(const real *factor, int column)
+{
+    real size = 0;
+
+    for (int i = 0; i <= column; i++) size = length(size, factor[ROW(i) + column]);
+    return size;
+}
+
+/* Adds a standard deviation to a parameter, in its own units. Half of its range is the most. */
+static void widen_parameter(real *factor, const model_sim *sim, int i, real size)
+{
+    real row[UNKNOWNS] = {0};
+    const real rate = length(scaling_slope(sim, i), 0);
+
+    if (rate > 0) row[MODEL_N_STATE + i] = size * rate < 1 ? size * rate : 1;
+    widen(factor, row);
+}
+
+static real clamp(real x, const real *range)
+{
+    return x < range[0] ? range[0] : x > range[1] ? range[1] : x;
+}
+
+/* Finds the shifted parameters. Where one would leave its range, the shift becomes the likeliest
+ * that stops at the end, and the result is MODEL_OUTSIDE_PARAMETERS. */
+static int confine(real *moved, real *shift, const real *factor, const model_sim *sim)
+{
+    int status = 0;
+
+    for (int p = 0; p < MODEL_N_PARAMETERS; p++) {
+        const int column = MODEL_N_STATE + p;
+        const real size = own_deviation(factor, column);
+        const real wanted = scale_parameter(p, sim->parameters[p]) + shift[column];
+        const real excess = wanted - clamp(wanted, scaled_ranges + 2 * p);
+
+        if (size == 0 || excess == 0) continue;
+        status = MODEL_OUTSIDE_PARAMETERS;
+        for (int i = 0; i <= column; i++) {
+            const real share = factor[ROW(i) + column] / size * (excess / size);
+            for (int j = i; j < UNKNOWNS; j++) shift[j] -= share * factor[ROW(i) + j];
+        }
+    }
+    for (int p = 0; p < MODEL_N_PARAMETERS; p++) {
+        const real x = sim->parameters[p], step = shift[MODEL_N_STATE + p];
+
+        moved[p] = x;
+        if (step == 0) continue;
+//% if stepper.parameter_scaling.logarithmic.any()
+        moved[p] = logarithmic[p] ? x * exp{{ f }}(step / parameter_gain[p]) : x + step / parameter_gain[p];
+//% else
+        moved[p] = x + step / parameter_gain[p];
+//% endif
+        moved[p] = clamp(moved[p], physical_ranges + 2 * p);
+    }
+    return status;
+}
+//% endif
+
+/* Returns MODEL_OUTSIDE_STATES if some output's readings keep contradicting the estimate. */
+static int contradicted(const model_observer *observer)
+{
+    for (int i = 0; i < MODEL_N_OUTPUTS; i++)
+        if (observer->surprise[i] > 9) return MODEL_OUTSIDE_STATES;
+    return 0;
+}
+
+int model_observer_start(model_observer *observer, model_real uncertainty,
+                         const model_real *parameter_std)
+{
+    if (!all_sizes(&uncertainty, 1)) return MODEL_BAD_NOISE;
+    for (int i = 0; parameter_std && i < MODEL_N_PARAMETERS; i++)
+        if (!(parameter_std[i] >= 0)) return MODEL_BAD_NOISE;
+
+    observer->process_noise = 1;
+    memset(observer->input_noise, 0, sizeof observer->input_noise);
+    memset(observer->drift, 0, sizeof observer->drift);
+    for (int i = 0; i < {{ sizes.outputs }}; i++) observer->innovations[i] = (real)NAN;
+    memset(observer->surprise, 0, sizeof observer->surprise);
+    memset(observer->factor, 0, sizeof observer->factor);
+    for (int i = 0; i < MODEL_N_STATE; i++)
+        widen_along(observer->factor, start_errors + i * MODEL_N_STATE, uncertainty);
+//% if d.parameters
+    for (int i = 0; parameter_std && i < MODEL_N_PARAMETERS; i++)
+        widen_parameter(observer->factor, &observer->sim, i, parameter_std[i]);
+//% endif
+    return observer->sim.parameter_status;
+}
+
+/* Takes a row of R through the step. */
+static void propagate(real *row, const tangent *t, const real *hoisted)
+{
+    layers d;
+
+    (void)hoisted;
+//% for stage in plan.stages
+    clear(d.{{ stage.name }}, {{ stage.width }});
+//% for t in stage.terms if t.source == "state"
+    add_product(d.{{ stage.name }}, row, {{ t.address }}, {{ t.rows }}, {{ stage.width }});
+//% endfor
+//% endfor
+    carry(&d, &t->z);
+    for (int p = 0; p < MODEL_N_PARAMETERS; p++)
+        for (int j = 0; j < VECS(MODEL_N_STATE); j++) d.change[j] += row[MODEL_N_STATE + p] * t->by_scaled[p][j];
+    for (int j = 0; j < MODEL_N_STATE; j++) row[j] += ((const real *)d.change)[j];
+}
+
+int model_observer_predict(model_observer *observer, const model_real *inputs,
+                           const model_real *next_inputs)
+{
+    model_sim *const sim = &observer->sim;
+    real factor[PACKED] = {0};
+    tangent t;
+    int status = touch(&t, sim, inputs, next_inputs);
+
+    if (status < 0) return status;
+    if (!all_sizes(&observer->process_noise, 1) || !all_sizes(observer->input_noise, MODEL_N_INPUTS)
+        || !all_sizes(observer->drift, MODEL_N_PARAMETERS))
+        return MODEL_BAD_NOISE;
+
+    for (int i = 0; i < MODEL_N_STATE; i++)
+        widen_along(factor, step_errors + i * MODEL_N_STATE, observer->process_noise);
+//% if d.parameters
+    for (int i = 0; i < MODEL_N_PARAMETERS; i++) widen_parameter(factor, sim, i, observer->drift[i]);
+//% endif
+//% if d.inputs
+    for (int i = 0; i < MODEL_N_INPUTS; i++) {
+        layers d;
+        if (observer->input_noise[i] == 0) continue;
+        follow_drive(&d, &t, sim->hoisted, i);
+        widen_along(factor, (const real *)d.change, observer->input_noise[i] * input_gain[i]);
+    }
+//% endif
+    for (int i = 0; i < UNKNOWNS; i++) {
+        real row[UNKNOWNS + SPARE] = {0};
+        for (int j = i; j < UNKNOWNS; j++) row[j] = observer->factor[ROW(i) + j];
+        propagate(row, &t, sim->hoisted);
+        widen(factor, row);
+    }
+    if (!all_finite(factor, PACKED)) return MODEL_BAD_RESULT;
+
+    status = model_step_ramp(sim, inputs, next_inputs ? next_inputs : inputs);
+    if (status < 0) return status;
+    memcpy(observer->factor, factor, sizeof factor);
+    return status | contradicted(observer);
+}
+
+/* Takes in one reading, which is `miss` above the estimate before its shift. */
+static void absorb(real *factor, real *shift, const real *weights, real miss, real noise)
+{
+    real gain[UNKNOWNS] = {0};
+
+    for (int j = 0; j < MODEL_N_COEFFICIENTS; j++) miss -= weights[j] * shift[j];
+    /* From the last row up, so that R stays triangular. The noise grows into that of the miss. */
+    for (int i = MODEL_N_COEFFICIENTS - 1; i >= 0; i--)
+        noise = rotate(gain, factor + ROW(i), i, noise, seen(factor, i, weights, 1));
+    for (int j = 0; j < UNKNOWNS; j++) shift[j] += gain[j] * (miss / noise);
+}
+
+int model_observer_correct(model_observer *observer, const model_real *readings,
+                           const model_real *noise)
+{
+    model_sim *const sim = &observer->sim;
+    real factor[PACKED], shift[UNKNOWNS] = {0}, innovations[MODEL_N_OUTPUTS], moved[{{ sizes.parameters }}];
+    int status = 0, verdict;
+
+    memcpy(factor, observer->factor, sizeof factor);
+    for (int i = 0; i < MODEL_N_OUTPUTS; i++) {
+        const real *const weights = output_rows + i * MODEL_N_STATE;
+        /* The offset goes first: added to the sum, one such as 293 K would cost it digits. */
+        real miss = readings[i] - output_offset[i], error;
+
+        innovations[i] = (real)NAN;
+        if (isnan(readings[i])) continue;
+        if (!isfinite(readings[i])) return MODEL_BAD_READINGS;
+        if (!(noise[i] > 0 && isfinite(noise[i]))) return MODEL_BAD_NOISE;
+        for (int j = 0; j < MODEL_N_COEFFICIENTS; j++) miss -= weights[j] * sim->state[j];
+        error = length(noise[i], output_errors[i]);
+        innovations[i] = miss / deviation(observer->factor, weights, 1, error);
+        absorb(factor, shift, weights, miss, error);
+    }
+//% if d.parameters
+    status = confine(moved, shift, factor, sim);
+//% endif
+    for (int i = 0; i < MODEL_N_STATE; i++) shift[i] += sim->state[i];
+    if (!all_finite(shift, UNKNOWNS) || !all_finite(factor, PACKED)) return MODEL_BAD_RESULT;
+//% if d.parameters
+    verdict = memcmp(moved, sim->parameters, sizeof moved) ? model_set_parameters(sim, moved) : 0;
+    if (verdict < 0) return verdict;
+//% else
+    (void)moved;
+//% endif
+
+    verdict = judge(shift);
+    memcpy(sim->state, shift, MODEL_N_STATE * sizeof(real));
+    memcpy(observer->factor, factor, sizeof factor);
+    for (int i = 0; i < MODEL_N_OUTPUTS; i++) {
+        /* One wild reading counts as 6 standard deviations, and is forgiven. */
+        const real square = innovations[i] * innovations[i];
+        if (!isnan(square)) observer->surprise[i] += ((square < 36 ? square : 36) - observer->surprise[i]) / 10;
+        observer->innovations[i] = innovations[i];
+    }
+    return status | verdict | sim->parameter_status | contradicted(observer);
+}
+
+void model_observer_std(const model_observer *observer, model_real *outputs, model_real *parameters)
+{
+    for (int i = 0; outputs && i < MODEL_N_OUTPUTS; i++)
+        outputs[i] = deviation(observer->factor, output_rows + i * MODEL_N_STATE, 1, output_errors[i]);
+//% if d.parameters
+    for (int i = 0; parameters && i < MODEL_N_PARAMETERS; i++) {
+        const real size = own_deviation(observer->factor, MODEL_N_STATE + i);
+        parameters[i] = size > 0 ? size / length(scaling_slope(&observer->sim, i), 0) : 0;
+    }
+//% else
+    (void)parameters;
+//% endif
+}
