@@ -36,21 +36,25 @@ def find_compiler() -> list[str]:
     )
 
 
-def run_compiler(compiler: Sequence[str], arguments: Sequence[str], folder: Path) -> None:
+def run_compiler(
+    compiler: Sequence[str],
+    arguments: Sequence[str],
+    folder: Path,
+    remedy: str = "Set CC to a compiler that works and takes gcc's options.",
+) -> None:
     """Run a compiler in this folder, and raise with its own words if it fails."""
     command = [*compiler, *arguments]
     try:
         done = subprocess.run(command, cwd=folder, capture_output=True, text=True, errors="replace")
     except OSError as error:
         raise PodstepError(
-            f"Cannot run the C compiler {compiler[0]}: {error.strerror}. Set CC to one that works."
+            f"Cannot run the C compiler {compiler[0]}: {error.strerror}. {remedy}"
         ) from error
     if done.returncode:
         raise PodstepError(
             f"`{shlex.join(command)}` failed with status {done.returncode}:\n"
             f"{(done.stderr or done.stdout).strip()[-2000:]}\n"
-            "Set CC to a compiler that takes gcc's options. If it ran out of memory, "
-            "export with --no-field."
+            f"{remedy} If it ran out of memory, export with --no-field."
         )
 
 

@@ -12,6 +12,7 @@ _TAKEN_FILES = re.compile(
     "alloca|assert|complex|ctype|endian|errno|fcntl|features|fenv|float|inttypes|iso646|limits"
     "|locale|malloc|math|memory|newlib|pthread|sched|setjmp|signal|std(align|arg|atomic|bool|def"
     "|int|io|lib|noreturn)|strings?|tgmath|threads|time|uchar|unistd|wchar|wctype|windows"
+    r"|fmi\d(functions|functiontypes|typesplatform|platformtypes)"
     r"|aux|con|nul|prn|com\d|lpt\d",
     re.IGNORECASE,
 )
@@ -40,10 +41,14 @@ def symbols(names: Iterable[str], length: int) -> list[str]:
     return list(words)
 
 
+def printable(text: str) -> str:
+    """Return the text with each character that cannot be printed written as its escape."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
 def comment(text: str) -> str:
     """Return the text quoted on one line, unable to open or close a comment or form a trigraph."""
-    shown = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
-    return '"' + re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", shown) + '"'
+    return '"' + re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", printable(text)) + '"'
 
 
 def string(text: str) -> str:

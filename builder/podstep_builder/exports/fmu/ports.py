@@ -1,0 +1,145 @@
+"""The variables of an FMU. Its description and its C are both made from this one list."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+from podstep.surrogate import Description, Surrogate
+from podstep.variables import Field, Input, Output, Parameter
+from podstep_builder.exports.c.names import printable
+from podstep_builder.exports.fmu.units import seconds
+
+MOST_LISTED = 2000
+"""FMI 2 has no arrays. A field with more entries than this is read through a window."""
+WINDOW = 250
+
+ROLES = {
+    "TIME": ("Real", "independent", "continuous"),
+    "PARAMETER": ("Real", "parameter", "tunable"),
+    "INPUT": ("Real", "input", "continuous"),
+    "RATE": ("Real", "input", "continuous"),
+    "INITIAL": ("Real", "parameter", "fixed"),
+    "GIVEN": ("Boolean", "parameter", "fixed"),
+    "AVERAGE": ("Boolean", "parameter", "fixed"),
+    "FIRST": ("Integer", "parameter", "tunable"),
+    "OUTPUT": ("Real", "output", "continuous"),
+    "TRUST": ("Integer", "output", "discrete"),
+    "REACHED": ("Real", "local", "continuous"),
+    "COEFFICIENT": ("Real", "local", "continuous"),
+    "ENTRY": ("Real", "local", "continuous"),
+    "WINDOW": ("Real", "local", "continuous"),
+}
+"""The type, causality and variability of each role. instance.c has an enum of the same names."""
+_NAMED_BY_USER = ("TIME", "PARAMETER", "INPUT", "OUTPUT", "ENTRY")
+
+
+@dataclass(frozen=True)
+class Port:
+    """A scalar or an array. In FMI 2, each entry of an array is a variable of its own."""
+
+    role: str
+    name: str
+    meaning: str
+    unit: str = ""
+    index: int = 0
+    """Which parameter, input, output or field it belongs to."""
+    shape: tuple[int, ...] = ()
+    start: float | None = None
+    limits: tuple[float, float] | None = None
+    reference: int = 0
+    """Its value reference. In FMI 2, that of its first entry."""
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+def time_scale(description: Description) -> tuple[float, str]:
+    """Return the FMU's time for a unit of the model's, and its unit. Hosts assume seconds."""
+    length = seconds(description.time_unit)
+    return (length, "s") if length else (1.0, description.time_unit)
+
+
+def list_ports(surrogate: Surrogate, version: int, field: bool) -> list[Port]:
+    """Return the ports, with names that are distinct and printable."""
+    ports = list(_model_ports(surrogate, version))
+    for index, one in enumerate(surrogate.description.fields if field else ()):
+        ports += _field_ports(one, index, version)
+    numbered, reference = [], 0
+    for port, name in zip(ports, _distinct_names(ports), strict=True):
+        meaning, unit = printable(port.meaning), printable(port.unit).strip()
+        numbered.append(replace(port, name=name, meaning=meaning, unit=unit, reference=reference))
+        reference += port.size if version == 2 else 1
+    return numbered
+
+
+def _model_ports(surrogate: Surrogate, version: int) -> Iterator[Port]:
+    d, rank = surrogate.description, (surrogate.stepper.rank,)
+    time_unit = time_scale(d)[1]
+    yield Port("TIME", "time", "The host's time", time_unit)
+    for i, parameter in enumerate(d.parameters):
+        yield _ranged("PARAMETER", parameter, i, parameter.minimum / 2 + parameter.maximum / 2)
+    for i, u in enumerate(d.inputs):
+        idle = 0.0 if u.minimum <= 0 <= u.maximum else u.minimum / 2 + u.maximum / 2
+        yield _ranged("INPUT", u, i, idle)
+    for i, output in enumerate(d.outputs):
+        # A host may stop at a value beyond `min` or `max`, and an output is free to pass its range.
+        yield Port("OUTPUT", output.name, _trained(output), output.unit, i)
+    bits = "0, or the sum of what has left training: 1 parameter, 2 input, 4 time, 8 state"
+    yield Port("TRUST", "trust_status", bits)
+    # FMI 3 dropped the derivatives of inputs.
+    for i, u in enumerate(d.inputs):
+        if version == 3 and u.interpolation == "linear":
+            unit = f"({u.unit})/s" if u.unit and time_unit == "s" else ""
+            meaning = f"The slope of {u.name} over the host's next step"
+            yield Port("RATE", f"{u.name}_rate", meaning, unit, i, start=0.0)
+    if d.inputs:
+        meaning = "Hold each input's mean over a step of the model, instead of its latest value"
+        yield Port("AVERAGE", "average_inputs", meaning, start=False)
+    meaning = "The state to start from, unless all are zero"
+    yield Port("INITIAL", "initial_coefficients", meaning, shape=rank, start=0.0)
+    meaning = "Start from the initial coefficients even if all are zero"
+    yield Port("GIVEN", "initial_given", meaning, start=False)
+    meaning = "The time that the outputs belong to, less than a step behind the host's"
+    yield Port("REACHED", "state_time", meaning, time_unit)
+    yield Port("COEFFICIENT", "coefficients", "The weights of the modes", shape=rank)
+
+
+def _ranged(role: str, variable: Parameter | Input, index: int, start: float) -> Port:
+    limits = variable.minimum, variable.maximum
+    return Port(role, variable.name, _trained(variable), variable.unit, index, (), start, limits)
+
+
+def _trained(variable: Parameter | Input | Output) -> str:
+    return f"From {variable.minimum:.7g} to {variable.maximum:.7g} in training"
+
+
+def _field_ports(field: Field, index: int, version: int) -> list[Port]:
+    shape = (field.nodes,) if field.components == 1 else (field.nodes, field.components)
+    whole = Port("ENTRY", field.name, f"At each {field.location}", field.unit, index, shape)
+    if version == 3 or whole.size <= MOST_LISTED:
+        return [whole]
+    shown = f"Consecutive entries of {field.name}, which has {field.components} a {field.location}"
+    first = f"The entry of {field.name} at which its window starts"
+    return [
+        Port("FIRST", f"{field.name}_first", first, "", index, (), 1, (1, whole.size)),
+        Port("WINDOW", f"{field.name}_window", shown, field.unit, index, (WINDOW,)),
+    ]
+
+
+def _distinct_names(ports: Sequence[Port]) -> list[str]:
+    """Number the names that repeat. Only `time` comes before the user's own."""
+    wanted = [printable(port.name).strip() or port.role.lower() for port in ports]
+    names: dict[int, str] = {}
+    for i in sorted(range(len(ports)), key=lambda i: ports[i].role not in _NAMED_BY_USER):
+        name, copy = wanted[i], 1
+        taken = set(names.values())
+        # An array also owns the names of its entries.
+        while name in taken or (
+            (copy > 1 and name in wanted)
+            or (ports[i].shape and any(other.startswith(f"{name}[") for other in wanted))
+        ):
+            copy += 1
+            name = f"{wanted[i]}_{copy}"
+        names[i] = name
+    return [names[i] for i in range(len(ports))]

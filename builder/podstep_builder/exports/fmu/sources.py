@@ -1,0 +1,59 @@
+"""All of an FMU that is text: its description, the generated C, and the FMI functions over it."""
+
+import hashlib
+import uuid
+from dataclasses import replace
+
+from podstep.bundle import Bundle
+from podstep.errors import PodstepError
+from podstep.surrogate import Precision
+from podstep.trust import trusted_range
+from podstep_builder.exports.c.names import prefix
+from podstep_builder.exports.c.sources import c_sources, templates
+from podstep_builder.exports.fmu.description import build_description, model_description
+from podstep_builder.exports.fmu.ports import ROLES, list_ports, time_scale
+
+
+def fmu_sources(
+    bundle: Bundle,
+    *,
+    name: str,
+    field: bool = True,
+    version: int = 2,
+    precision: Precision | None = None,
+) -> dict[str, bytes]:
+    """Return the members of an FMU that has no binaries, by their paths."""
+    if version not in (2, 3):
+        raise PodstepError(f"The FMI version is {version!r}. Choose 2 or 3.")
+    identifier, field, surrogate = prefix(name), field and bundle.has_field, bundle.compact
+    d, stepper = surrogate.description, surrogate.stepper
+    d = replace(d, name=name, precision=precision or d.precision)
+    generated = c_sources(bundle, name, field=field, precision=precision)
+    texts = {file: generated[file] for file in (f"{identifier}.h", f"{identifier}.c")}
+    ports = list_ports(surrogate, version, field)
+
+    digest = hashlib.sha256(repr((version, ports, texts[f"{identifier}.h"])).encode())
+    digest.update(texts[f"{identifier}.c"].encode())
+    token = f"{{{uuid.UUID(bytes=digest.digest()[:16])}}}"
+
+    wrapper = templates(__package__, identifier).get_template(f"fmi{version}.c")
+    texts[f"{identifier}_fmi.c"] = wrapper.render(
+        d=d,
+        name=identifier,
+        version=version,
+        token=token,
+        ports=ports,
+        roles=ROLES,
+        scale=time_scale(d)[0],
+        fields=d.fields if field else (),
+        trusted=[trusted_range(variable) for variable in (*d.parameters, *d.inputs)],
+        clocked=len(stepper.frequencies) > 0 or stepper.schedule.shape[1] > 0,
+    )
+    c_files = [file for file in texts if file.endswith(".c")]
+    members = {
+        "modelDescription.xml": model_description(d, ports, version, identifier, token, c_files),
+        **{f"sources/{file}": text.encode() for file, text in texts.items()},
+    }
+    if version == 3:
+        members["sources/buildDescription.xml"] = build_description(identifier, c_files)
+    return members
