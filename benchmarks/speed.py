@@ -3,7 +3,8 @@
     python benchmarks/speed.py [BUNDLE]... [--only step|batch|run|agreement|load]...
 
 Without bundles it builds `plate`, and the paper's network on `advection1d` at quick effort, once.
-Rivals take turns, and a figure is the least wall time over the rounds unless it says otherwise.
+Rivals take turns, and a figure is the least over the rounds. Python's calls on one thread are timed
+in CPU time, and all else by the wall clock.
 It needs the `benchmarks` extra, a C compiler, Linux and, for the threads, two idle cores.
 """
 
@@ -14,6 +15,7 @@ import sys
 import tempfile
 import time
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -39,6 +41,8 @@ from runtime import table
 NATIVE, PORTABLE = "-O3 -march=native", "-O2"
 PARTS = ["step", "batch", "run", "agreement", "load"]
 BATCH, LARGE_BATCH = 1024, 8192
+# pyMOR imports its parts one by one. These are what its kernel model is built with.
+MODULES = {"pyMOR": "pymor.algorithms.hapod, pymor.algorithms.ml.vkoga"}
 HEADER = ["Bundle", "Measure", "podstep", "Rival", "Ratio", "Target", "Met"]
 
 
@@ -77,15 +81,15 @@ def duration(seconds):
     return f"{seconds * scale:,.1f} {unit}"
 
 
-def race(rivals, repeats=1, rounds=15):
+def race(rivals, repeats=1, rounds=15, clock=time.process_time):
     """Return the seconds that one call of each function takes."""
     best = [np.inf] * len(rivals)
     for _ in range(rounds):
         for i, rival in enumerate(rivals):
-            start = time.perf_counter()
+            start = clock()
             for _ in range(repeats):
                 rival()
-            best[i] = min(best[i], (time.perf_counter() - start) / repeats)
+            best[i] = min(best[i], (clock() - start) / repeats)
     return best
 
 
@@ -118,7 +122,17 @@ def step_rows(subject, loops):
     ]
 
 
-def batch_rows(subject):
+def thread_ceiling(loops):
+    """Return the seconds of pure arithmetic on two threads and on one. Two may share one core."""
+
+    def on(threads):
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(lambda _: loops.peak(), range(4)))
+
+    return race([lambda: on(2), lambda: on(1)], rounds=7, clock=time.perf_counter)
+
+
+def batch_rows(subject, loops):
     """Return the rows, and the seconds for one step of one run of the batch."""
     model, steps = subject.model, subject.model.horizon
     graph, both = (
@@ -133,10 +147,13 @@ def batch_rows(subject):
     one_step = bare_run(subject.bundle.graphs["stepper.onnx"], BATCH)
     ours, looped, stepped = race([roll(model, BATCH), roll(graph, BATCH), one_step])
     ours, rival = ours / BATCH / steps, min(looped / steps, stepped) / BATCH
-    two, one = race([roll(both, LARGE_BATCH), roll(model, LARGE_BATCH)], rounds=7)
+    two, one = race(
+        [roll(both, LARGE_BATCH), roll(model, LARGE_BATCH)], rounds=7, clock=time.perf_counter
+    )
     rows = [
         subject.row(f"Step in a batch of {BATCH:,}, against onnxruntime", ours, rival, 2),
         subject.row(f"Batch of {LARGE_BATCH:,} runs, two threads against one", two, one, 1.7),
+        subject.row("The same for multiply-adds alone", *thread_ceiling(loops)),
     ]
     return rows, ours
 
@@ -201,7 +218,7 @@ def load_rows(subject):
     }
     for name, peer in PEERS.items():
         if find_spec(peer.module.split(".")[0]):
-            codes[f"Import {name}"] = f"import {peer.module}"
+            codes[f"Import {name}"] = f"import {MODULES.get(name, peer.module)}"
     return [fresh_process(*item) for item in codes.items()]
 
 
@@ -232,7 +249,7 @@ def main():
                 seconds = loops[NATIVE].each_step(*(values[0] for values in subject.runs(1)))
                 spreads.append([subject.name, *map(duration, np.percentile(seconds, [50, 99.9]))])
             if "batch" in parts:
-                more, seconds = batch_rows(subject)
+                more, seconds = batch_rows(subject, loops[NATIVE])
                 rows += more
                 rate, peak = subject.multiply_adds / seconds, loops[NATIVE].peak()
                 figures = [subject.multiply_adds, rate / 1e9, peak / 1e9, f"{rate / peak:.0%}"]
