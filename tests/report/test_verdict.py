@@ -29,7 +29,7 @@ def findings(error=1e-2, floor=1e-5, method="held-out", **training):
 @pytest.mark.parametrize(
     ("changes", "limit", "advice"),
     [
-        ({}, "stepper", "--effort thorough"),
+        ({}, "stepper", "higher --effort"),
         ({"paper": True}, "stepper", "without --paper"),
         ({"floor": 9e-3, "modes_needed": 17, "rank_was_given": True}, "basis", "17 modes"),
         ({"floor": 3e-3, "modes_needed": 300}, "basis", "smoother"),

@@ -129,15 +129,17 @@ def _limit_of_build(findings: Findings, training: Training) -> _Diagnosis:
     if 1.5 * floor > error:
         return _Diagnosis("basis", _basis_limit(rank, floor), _more_modes(training, rank))
     drivers = "save snapshots more often, or declare as an input whatever else drives the system."
-    remedy = f"Try --effort thorough, {drivers}"
+    remedy = f"Try a higher --effort, {drivers}"
     if training.paper:
         remedy = "Build without --paper: the default stepper is usually far more accurate."
+    elif training.fitted_error <= (findings.aim or 0):
+        remedy = "Try a higher --effort, or add runs."
     elif error > USELESS_ERROR:
         remedy = f"Unless it is chaos, {drivers}"
     return _Diagnosis(
         "stepper",
-        f"The stepper limits it: the basis would allow {scientific(floor)}, but it misses even the "
-        f"runs that it was fitted to (error: {scientific(training.fitted_error)}).",
+        f"The stepper limits it: the basis would allow {scientific(floor)}, but it stays well above "
+        f"that (on the fitted runs: {scientific(training.fitted_error)}).",
         remedy,
     )
 
