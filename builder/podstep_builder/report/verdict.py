@@ -138,8 +138,8 @@ def _limit_of_build(findings: Findings, training: Training) -> _Diagnosis:
         remedy = f"Unless it is chaos, {drivers}"
     return _Diagnosis(
         "stepper",
-        f"The stepper limits it: the basis would allow {scientific(floor)}, but it stays well above "
-        f"that (on the fitted runs: {scientific(training.fitted_error)}).",
+        f"The stepper limits it: the basis would allow {scientific(floor)}, but it stays well "
+        f"above that (on the fitted runs: {scientific(training.fitted_error)}).",
         remedy,
     )
 
