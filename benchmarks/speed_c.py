@@ -47,7 +47,7 @@ class Loops:
         self.real = np.dtype(bundle.compact.description.precision)
         self.size = bundle.compact.stepper.state_size
 
-    def steps(self, parameters, inputs, rounds=40):
+    def steps(self, parameters, inputs, rounds=200):
         """Return podstep's and emx's seconds a step: the median over runs, at their least."""
         seconds = np.empty((rounds, len(parameters), 2))
         last = np.empty((2, self.size), self.real)
