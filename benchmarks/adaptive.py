@@ -1,10 +1,10 @@
 """Runs placed by the estimated error, against Latin hypercubes of the same size.
 
-    python benchmarks/adaptive.py [--seeds 3] [PROBLEM ...]
+    python benchmarks/adaptive.py [--seeds 4] [PROBLEM ...]
 
-Each count is 0.7 times the next, so the aim of 30% fewer runs is met where the adaptive error is
-at most the Latin hypercube's of the row below. Counts include the validation runs, which the two
-designs share. Errors are means over 50 fresh runs, and geometric means over the seeds.
+Counts include the validation runs, which the two designs share. Errors are means over 50 fresh
+runs, and geometric means over the seeds, with their range. The runs that a Latin hypercube needs
+for the same error are read off a power law through its errors. A seed takes about 100 seconds.
 """
 
 import argparse
@@ -65,24 +65,28 @@ def error(name, cases):
 
 
 def compare(name, seeds):
+    """Print a row for each count, with the Latin hypercube's runs for the same error."""
     chains = [adaptive_cases(name, seed, COUNTS[-2]) for seed in seeds]
-    for count in COUNTS:
-        latin = [error(name, latin_cases(name, seed, count)) for seed in seeds]
-        adaptive = [error(name, cases[:count]) for cases in chains if count <= len(cases)]
-        print(f"| `{name}` | {count} | {summary(adaptive)} | {summary(latin)} |", flush=True)
+    latin = [[error(name, latin_cases(name, seed, count)) for seed in seeds] for count in COUNTS]
+    slope, offset = np.polyfit(np.log(COUNTS), np.log(latin).mean(axis=1), 1)
+    for count, others in zip(COUNTS[:-1], latin, strict=False):
+        adaptive = [error(name, cases[:count]) for cases in chains]
+        needed = np.exp((np.log(adaptive).mean() - offset) / slope)
+        cells = [summary(adaptive), summary(others), f"{needed:.0f}", f"{1 - count / needed:.0%}"]
+        print(f"| `{name}` | {count} | {' | '.join(cells)} |", flush=True)
+    print(f"| `{name}` | {COUNTS[-1]} | | {summary(latin[-1])} | | |", flush=True)
 
 
 def summary(errors):
-    if not errors:
-        return ""
     return f"{np.exp(np.log(errors).mean()):.1e} ({min(errors):.1e} to {max(errors):.1e})"
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("problems", nargs="*", default=["nonaffine", "burgers"])
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, default=4)
     arguments = parser.parse_args()
-    print("| Problem | Runs | Adaptive | Latin hypercube |\n|---|---|---|---|")
+    print("| Problem | Runs | Adaptive | Latin hypercube | Its runs for that error | Saved |")
+    print("|---|---|---|---|---|---|")
     for problem in arguments.problems:
         compare(problem, range(arguments.seeds))

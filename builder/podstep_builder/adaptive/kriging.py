@@ -75,5 +75,7 @@ def _system(points: Array, lengths: Array) -> Array:
 
 
 def _kernel(here: Array, there: Array, lengths: Array) -> Array:
-    kernel: Array = 1 / np.sqrt(1 + cdist(here / lengths, there / lengths, "sqeuclidean"))
+    """Matern's, of smoothness 5/2."""
+    distances = cdist(here / lengths, there / lengths)
+    kernel: Array = (1 + distances + distances**2 / 3) * np.exp(-distances)
     return kernel

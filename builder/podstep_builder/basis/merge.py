@@ -36,6 +36,7 @@ class FieldMerger:
         self._accuracy = accuracy
         self._product = product
         self._frame = Frame(self._product, most)
+        self._most, self._most_in_a_run = most, 0
         self._largest = 0.0
         self._projections: list[Projection] = []
         self._allowed: list[float] = []
@@ -45,7 +46,8 @@ class FieldMerger:
 
     @property
     def capped(self) -> bool:
-        return self._frame.capped
+        """Whether the frame, or a run before it came here, was cut off at the cap."""
+        return self._frame.capped or self._most_in_a_run >= self._most
 
     def add(self, field: CompressedField) -> None:
         """Grow the frame until it holds this run to within the accuracy, relative to its size."""
@@ -60,13 +62,14 @@ class FieldMerger:
             noise = each * len(mix)
         allowed = min(max(self._accuracy**2 * energy, noise), whole / 4)
         self._allowed.append(allowed)
+        self._most_in_a_run = max(self._most_in_a_run, len(field.vectors))
         self._largest = max(self._largest, whole)
         before: Array = np.zeros((len(vectors), 0))
         if whole > 0:
             # Runs count alike, but for those so small that they may be all noise.
             weight = max(whole, 1e-3 * self._largest) ** -0.5
             before = self._frame.add(vectors, gram, _triangle(mix), allowed, weight)
-        self._before.append(before[:, :0].copy() if self.capped else before)
+        self._before.append(before[:, :0].copy() if self._frame.capped else before)
 
     def project(self, field: CompressedField) -> None:
         self._frame.settle()
@@ -98,7 +101,7 @@ class FieldMerger:
     def _needed_directions(self) -> tuple[Array, int]:
         """Return orthonormal directions as rows, and how many keep every run within its bound."""
         columns = self._projections[0].coordinates.shape[1]
-        if self.capped or not columns:
+        if self._frame.capped or not columns:
             return np.eye(columns), columns
         triangle: Array = np.zeros((columns, columns))
         for first in range(0, len(self._projections), 32):

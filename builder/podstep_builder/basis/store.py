@@ -1,6 +1,7 @@
 """Where compressed runs wait to be merged: in memory while they are small, and else on disk."""
 
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -42,7 +43,8 @@ class Store:
     def close(self) -> None:
         self._held.clear()
         if self._spill is not None:
-            self._spill.close()
+            with suppress(OSError):  # What a full disk refused is still in the buffer.
+                self._spill.close()
 
     def recall(self, index: int) -> bool:
         """Take the run from the cache, and tell whether it was there, whole."""

@@ -21,7 +21,7 @@ import psutil
 
 from podstep.errors import PodstepError
 
-START = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
+START = f"import sys; sys.path[:] = sys.argv[2:]; from {__name__} import serve; serve()"
 
 
 class WorkerDiedError(Exception):
@@ -47,14 +47,18 @@ class Worker:
     """The parent's end."""
 
     def __init__(self, folder: str) -> None:
+        theirs, ours = os.pipe()
+        self._lifeline = os.fdopen(ours, "wb")
         # In a session of its own, Ctrl-C reaches the parent alone, which then stops it quietly.
         self._process = subprocess.Popen(
-            [sys.executable, "-c", START, *map(str, sys.path)],
+            [sys.executable, "-c", START, str(theirs), *map(str, sys.path)],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             cwd=folder,
             start_new_session=True,
+            pass_fds=[theirs] if sys.platform == "linux" else [],
         )
+        os.close(theirs)
         self._tasks = cast(IO[bytes], self._process.stdin)
         self._answers = cast(IO[bytes], self._process.stdout)
 
@@ -87,7 +91,7 @@ class Worker:
             self._process.wait(5)
         self.kill()
         self._process.wait()
-        for pipe in (self._tasks, self._answers):
+        for pipe in (self._tasks, self._answers, self._lifeline):
             with suppress(OSError):
                 pipe.close()
 
@@ -98,6 +102,8 @@ def serve() -> None:
     incoming, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
+    _end_when_closed(int(sys.argv[1]))
+    del sys.argv[1:]
     tasks: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(incoming, tasks), daemon=True).start()
     while (task := tasks.get()) is not None:
@@ -109,6 +115,18 @@ def serve() -> None:
         except BrokenPipeError:
             _kill_tree(os.getpid())
         del answer
+
+
+def _end_when_closed(lifeline: int) -> None:
+    """Have the kernel end this process group when the parent's end of the pipe closes.
+
+    A compiled solver may hold Python's lock for hours, and so keep `_listen` from noticing.
+    """
+    if sys.platform == "linux":
+        import fcntl
+
+        fcntl.fcntl(lifeline, fcntl.F_SETOWN, -os.getpgrp())
+        fcntl.fcntl(lifeline, fcntl.F_SETFL, os.O_ASYNC)
 
 
 def _attempt(task: bytes) -> tuple[object, Exception | None]:

@@ -144,6 +144,14 @@ def test_noise_fills_a_capped_frame_without_displacing_the_signal():
     assert np.linalg.norm(moves - moves @ frame @ frame.T) < 3e-3 * np.linalg.norm(moves)
 
 
+def test_a_single_long_run_that_reaches_the_cap_says_so():
+    run = np.random.default_rng(0).normal(size=(400, 320))
+    pool = gather(source_of([run]))
+    assert "more than 300 modes" in pool.notes[0]
+    missed = np.sum((run - snapshots_of(pool, pool.runs[0])) ** 2, axis=1)
+    np.testing.assert_allclose(pool.runs[0].leftover[:, 0], missed, atol=1e-8)
+
+
 def test_many_runs_need_hardly_more_columns_than_a_few():
     speeds = np.random.default_rng(0).uniform(0, 0.4, 300)
     few, many = (gather(source_of([pulse(s, 60, 12) for s in speeds[:n]])) for n in (10, 300))

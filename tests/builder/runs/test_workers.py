@@ -16,7 +16,7 @@ from podstep_builder.basis.gather import gather
 from podstep_builder.runs import workers
 
 UNGUARDED_SCRIPT = """
-import subprocess, sys
+import ctypes, subprocess, sys, time
 from pathlib import Path
 from logged_runs import LoggedCase
 from podstep_builder.basis.gather import gather
@@ -28,6 +28,8 @@ class Case(LoggedCase):
         if self.fault:
             program = subprocess.Popen([sys.executable, "-c", "import time; time.sleep(600)"])
             Path("program").write_text(str(program.pid))
+            if sys.platform == "linux":  # Hang as compiled code does, holding Python's lock.
+                time.sleep = lambda seconds: ctypes.PyDLL(None).sleep(seconds)
         return super().load()
 
 cases = [Case(Path.cwd(), i, fault="hangs once" if str(i) in sys.argv else None) for i in range(4)]
