@@ -26,7 +26,7 @@ KERNEL void carry(layers *d, const layers *slopes)
 
 KERNEL void clear(vec *row, int width)
 {
-    UNROLL for (int j = 0; j < VECS(width); j++) row[j] = splat(0);
+    UNROLL for (int j = 0, count = VECS(width); j < count; j++) row[j] = splat(0);
 }
 //% for source in ["state"] + ["drive"] * (d.inputs | length > 0)
 

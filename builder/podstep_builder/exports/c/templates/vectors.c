@@ -153,7 +153,7 @@ KERNEL void add_product(vec *sum, const real *x, const real *weights, int rows, 
 
 KERNEL void load_row(vec *to, const real *from, int width)
 {
-    UNROLL for (int j = 0; j < VECS(width); j++) to[j] = load(from + j * LANES);
+    UNROLL for (int j = 0, count = VECS(width); j < count; j++) to[j] = load(from + j * LANES);
 }
 
 /* sum += x @ table, for `count` columns of a table whose rows are `stride` apart. Unlike
