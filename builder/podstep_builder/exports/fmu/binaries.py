@@ -20,7 +20,7 @@ from podstep_builder.exports.c.compiler import run_compiler
 
 _LINUX, _WINDOWS = "x86_64-linux-gnu.2.17", "x86_64-windows-msvc"
 _INTEL_MAC, _ARM_MAC = "x86_64-macos.11.0", "aarch64-macos.11.0"
-PLATFORMS = {
+_PLATFORMS: dict[int, dict[str, tuple[str, ...]]] = {
     2: {
         "linux64/{}.so": (_LINUX,),
         "win64/{}.dll": (_WINDOWS,),
@@ -41,7 +41,7 @@ _LARGE_SOURCE = 20_000_000
 
 def fmu_binaries(members: Mapping[str, bytes], identifier: str, version: int) -> dict[str, bytes]:
     """Compile the members under `sources/`, and return those that go under `binaries/`."""
-    headers, platforms = fmi_headers(), PLATFORMS[version]
+    headers, platforms = fmi_headers(), _PLATFORMS[version]
     _installed("ziglang")
     targets = [target for group in platforms.values() for target in group]
     large = sum(map(len, members.values())) > _LARGE_SOURCE

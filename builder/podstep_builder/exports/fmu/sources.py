@@ -46,7 +46,7 @@ def fmu_sources(
         roles=ROLES,
         scale=time_scale(d)[0],
         fields=d.fields if field else (),
-        trusted=[trusted_range(variable) for variable in (*d.parameters, *d.inputs)],
+        trusted=[*map(trusted_range, d.parameters), *map(trusted_range, d.inputs)],
         clocked=len(stepper.frequencies) > 0 or stepper.schedule.shape[1] > 0,
     )
     c_files = [file for file in texts if file.endswith(".c")]

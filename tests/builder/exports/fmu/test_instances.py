@@ -2,14 +2,16 @@
 
 import ctypes
 import re
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pytest
 from fmpy.fmi1 import FMICallException
 
-from fmu_host import Host
+from fmu_host import Built, Host
 from podstep_builder.exports.fmu.binaries import fmi_headers
+from synthetic import surrogate_of_kind
 
 
 def refused(host, action, message):
@@ -153,8 +155,19 @@ def test_each_doubt_sets_its_bit_and_warns_once(clocked):
 def test_a_start_outside_training_is_flagged_at_once(driven):
     host = driven.started(initial_coefficients=[50, 0, 0])
     assert host["trust_status"] == 8
-    assert host.log[0].startswith("The state is outside the trained range at step 0.")
+    assert [message[:35] for message in host.log] == ["The initial coefficients are unlike"]
     assert driven.started(p1=11)["trust_status"] == 1
+
+
+def test_a_state_that_strays_by_itself_is_flagged(version, tmp_path):
+    surrogate = surrogate_of_kind("linear", parameters=0, nodes=10)
+    start = surrogate.stepper.start_coefficients[0]
+    surrogate = replace(surrogate, state_bounds=np.array([start - 1e-3, start + 1e-3]))
+    host = Built(surrogate, tmp_path, version, field=False).started()
+    assert host["trust_status"] == 0
+    host.step(2)
+    assert (host["trust_status"], len(host.log)) == (8, 1)
+    assert host.log[0].startswith("The state is outside the trained range at step 1.")
 
 
 def test_the_host_can_silence_warnings(driven):

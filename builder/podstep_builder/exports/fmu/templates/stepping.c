@@ -40,6 +40,8 @@ static int initialize(Instance *m, const char *function)
 {
     if (!allowed(m, INITIALIZING, function) || refresh(m) == FAILED) return FAILED;
     m->now.mode = STEPPING;
+    if (initialGiven(&m->now) && m->now.trust & MODEL_OUTSIDE_STATES && news(m, ADRIFT))
+        report(m, WARNED, "The initial coefficients are unlike those of the training runs." ADVICE);
     doubt(m, m->now.trust);
 //% if d.needs_initial
     if (!initialGiven(&m->now) && news(m, UNGIVEN))
