@@ -13,6 +13,8 @@ DEGREE_DECAY = 4.0
 """Each degree in the parameters multiplies a term's ridge by this."""
 NETWORK_SHARE = 0.02
 """The network's ridge, as a share of the noise. Noise on the samples does the real work there."""
+ROUNDING = 3e-7
+"""The error of a float32 tanh. As a ridge, it keeps V free of large weights that cancel."""
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,7 @@ class LeastSquares:
             [
                 np.repeat((free + forced)[: form.transition_terms], form.state_size),
                 np.repeat(forced[: form.forcing_terms], form.drive_size),
-                np.full(width, (NETWORK_SHARE * prior.noise) ** 2),
+                np.full(width, (NETWORK_SHARE * prior.noise) ** 2 + ROUNDING**2),
             ]
         )
 
