@@ -6,12 +6,15 @@ from podstep.arguments import Values, numbers
 from podstep.arrays import Array
 from podstep.bundle import Bundle
 from podstep.errors import PodstepError
-from podstep.fields import project, snapshots_of, space_of
+from podstep.fields import project, reconstruct, snapshots_of, space_of
 from podstep.surrogate import Surrogate
 from podstep.trust import Doubt, Status
 
 _MISSED = 0.05
-"""The share of an initial snapshot's deviation that the basis may miss without a warning."""
+"""The share of an initial snapshot's deviation that the basis may miss without a warning.
+
+It and the next hold for a bundle that states no slack of its own.
+"""
 _NEGLIGIBLE = 0.01
 """The share of the largest trained state below which a difference is of no account."""
 
@@ -33,13 +36,20 @@ def given_start(
         start = coefficients_of(coefficients, surrogate.stepper.rank)
     elif coefficients is None:
         snapshots = snapshots_of(initial, surrogate.description.fields)
-        start, norms = project(space_of(bundle), snapshots)
-        missed = np.sqrt(np.maximum(norms**2 - (start**2).sum(axis=-1), 0))
-        far = (missed > _MISSED * norms) & (missed > _negligible(surrogate))
+        space = space_of(bundle)
+        start, norms = project(space, snapshots)
+        # Not by Pythagoras, which with a basis in float32 would leave only three digits.
+        rest = snapshots - reconstruct(bundle, start, None, None) + space.reference
+        missed, slack = project(space, rest)[1], surrogate.description.basis_slack
+        if slack is None:
+            far = (missed > _MISSED * norms) & (missed > _negligible(surrogate))
+        else:
+            far = missed > slack
         if far.any():
+            share = float(f"{100 * (missed[far] / norms[far]).max():.2g}")
             message = (
-                f"The initial snapshot lies outside the basis, which misses "
-                f"{(missed[far] / norms[far]).max():.0%} of its deviation from the reference."
+                f"The initial snapshot lies outside the basis, which misses {share:g}% of its "
+                "deviation from the reference."
             )
             doubts.append(Doubt(Status.STATE, "initial", message, far))
     else:
@@ -78,13 +88,22 @@ def coefficients_of(values: object, rank: int) -> Array:
 
 
 def unfollowed(surrogate: Surrogate, parameters: Array, coefficients: Array | None) -> list[Doubt]:
-    """Doubt a start other than the trained one, if the model would forget it."""
-    if coefficients is None or surrogate.description.follows_initial:
+    """Doubt a start other than the trained one, if the model knows no other or would forget it."""
+    follows, slack = surrogate.description.follows_initial, surrogate.description.start_slack
+    if coefficients is None or (follows and slack is None):
         return []
     trained = surrogate.stepper.at(surrogate.stepper.start_coefficients, parameters)
-    far = np.linalg.norm(coefficients - trained, axis=-1) > _negligible(surrogate)
+    distances = np.linalg.norm(coefficients - trained, axis=-1)
+    far = distances > (_negligible(surrogate) if slack is None else slack)
     if not far.any():
         return []
+    if follows:
+        message = (
+            "The initial state is not the one that training runs with these parameters began in, "
+            "and the model's accuracy holds only from there."
+        )
+        remedy = "train on several initial states, or carry a run on with get_state and set_state"
+        return [Doubt(Status.STATE, "initial", message, far, remedy)]
     message = (
         "This model does not follow a new initial state: it leans on the clock, and drifts back "
         "to the runs that it was trained on."

@@ -222,7 +222,11 @@ class Observer:
         loaded, voiced = self._loaded, set(self._voiced)
         # A covariance that has overflowed is a divergence too.
         judged = belief.state if np.isfinite(belief.factor).all() else belief.state * np.nan
-        strayed = state_doubts(loaded.state_limits, judged[None, None], belief.steps)
+        # An estimate has strayed only if it is further out than it is uncertain.
+        with np.errstate(all="ignore"):
+            leeway = 3 * np.linalg.norm(belief.factor[:, : len(judged)], axis=0)
+        limits = loaded.state_limits + np.stack([-leeway, leeway])
+        strayed = state_doubts(limits, judged[None, None], belief.steps)
         doubts = [*loaded.parameter_doubts(belief.parameters), *doubts, *strayed]
         doubts += self._sensors.doubts(belief.surprise)
         voice(doubts, voiced, strict=self._strict)

@@ -23,7 +23,7 @@ Sensor: TypeAlias = str | int | ArrayLike | Mapping[str, Any]
 """An output's name, a node's number, coordinates, or a dict with the keys below."""
 
 MOST_SURPRISE = 9.0
-"""A sensor disagrees with the estimate if the running mean square of its innovations is above it."""
+"""A sensor contradicts the estimate if the running mean square of its innovations is above it."""
 
 _KEYS = ("node", "at", "field", "component")
 
@@ -57,7 +57,7 @@ class Sensors:
         return readings
 
     def doubts(self, surprise: Array) -> list[Doubt]:
-        """Doubt an estimate that some sensor keeps contradicting, since its deviations are wrong."""
+        """Doubt an estimate that some sensor keeps contradicting: its deviations are wrong."""
         worst = int(surprise.argmax())
         if surprise[worst] <= MOST_SURPRISE:
             return []

@@ -54,6 +54,10 @@ class Description:
     provenance: Mapping[str, Any] = field(default_factory=dict)
     needs_initial: bool = False
     """True if the parameters do not tell the initial state, so that a replay must be given it."""
+    start_slack: float | None = None
+    """How far given coefficients may lie from the learned start. None for any distance."""
+    basis_slack: float | None = None
+    """How far a given snapshot may lie from the basis. None if that was not measured."""
 
 
 @dataclass(frozen=True, eq=False)

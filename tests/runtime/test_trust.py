@@ -131,3 +131,23 @@ def test_a_model_that_needs_a_start_says_so_without_one(model_of):
     assert model.rollout([3, 4], [5, 6], coefficients=np.ones(5)).status == 0
     with pytest.warns(ExtrapolationWarning, match="Without initial="):
         model.rollout([3, 4], [5, 6])
+
+
+def test_a_model_that_has_seen_one_start_doubts_any_other(model_of):
+    model = model_of(described(surrogate_of_kind("driven"), start_slack=0.01))
+    learned = model.start([3, 4]).coefficients
+    with pytest.warns(ExtrapolationWarning, match="not the one that training runs.*get_state"):
+        run = model.rollout([3, 4], [5, 6], coefficients=learned + np.c_[[0.004, 0.005]])
+    assert run.status.tolist() == [0, 8]
+
+
+def test_a_snapshot_is_held_to_the_slack_that_the_bundle_states(model_of):
+    surrogate = described(surrogate_of_kind("driven"), basis_slack=1e-4)
+    model, space = model_of(surrogate), surrogate.space
+    across = np.random.default_rng(0).normal(size=30)
+    across -= space.basis @ (space.basis.T @ (space.weights.values * across))
+    across /= np.sqrt(space.weights.values @ across**2)
+    snapshot = space.reference + space.basis @ np.full(5, 3.0)
+    with pytest.warns(ExtrapolationWarning, match=r"misses 0.0016% of"):
+        run = model.rollout([3, 4], [5, 6], initial=snapshot + np.c_[[0.9e-4, 1.1e-4]] * across)
+    assert run.status.tolist() == [0, 8]

@@ -96,7 +96,7 @@ def assemble(pool: Pool, fit: Fit, outputs: PooledOutputs) -> Surrogate:
         stepper,
         matrix,
         offset,
-        state_bounds(states),
+        state_bounds(states, description, stepper),
         process_noise(pool, fit),
         space=None,
         initial_noise=initial_noise(states, stepper.rank),

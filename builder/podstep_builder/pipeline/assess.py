@@ -9,6 +9,7 @@ from podstep_builder.basis.lift import lift
 from podstep_builder.basis.pool import Pool
 from podstep_builder.fit.result import Fit
 from podstep_builder.pipeline.assemble import PooledOutputs, assemble
+from podstep_builder.pipeline.bounds import start_slacks
 from podstep_builder.pipeline.measure import Gauge
 from podstep_builder.pipeline.provenance import provenance, recorded_singular_values
 from podstep_builder.pipeline.truncation import truncation_by_entry
@@ -52,6 +53,8 @@ def assess(
             "unseen ones, so the stated accuracy does not hold over the whole range."
         )
     record = provenance(pool, fit, outputs.tables, settings, paper=paper)
+    worst = measured.accuracy.max if measured.accuracy else fitted_error
+    start_slack, basis_slack = start_slacks(pool, fit, worst)
     # The notes on reading the runs name paths and the cache, so they stay out of the bundle.
     description = replace(
         surrogate.description,
@@ -59,6 +62,8 @@ def assess(
         accuracy=measured.accuracy,
         notes=tuple(notes),
         provenance=record,
+        start_slack=start_slack,
+        basis_slack=basis_slack,
     )
     training = Training(
         parameters=np.array([run.parameters for run in pool.runs]),

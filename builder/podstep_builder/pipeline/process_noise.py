@@ -18,15 +18,17 @@ def process_noise(pool: Pool, fit: Fit) -> Array:
 
     Its shape is that of the errors of single steps, on unseen runs where there are any. Such errors
     keep their sign for many steps, which white noise does not. So L is raised until, as white
-    noise, it spoils whole runs as much as the model does. Memory has no truth, and so no error.
+    noise, it spoils a run as much as the model spoils the worst of them. Memory has no truth, and
+    so no error.
     """
     basis, trials = fit.basis, unseen_trials(fit)
-    errors, energies = [], np.zeros(2)
+    errors, drifts, shakes = [], [0.0], []
     for trial in trials:
         single, drifted, shaken = _errors(pool, trial)
         errors.append(single @ ((trial.basis.modes.T / basis.scales**2) @ basis.modes))
-        energies += np.square(drifted).sum(), np.square(shaken).sum()
-    inflation = np.sqrt(energies[0] / energies[1]) if energies[1] > 0 else 1.0
+        drifts += drifted.tolist()
+        shakes += shaken.tolist()
+    inflation = np.sqrt(max(drifts) / np.mean(shakes)) if any(shakes) else 1.0
     factor = mean_square_factor(np.vstack(errors), fit.stepper.state_size)
     return float(np.clip(inflation, 1.0, MOST_INFLATION)) * factor
 
@@ -58,9 +60,10 @@ def mean_square_factor(rows: Array, size: int) -> Array:
 
 
 def _errors(pool: Pool, trial: Trial) -> tuple[Array, Array, Array]:
-    """Return the errors of single steps, those of whole runs, and the effect of white noise.
+    """Return the errors of single steps (steps of all runs, rank), and two mean squares (runs,).
 
-    Each has a row for each step of each run. The noise is the first errors, with random signs.
+    One is of the error of a replay. The other is of the effect on it of white noise, which is
+    the errors of single steps with random signs.
     """
     runs, stepper, rank = [pool.runs[i] for i in trial.unseen], trial.stepper, trial.stepper.rank
     true = side_by_side([trial.basis.project(run) for run in runs])
@@ -81,4 +84,6 @@ def _errors(pool: Pool, trial: Trial) -> tuple[Array, Array, Array]:
     real = np.arange(1, len(true))[:, None] < [len(run.inputs) for run in runs]
     sane = real & (np.abs(errors) < 1e6 * np.abs(true).max(initial=0)).all(axis=-1)
     whole = sane.all(axis=0)
-    return errors[0, sane[0]], errors[1, whole], errors[2, whole]
+    energies = np.square(np.where(whole[..., None], errors[1:], 0)).sum(axis=(1, 3))
+    drifted, shaken = energies / np.maximum(whole.sum(axis=0), 1)
+    return errors[0, sane[0]], drifted, shaken

@@ -82,7 +82,8 @@ def test_each_member_is_missed_and_checked(members, refuses):
 
 
 def test_a_member_that_is_not_listed_is_missed(members, refuses):
-    for name in members.keys() - {"manifest.json"}:
+    optional = {"initial_noise.npy", "truncation.npy", "outputs/truncation.npy"}
+    for name in members.keys() - {"manifest.json", *optional}:
         unlisted = with_manifest(members, lambda m, name=name: m["members"].pop(name))
         refuses(unlisted, f"{name} is missing")
 

@@ -88,7 +88,7 @@ def _values(
     d, stepper, space = surrogate.description, surrogate.stepper, surrogate.space
     plan, single = plan_step(stepper), d.precision == "float32"
     tables = stepper_tables(surrogate, plan, golden)
-    large = field_tables(space, observed=bool(d.outputs)) if space else []
+    large = field_tables(space, d) if space else []
     sizes = _sizes(surrogate, plan)
     return {
         "name": prefix,

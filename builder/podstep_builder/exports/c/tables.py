@@ -9,7 +9,7 @@ from podstep.arrays import Array
 from podstep.errors import PodstepError
 from podstep.selftest import SelfTest
 from podstep.stepper import Scaling
-from podstep.surrogate import Space, Surrogate
+from podstep.surrogate import Description, Space, Surrogate
 from podstep.trust import state_limits, trusted_range
 from podstep.uncertainty import output_truncation, start_factor
 from podstep.variables import Input, Parameter
@@ -28,7 +28,7 @@ def stepper_tables(surrogate: Surrogate, plan: Plan, golden: SelfTest) -> list[T
     return [table for table in tables if table.values.size]
 
 
-def field_tables(space: Space, *, observed: bool) -> list[Table]:
+def field_tables(space: Space, d: Description) -> list[Table]:
     """Return the basis, and what projects a snapshot on it."""
     entries, rank = space.basis.shape
     if entries * rank > MOST_FIELD_NUMBERS:
@@ -49,7 +49,11 @@ def field_tables(space: Space, *, observed: bool) -> list[Table]:
         Table("modes", "The basis: a row for each coefficient", space.basis.T),
         projection,
     ]
-    if observed and space.truncation is not None:
+    if d.basis_slack is not None:
+        tables.append(_slack("basis_slack", "from the basis", d.basis_slack, d.precision))
+        if weights.columns is not None:
+            tables.append(Table("node_weights", "The mass matrix's diagonal", mass.diagonal()))
+    if d.outputs and space.truncation is not None:
         tables.append(Table("field_errors", "What the basis leaves out", space.truncation))
     return tables
 
@@ -72,6 +76,8 @@ def _start(surrogate: Surrogate, plan: Plan) -> Iterator[Table]:
     yield Table("degrees", "For each feature, its Chebyshev degree in each parameter", degrees)
     yield Table("initial_terms", "The initial coefficients, by feature", stepper.start_coefficients)
     yield Table("memory_terms", "The initial memory, by feature", stepper.start_memory)
+    if d.start_slack is not None:
+        yield _slack("start_slack", "from the learned one", d.start_slack, d.precision)
     for each in plan.sums:
         rows = "feature" if each.factors == "features" else "1 and each scaled parameter"
         yield Table(each.name, f"{each.meaning}, by {rows}", each.terms, spare=True)
@@ -108,9 +114,9 @@ def _recorded(surrogate: Surrogate, golden: SelfTest) -> Iterator[Table]:
 
 def _observer(surrogate: Surrogate) -> Iterator[Table]:
     stepper, d = surrogate.stepper, surrogate.description
-    rows = np.pad(surrogate.output_matrix, ((0, 0), (0, stepper.state_size - stepper.rank)))
-    yield Table("output_rows", "For each output, its weights on the state", rows)
-    yield Table("output_errors", "What the basis leaves out of each", output_truncation(surrogate))
+    yield Table(
+        "output_errors", "What the basis leaves out of each output", output_truncation(surrogate)
+    )
     yield Table("start_errors", "Independent errors of a guessed start", start_factor(surrogate).T)
     yield Table("step_errors", "Independent errors of a step", surrogate.process_noise.T)
     ends = np.reshape([(p.minimum, p.maximum) for p in d.parameters], (-1, 2))
@@ -137,6 +143,10 @@ def _scaling(
     yield Table(f"{kind}_centre", f"The middle of each {kind}'s range", centre)
     yield Table(f"{kind}_gain", f"What maps each {kind}'s range onto [-1, 1]", scaling.gain)
     yield Table(f"{kind}_shift", "What makes up for rounding the middle", error * scaling.gain)
+
+
+def _slack(name: str, whence: str, slack: float, precision: str) -> Table:
+    return Table(name, f"How far a start may lie {whence}", _finite(np.array([slack]), precision))
 
 
 def _finite(limits: Array, precision: str) -> Array:

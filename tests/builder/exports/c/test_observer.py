@@ -25,7 +25,7 @@ def test_the_derivatives_are_pythons(compiled, kind):
     sim, twin = c.sim(p), model.start(p)
     for _ in range(3):
         assert c("step", sim, now) == twin.step(now) == 0
-    shapes = {"A": (n, n), "B": (n, m), "C": (q, n), "B_parameters": (n, len(p)), "B_rise": (n, m)}
+    shapes = {"A": (n, n), "B": (m, n), "B_parameters": (len(p), n), "B_rise": (m, n), "C": (n, q)}
     layout = [(name, c.real, tuple(np.maximum(shape, 1))) for name, shape in shapes.items()]
     found = np.zeros((), [*layout, ("next_state", c.real, n)])
     for later in (then, None):
@@ -33,7 +33,7 @@ def test_the_derivatives_are_pythons(compiled, kind):
         expected = twin.linearize(now, next_inputs=later)
         for name in found.dtype.names:
             if (matrix := getattr(expected, name)).size:
-                assert np.abs(found[name] - matrix).max() <= 1e-5 * np.abs(matrix).max(), name
+                assert np.abs(found[name].T - matrix).max() <= 1e-5 * np.abs(matrix).max(), name
     assert sim["steps"] == 3
     if m:
         assert c("linearize", sim, [NAN, 1.0], None, found) == -2

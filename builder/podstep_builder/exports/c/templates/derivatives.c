@@ -1,7 +1,7 @@
 /* ---- Derivatives ----
  *
  * Forward mode: a small change goes through the same weights as a step, and each activation is
- * replaced by its slope. A `layers` then holds changes, and its last member that of state's change.
+ * replaced by its slope. A `layers` then holds how much each of its values moves.
  */
 
 /* All that the derivatives of one step share. */
@@ -10,16 +10,46 @@ typedef struct {
     vec by_scaled[{{ sizes.parameters }}][VECS(MODEL_N_STATE)]; /* its derivative by each scaled parameter */
 } tangent;
 
-/* Takes what the state, the drive and the biases have put into each layer on to the later ones. */
-KERNEL void carry(layers *d, const layers *slopes)
+/* Changes go through a product three at a time, so that each weight is loaded once for all. */
+#define TOGETHER (LANES > 1 ? 3 : 1)
+#define NEXT_LAYERS (sizeof(layers) / sizeof(vec))
+#define AT(layer) (offsetof(layers, layer) / sizeof(vec))
+
+/* add_product, for one `layers` or for TOGETHER of them in a row. */
+KERNEL void add_products(vec *sum, const vec *x, const real *weights, int rows, int width, int count)
 {
-    (void)d, (void)slopes;
+    if (count == 1) add_product(sum, (const real *)x, weights, rows, width);
+    else UNROLL for (int first = 0; first < VECS(width); first += 3) {
+        const int across = VECS(width) - first < 3 ? VECS(width) - first : 3;
+        vec part[TOGETHER][3];
+
+        UNROLL for (size_t k = 0; k < TOGETHER; k++)
+            UNROLL for (int j = 0; j < 3; j++) part[k][j] = splat(0);
+        for (int i = 0; i < rows; i++)
+            UNROLL for (int j = 0; j < across; j++) {
+                vec weight = load(weights + i * width + (first + j) * LANES);
+#if LANES > 1 && defined(__AVX__)
+                __asm__("" : "+x"(weight)); /* Or else gcc loads it again for each product. */
+#endif
+                UNROLL for (size_t k = 0; k < TOGETHER; k++)
+                    part[k][j] += ((const real *)(x + k * NEXT_LAYERS))[i] * weight;
+            }
+        UNROLL for (size_t k = 0; k < TOGETHER; k++)
+            UNROLL for (int j = 0; j < across; j++) (sum + k * NEXT_LAYERS)[first + j] += part[k][j];
+    }
+}
+
+/* Takes what the state, the drive and the biases have put into each layer on to the later ones. */
+KERNEL void carry(layers *d, int count, const layers *slopes)
+{
+    (void)d, (void)count, (void)slopes;
 //% for stage in plan.stages
 //% for t in stage.terms if t.source not in ("state", "drive")
-    add_product(d->{{ stage.name }}, (const real *)d->{{ t.source }}, {{ t.address }}, {{ t.rows }}, {{ stage.width }});
+    add_products((vec *)d + AT({{ stage.name }}), (vec *)d + AT({{ t.source }}), {{ t.address }}, {{ t.rows }}, {{ stage.width }}, count);
 //% endfor
 //% if stage.activated
-    UNROLL for (int j = 0; j < VECS({{ stage.width }}); j++) d->{{ stage.name }}[j] *= slopes->{{ stage.name }}[j];
+    UNROLL for (int k = 0; k < count; k++)
+        UNROLL for (int j = 0; j < VECS({{ stage.width }}); j++) d[k].{{ stage.name }}[j] *= slopes->{{ stage.name }}[j];
 //% endif
 //% endfor
 }
@@ -30,8 +60,8 @@ KERNEL void clear(vec *row, int width)
 }
 //% for source in ["state"] + ["drive"] * (d.inputs | length > 0)
 
-/* The derivative of the change by entry i of the {{ source }}. */
-KERNEL void follow_{{ source }}(layers *d, const tangent *t, const real *hoisted, int i)
+/* What a change of 1 in entry i of the {{ source }} puts into each layer. */
+KERNEL void nudge_{{ source }}(layers *d, const real *hoisted, int i)
 {
     (void)hoisted, (void)i;
 //% for stage in plan.stages
@@ -41,7 +71,6 @@ KERNEL void follow_{{ source }}(layers *d, const tangent *t, const real *hoisted
     clear(d->{{ stage.name }}, {{ stage.width }});
 //% endfor
 //% endfor
-    carry(d, &t->z);
 }
 //% endfor
 //% if d.parameters
@@ -61,7 +90,7 @@ static void follow_scaled(tangent *t, const model_sim *sim, const real *drive)
 //% for stage in plan.stages
         load_row(d.{{ stage.name }}, bias_terms + (1 + i) * {{ plan.sums[0].terms.shape[1] }} + {{ stage.bias }}, {{ stage.width }});
 //% endfor
-        carry(&d, &t->z);
+        carry(&d, 1, &t->z);
         memcpy(t->by_scaled[i], d.change, sizeof d.change);
 //% if tabled
         value[i][0] = slope[i][1] = 1;
@@ -74,7 +103,7 @@ static void follow_scaled(tangent *t, const model_sim *sim, const real *drive)
 //% endif
     }
 //% if tabled
-    for (int f = 1; f < {{ tabled | map(attribute="terms") | map("length") | max }}; f++) {
+    UNROLL for (int f = 1; f < {{ tabled | map(attribute="terms") | map("length") | max }}; f++) {
         vec term[VECS(N)]; /* what multiplies this feature in the change */
         clear(term, N);
 //% for s in tabled
@@ -129,16 +158,17 @@ static int touch(tangent *t, const model_sim *sim, const real *inputs, const rea
     return status;
 }
 
-/* Writes `factor * values` down a column. Returns zeros, unless one of them is not finite. */
-KERNEL vec put_column(real *matrix, int width, int column, const vec *values, real factor)
+/* Writes `factor * values`. Returns zeros, unless one of them is not finite. */
+KERNEL vec put_column(real *column, const vec *values, real factor)
 {
-    vec scaled[VECS(MODEL_N_STATE)], zero = splat(0);
+    vec zero = splat(0);
 
     UNROLL for (int j = 0; j < VECS(MODEL_N_STATE); j++) {
-        scaled[j] = factor * values[j];
-        zero += 0 * leading(scaled[j], MODEL_N_STATE - j * LANES);
+        const int left = MODEL_N_STATE - j * LANES;
+        const vec scaled = factor * values[j];
+        memcpy(column + j * LANES, &scaled, (size_t)(left < LANES ? left : LANES) * sizeof(real));
+        zero += 0 * leading(scaled, left);
     }
-    UNROLL for (int i = 0; i < MODEL_N_STATE; i++) matrix[i * width + column] = ((const real *)scaled)[i];
     return zero;
 }
 
@@ -147,37 +177,46 @@ int model_linearize(const model_sim *sim, const model_real *inputs, const model_
 {
     enum { N = MODEL_N_STATE, M = MODEL_N_INPUTS, P = MODEL_N_PARAMETERS };
     tangent t;
-    layers d;
+    layers d[TOGETHER];
     vec zero = splat(0);
     const int status = touch(&t, sim, inputs, next_inputs);
     int verdict;
 
     if (status < 0) return status;
-    for (int i = 0; i < N; i++) {
-        follow_state(&d, &t, sim->hoisted, i);
-        zero += put_column((real *)result->a, N, i, d.change, 1);
-        result->a[i][i] += 1;
-        result->next_state[i] = sim->state[i] + ((const real *)t.z.change)[i];
-    }
-    memset(result->b_rise, 0, sizeof result->b_rise);
+    memset(result->by_rise, 0, sizeof result->by_rise);
+    /* The columns are those of the state, the inputs and their rises. */
+    for (int first = 0; first < N + CLOCK; first += TOGETHER) {
+        UNROLL for (int k = 0; k < TOGETHER; k++) {
+            const int i = first + k < N + CLOCK ? first + k : 0;
+            if (i < N) nudge_state(d + k, sim->hoisted, i);
 //% if d.inputs
-    for (int i = 0; i < M; i++) {
-        follow_drive(&d, &t, sim->hoisted, i);
-        zero += put_column((real *)result->b, M, i, d.change, input_gain[i]);
-    }
+            else nudge_drive(d + k, sim->hoisted, i - N);
+//% endif
+        }
+        carry(d, TOGETHER, &t.z);
+        UNROLL for (int k = 0; k < TOGETHER; k++) {
+            const int i = first + k;
+            if (i < N) zero += put_column(result->by_state[i], d[k].change, 1);
+//% if d.inputs
+            else if (i < N + M) zero += put_column(result->by_inputs[i - N], d[k].change, input_gain[i - N]);
 //% endif
 //% if ramped
-    for (int r = 0; r < CLOCK - M; r++) {
-        follow_drive(&d, &t, sim->hoisted, M + r);
-        zero += put_column((real *)result->b_rise, M, linear[r], d.change, input_gain[linear[r]]);
-    }
+            else if (i < N + CLOCK)
+                zero += put_column(result->by_rise[linear[i - N - M]], d[k].change, input_gain[linear[i - N - M]]);
 //% endif
+        }
+    }
+    for (int i = 0; i < N; i++) {
+        result->by_state[i][i] += 1;
+        result->next_state[i] = sim->state[i] + ((const real *)t.z.change)[i];
+    }
 //% if d.parameters
     for (int i = 0; i < P; i++)
-        zero += put_column((real *)result->b_parameters, P, i, t.by_scaled[i], scaling_slope(sim, i));
+        zero += put_column(result->by_parameters[i], t.by_scaled[i], scaling_slope(sim, i));
 //% endif
 //% if d.outputs
-    memcpy(result->c, output_rows, sizeof result->c);
+    memcpy(result->outputs_by_state, output_matrix, MODEL_N_COEFFICIENTS * sizeof result->outputs_by_state[0]);
+    for (int i = MODEL_N_COEFFICIENTS; i < N; i++) memset(result->outputs_by_state[i], 0, sizeof result->outputs_by_state[i]);
 //% endif
     verdict = all(within(zero, splat(0), splat(0))) ? judge(result->next_state) : MODEL_BAD_RESULT;
     return verdict < 0 ? verdict : status | verdict;

@@ -32,6 +32,7 @@ int model_observer_field_std(const model_observer *observer, size_t first, size_
 int model_start_from_field(model_sim *sim, const model_real *parameters, const model_real *field)
 {
     real coefficients[MODEL_N_COEFFICIENTS];
+    int status;
 
     for (size_t k = 0; k < MODEL_N_COEFFICIENTS; k++) {
         /* Kahan's sum: a plain one would lose digits in step with the size of the mesh. */
@@ -48,5 +49,18 @@ int model_start_from_field(model_sim *sim, const model_real *parameters, const m
         }
         coefficients[k] = sum;
     }
-    return model_start_from(sim, parameters, coefficients);
+    status = model_start_from(sim, parameters, coefficients);
+//% if d.basis_slack is not none
+    if (status >= 0) { /* What the basis misses of the snapshot, by the diagonal of the weights. */
+        real square = 0;
+        for (size_t i = 0; i < MODEL_N_FIELD; i++) {
+            real off = field[i] - reference[i];
+            for (size_t k = 0; k < MODEL_N_COEFFICIENTS; k++) off -= coefficients[k] * modes[k * MODEL_N_FIELD + i];
+            off /= basis_slack[0];
+            square += node_weights[i] * off * off;
+        }
+        if (square > 1) status |= MODEL_OUTSIDE_STATES;
+    }
+//% endif
+    return status;
 }

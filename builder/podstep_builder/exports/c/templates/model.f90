@@ -51,13 +51,13 @@ module model_model
     integer(c_int32_t) :: parameter_status
   end type
 
-  ! Each matrix is the transpose of C's: a(j, i) is the derivative of entry i by entry j.
+  ! by_state(i, j) is the derivative of entry i of the next state by entry j of the state.
   type, bind(c) :: model_linearization
-    real(model_real) :: a({{ stepper.state_size }}, {{ stepper.state_size }})
-    real(model_real) :: b({{ sizes.inputs }}, {{ stepper.state_size }})
-    real(model_real) :: c({{ stepper.state_size }}, {{ sizes.outputs }})
-    real(model_real) :: b_parameters({{ sizes.parameters }}, {{ stepper.state_size }})
-    real(model_real) :: b_rise({{ sizes.inputs }}, {{ stepper.state_size }})
+    real(model_real) :: by_state({{ stepper.state_size }}, {{ stepper.state_size }})
+    real(model_real) :: by_inputs({{ stepper.state_size }}, {{ sizes.inputs }})
+    real(model_real) :: by_parameters({{ stepper.state_size }}, {{ sizes.parameters }})
+    real(model_real) :: by_rise({{ stepper.state_size }}, {{ sizes.inputs }})
+    real(model_real) :: outputs_by_state({{ sizes.outputs }}, {{ stepper.state_size }})
     real(model_real) :: next_state({{ stepper.state_size }})
   end type
 //% if d.outputs

@@ -140,19 +140,15 @@ int model_rollout(size_t runs, size_t steps, const model_real *parameters,
                   const model_real *initial, const model_real *inputs, size_t input_stride,
                   model_real *states, model_real *outputs, int *statuses);
 
-/* How small changes d carry over one step, with rise = next_inputs - inputs:
- *
- *   d next_state = a d state + b d inputs + b_parameters d parameters + b_rise d rise
- *   d outputs    = c d state
- *
- * So a[i][j] is the derivative of entry i of the next state by entry j of the state. Only inputs
- * marked "linear" have a rise. An axis that would be empty has one entry, which is not written. */
+/* The derivatives of a step. by_state[j] is that of the next state by entry j of the state, and so
+ * on. In memory these are the matrices A, B and C by columns, as BLAS, LAPACK and Eigen take them.
+ * An axis that would be empty has one entry, which is of no use. */
 typedef struct model_linearization {
-    model_real a[MODEL_N_STATE][MODEL_N_STATE];
-    model_real b[MODEL_N_STATE][{{ sizes.inputs }}];
-    model_real c[{{ sizes.outputs }}][MODEL_N_STATE];
-    model_real b_parameters[MODEL_N_STATE][{{ sizes.parameters }}];
-    model_real b_rise[MODEL_N_STATE][{{ sizes.inputs }}];
+    model_real by_state[MODEL_N_STATE][MODEL_N_STATE];
+    model_real by_inputs[{{ sizes.inputs }}][MODEL_N_STATE]; /* with the same change in next_inputs */
+    model_real by_parameters[{{ sizes.parameters }}][MODEL_N_STATE];
+    model_real by_rise[{{ sizes.inputs }}][MODEL_N_STATE]; /* by next_inputs alone; 0 unless marked "linear" */
+    model_real outputs_by_state[MODEL_N_STATE][{{ sizes.outputs }}];
     model_real next_state[MODEL_N_STATE];
 } model_linearization;
 

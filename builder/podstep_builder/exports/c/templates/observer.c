@@ -69,7 +69,6 @@ static int all_sizes(const real *x, int count)
         if (!(x[i] >= 0 && isfinite(x[i]))) return 0;
     return 1;
 }
-//% if d.parameters
 
 /* The standard deviation of one unknown. */
 static real own_deviation(const real *factor, int column)
@@ -79,6 +78,7 @@ static real own_deviation(const real *factor, int column)
     for (int i = 0; i <= column; i++) size = length(size, factor[ROW(i) + column]);
     return size;
 }
+//% if d.parameters
 
 /* Adds a standard deviation to a parameter, in its own units. Half of its range is the most. */
 static void widen_parameter(real *factor, const model_sim *sim, int i, real size)
@@ -130,9 +130,14 @@ static int confine(real *moved, real *shift, const real *factor, const model_sim
 }
 //% endif
 
-/* Returns MODEL_OUTSIDE_STATES if some output's readings keep contradicting the estimate. */
-static int contradicted(const model_observer *observer)
+/* Returns MODEL_OUTSIDE_STATES if the estimate is outside the trusted states by more than it is
+ * uncertain, or if some output's readings keep contradicting it. */
+static int doubtful(const model_observer *observer)
 {
+    for (int i = 0; i < MODEL_N_STATE; i++) {
+        const real x = observer->sim.state[i], beyond = x < state_low[i] ? state_low[i] - x : x - state_high[i];
+        if (beyond > 0 && beyond > 3 * own_deviation(observer->factor, i)) return MODEL_OUTSIDE_STATES;
+    }
     for (int i = 0; i < MODEL_N_OUTPUTS; i++)
         if (observer->surprise[i] > 9) return MODEL_OUTSIDE_STATES;
     return 0;
@@ -172,7 +177,7 @@ static void propagate(real *row, const tangent *t, const real *hoisted)
     add_product(d.{{ stage.name }}, row, {{ t.address }}, {{ t.rows }}, {{ stage.width }});
 //% endfor
 //% endfor
-    carry(&d, &t->z);
+    carry(&d, 1, &t->z);
     for (int p = 0; p < MODEL_N_PARAMETERS; p++)
         for (int j = 0; j < VECS(MODEL_N_STATE); j++) d.change[j] += row[MODEL_N_STATE + p] * t->by_scaled[p][j];
     for (int j = 0; j < MODEL_N_STATE; j++) row[j] += ((const real *)d.change)[j];
@@ -200,7 +205,8 @@ int model_observer_predict(model_observer *observer, const model_real *inputs,
     for (int i = 0; i < MODEL_N_INPUTS; i++) {
         layers d;
         if (observer->input_noise[i] == 0) continue;
-        follow_drive(&d, &t, sim->hoisted, i);
+        nudge_drive(&d, sim->hoisted, i);
+        carry(&d, 1, &t.z);
         widen_along(factor, (const real *)d.change, observer->input_noise[i] * input_gain[i]);
     }
 //% endif
@@ -215,7 +221,7 @@ int model_observer_predict(model_observer *observer, const model_real *inputs,
     status = model_step_ramp(sim, inputs, next_inputs ? next_inputs : inputs);
     if (status < 0) return status;
     memcpy(observer->factor, factor, sizeof factor);
-    return status | contradicted(observer);
+    return (status & ~MODEL_OUTSIDE_STATES) | doubtful(observer);
 }
 
 /* Takes in one reading, which is `miss` above the estimate before its shift. */
@@ -223,10 +229,10 @@ static void absorb(real *factor, real *shift, const real *weights, real miss, re
 {
     real gain[UNKNOWNS] = {0};
 
-    for (int j = 0; j < MODEL_N_COEFFICIENTS; j++) miss -= weights[j] * shift[j];
+    for (int j = 0; j < MODEL_N_COEFFICIENTS; j++) miss -= weights[j * MODEL_N_OUTPUTS] * shift[j];
     /* From the last row up, so that R stays triangular. The noise grows into that of the miss. */
     for (int i = MODEL_N_COEFFICIENTS - 1; i >= 0; i--)
-        noise = rotate(gain, factor + ROW(i), i, noise, seen(factor, i, weights, 1));
+        noise = rotate(gain, factor + ROW(i), i, noise, seen(factor, i, weights, MODEL_N_OUTPUTS));
     for (int j = 0; j < UNKNOWNS; j++) shift[j] += gain[j] * (miss / noise);
 }
 
@@ -235,11 +241,11 @@ int model_observer_correct(model_observer *observer, const model_real *readings,
 {
     model_sim *const sim = &observer->sim;
     real factor[PACKED], shift[UNKNOWNS] = {0}, innovations[MODEL_N_OUTPUTS], moved[{{ sizes.parameters }}];
-    int status = 0, verdict;
+    int status = 0;
 
     memcpy(factor, observer->factor, sizeof factor);
     for (int i = 0; i < MODEL_N_OUTPUTS; i++) {
-        const real *const weights = output_rows + i * MODEL_N_STATE;
+        const real *const weights = output_matrix + i;
         /* The offset goes first: added to the sum, one such as 293 K would cost it digits. */
         real miss = readings[i] - output_offset[i], error;
 
@@ -247,9 +253,9 @@ int model_observer_correct(model_observer *observer, const model_real *readings,
         if (isnan(readings[i])) continue;
         if (!isfinite(readings[i])) return MODEL_BAD_READINGS;
         if (!(noise[i] > 0 && isfinite(noise[i]))) return MODEL_BAD_NOISE;
-        for (int j = 0; j < MODEL_N_COEFFICIENTS; j++) miss -= weights[j] * sim->state[j];
+        for (int j = 0; j < MODEL_N_COEFFICIENTS; j++) miss -= weights[j * MODEL_N_OUTPUTS] * sim->state[j];
         error = length(noise[i], output_errors[i]);
-        innovations[i] = miss / deviation(observer->factor, weights, 1, error);
+        innovations[i] = miss / deviation(observer->factor, weights, MODEL_N_OUTPUTS, error);
         absorb(factor, shift, weights, miss, error);
     }
 //% if d.parameters
@@ -258,13 +264,12 @@ int model_observer_correct(model_observer *observer, const model_real *readings,
     for (int i = 0; i < MODEL_N_STATE; i++) shift[i] += sim->state[i];
     if (!all_finite(shift, UNKNOWNS) || !all_finite(factor, PACKED)) return MODEL_BAD_RESULT;
 //% if d.parameters
-    verdict = memcmp(moved, sim->parameters, sizeof moved) ? model_set_parameters(sim, moved) : 0;
-    if (verdict < 0) return verdict;
+    if (memcmp(moved, sim->parameters, sizeof moved) && model_set_parameters(sim, moved) < 0)
+        return MODEL_BAD_RESULT;
 //% else
     (void)moved;
 //% endif
 
-    verdict = judge(shift);
     memcpy(sim->state, shift, MODEL_N_STATE * sizeof(real));
     memcpy(observer->factor, factor, sizeof factor);
     for (int i = 0; i < MODEL_N_OUTPUTS; i++) {
@@ -273,13 +278,13 @@ int model_observer_correct(model_observer *observer, const model_real *readings,
         if (!isnan(square)) observer->surprise[i] += ((square < 36 ? square : 36) - observer->surprise[i]) / 10;
         observer->innovations[i] = innovations[i];
     }
-    return status | verdict | sim->parameter_status | contradicted(observer);
+    return status | sim->parameter_status | doubtful(observer);
 }
 
 void model_observer_std(const model_observer *observer, model_real *outputs, model_real *parameters)
 {
     for (int i = 0; outputs && i < MODEL_N_OUTPUTS; i++)
-        outputs[i] = deviation(observer->factor, output_rows + i * MODEL_N_STATE, 1, output_errors[i]);
+        outputs[i] = deviation(observer->factor, output_matrix + i, MODEL_N_OUTPUTS, output_errors[i]);
 //% if d.parameters
     for (int i = 0; parameters && i < MODEL_N_PARAMETERS; i++) {
         const real size = own_deviation(observer->factor, MODEL_N_STATE + i);

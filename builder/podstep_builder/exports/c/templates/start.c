@@ -105,6 +105,19 @@ int model_start_from(model_sim *sim, const model_real *parameters, const model_r
 //% endif
     verdict = judge(state);
     if (verdict < 0) return verdict;
+//% if d.start_slack is not none
+    if (coefficients) { /* The model is known to be accurate only from the start that it learned. */
+        real learned[RANK] = {0}, square = 0;
+//% if stepper.start_coefficients.size
+        add_columns(learned, e.features, initial_terms, {{ stepper.start_coefficients | length }}, RANK, RANK);
+//% endif
+        for (int i = 0; i < RANK; i++) {
+            const real off = (state[i] - learned[i]) / start_slack[0];
+            square += off * off;
+        }
+        if (square > 1) verdict = MODEL_OUTSIDE_STATES;
+    }
+//% endif
 
     hoist(sim, parameters, &e, status);
     memset(sim->state, 0, sizeof sim->state);
