@@ -28,13 +28,13 @@ def fresh_cases(name, study=None, seed=SEED):
     inputs = None
     if study.inputs:
         low, high = np.array([table.range for table in study.inputs.values()]).T
-        shapes = [_sines if k % 2 else _steps for k in range(count)]
+        shapes = [_sines if k % 2 else random_steps for k in range(count)]
         rows = study.time.saved_steps + 1
         inputs = [low + (high - low) * shape(rows, len(low), rng) for shape in shapes]
     return solver_cases(study, parameters, "test", seed, inputs)
 
 
-def _steps(rows, columns, rng):
+def random_steps(rows, columns, rng):
     """Uniform levels, each held for 5 to 50 steps."""
     held = [np.repeat(rng.random(rows), rng.integers(5, 51, rows))[:rows] for _ in range(columns)]
     return np.column_stack(held)

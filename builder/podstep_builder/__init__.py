@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from podstep_builder.pipeline.build import build
     from podstep_builder.pipeline.export import export
+    from podstep_builder.pipeline.place_sensors import place_sensors
     from podstep_builder.pipeline.validate import validate
 
-__all__ = ["build", "export", "validate"]
+__all__ = ["build", "export", "place_sensors", "validate"]
 
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 

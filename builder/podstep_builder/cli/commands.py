@@ -254,6 +254,35 @@ def validate(
 
 
 @app.command()
+def sensors(
+    bundle: BundlePath,
+    count: Annotated[
+        int, Option("-n", "--count", metavar="N", min=0, help="How many places to propose.")
+    ] = 0,
+    at: Annotated[
+        list[str] | None, Option(metavar="X,Y,Z", help="A sensor that you have. Repeat for more.")
+    ] = None,
+    field: Annotated[str | None, Option(metavar="NAME", help="The field that they read.")] = None,
+    component: Annotated[int | None, Option(metavar="N", help="Of a vector, from 0.")] = None,
+    out: Annotated[
+        Path | None,
+        Option("-o", "--output", metavar="BUNDLE", help="Write a copy that has them as outputs."),
+    ] = None,
+    json: Json = False,
+) -> None:
+    """Propose where to put sensors."""
+    with mistakes_explained():
+        from podstep_builder.cli.sensors import coordinates, listing
+        from podstep_builder.pipeline.place_sensors import place_sensors
+
+        points = [coordinates(text) for text in at or []]
+        places = place_sensors(bundle, count, at=points, field=field, component=component, out=out)
+        show(listing(places, bundle, out, as_json=json))
+        if out:
+            tell(f"Wrote {out}")
+
+
+@app.command()
 def init(
     example: Annotated[str, Argument(metavar="EXAMPLE", help="Such as plate or burgers.")],
     folder: Annotated[

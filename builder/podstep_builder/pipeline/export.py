@@ -46,7 +46,7 @@ def export(
     elif to == "casadi":
         from podstep_builder.exports.casadi import write_casadi
 
-        write_casadi(opened, path, name=name, field=field)
+        return write_casadi(opened, path, name=name, field=field)
     else:
         _write_copy(opened, path, name, field, precision)
     return [path]

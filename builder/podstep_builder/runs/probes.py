@@ -9,10 +9,10 @@ from podstep.stencils import Stencil, locate
 
 def probe(mesh: Mesh, at: tuple[float, ...], in_cells: bool) -> Stencil:
     """Return the weights on the nodes, or for cell data on the cell, that give the value."""
-    return locate(mesh, at, in_cells, _convex_weights)
+    return locate(mesh, at, in_cells, convex_weights)
 
 
-def _convex_weights(corners: Array, point: Array) -> Array:
+def convex_weights(corners: Array, point: Array) -> Array:
     """Return the weights of the tightest simplex of corners around a point, or nearest to it.
 
     Of all convex combinations that give the point, the one of least mean squared distance is
