@@ -64,7 +64,7 @@ def _turned(dynamics: Dynamics, source: Trainer, target: Trainer) -> Array:
     overlap *= target.data.size / source.data.size
     form, hidden, r = dynamics.form, dynamics.hidden, dynamics.form.rank
     stride = r + form.signals
-    parts = [overlap @ hidden[:r]]
+    parts: list[Array] = [overlap @ hidden[:r]]
     for first in range(r, form.state_size, stride):
         parts += [overlap @ hidden[first : first + r], hidden[first + r : first + stride]]
     return np.vstack([*parts, hidden[form.state_size :]])

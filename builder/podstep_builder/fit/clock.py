@@ -55,8 +55,11 @@ def residual_frequency(form: Form, data: Trajectories, prior: Prior, dt: float) 
 
     missed, length = _time_modes(residuals(form), 8), 8 * data.horizon
     power = (np.abs(np.fft.rfft(missed, length, axis=0)) ** 2).sum(axis=1)
-    # Much less than two cycles in the whole run is a trend, not a period.
-    peak = (12 + int(np.argmax(power[12:]))) / length
+    # Less than two cycles in the whole run is a trend, and so is the flank of such a peak.
+    index = 14 + int(np.argmax(power[14:]))
+    if power[index] <= power[index - 1]:
+        return None
+    peak = index / length
     turned = missed * np.exp(2j * np.pi * peak * np.arange(len(missed)))[:, None]
     thirds = np.array([part.mean(axis=0) for part in np.array_split(turned, 3)])
     if np.linalg.norm(thirds.mean(axis=0)) < 0.85 * np.linalg.norm(thirds) / np.sqrt(3):

@@ -34,7 +34,7 @@ def interpolate(form: Form, data: Trajectories, enough: float) -> Dynamics:
     )
     left, sizes, right = np.linalg.svd(table.reshape(len(table), -1), full_matrices=False)
     tail = np.sqrt(np.cumsum(sizes[::-1] ** 2)[::-1] / len(table))
-    columns = max(1, np.count_nonzero(tail > enough / data.weights.max()))
+    columns = max(1, int(np.count_nonzero(tail > enough / data.weights.max())))
     form = replace(
         form,
         transition_terms=1,

@@ -37,7 +37,7 @@ def rollout_loss(dynamics: Dynamics, samples: Samples) -> tuple[float, Array]:
 def polish_work(dynamics: Dynamics, samples: Samples) -> float:
     """Return the work of one iteration."""
     rows, rank = dynamics.linear.shape
-    return 3 * rollout_work(dynamics, samples) + 4 * rows**2 * rank + 1e4 * rows * rank
+    return 3 * rollout_work(dynamics, samples) + float(rows * rank * (4 * rows + 1e4))
 
 
 def polish(

@@ -89,7 +89,9 @@ class Search:
         first = self.evaluate(Recipe(form, Prior(noise), self.widths[0]))
         quieter, louder = self._noise_moves(3)
         moves = [quieter, self._terms(1, 1), self._wider, _again, self._terms(0, 1), louder]
-        return self._climb(first, [*moves, _smoother, self._terms(-1, -1)], share)
+        # Noise can hide what more units would gain, and too few units what less noise would.
+        bolder = _both(quieter, self._wider)
+        return self._climb(first, [*moves, _smoother, self._terms(-1, -1), bolder], share)
 
     def polished(self, candidate: Candidate) -> Candidate:
         """Return the candidate after training on whole rollouts, if that helps."""
@@ -148,6 +150,14 @@ class Search:
 
 def _again(recipe: Recipe) -> Recipe:
     return recipe
+
+
+def _both(first: Move, second: Move) -> Move:
+    def move(recipe: Recipe) -> Recipe | None:
+        moved = first(recipe)
+        return moved and second(moved)
+
+    return move
 
 
 def _smoother(recipe: Recipe) -> Recipe | None:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy.linalg import solve_triangular
 from scipy.optimize import nnls
 
-from podstep.arrays import Array
+from podstep.arrays import Array, Indices
 from podstep.stepper import chebyshev_features
 from podstep_builder.fit.dynamics import Dynamics, Form
 from podstep_builder.fit.effort import Budget
@@ -31,7 +31,7 @@ def allowed_growth(horizon: int) -> float:
 
 def probe_features(form: Form, count: int) -> Array:
     """Return the features of points all over the range, crowded on its faces and corners."""
-    varied = form.degrees[: form.transition_terms].any(axis=0)
+    varied = form.degrees[: form.transition_terms].max(axis=0) > 0
     if not varied.any():
         count = 1
     count = max(1, min(count, count * 24**2 // form.state_size**2 + 8))
@@ -98,12 +98,11 @@ def _outer_moduli(
     return np.abs(chosen) - 1, rows, right[probe, :, index] @ dynamics.form.wiring[2].T
 
 
-def _left_vectors(right: Complex, index: Array) -> Complex:
+def _left_vectors(right: Complex, index: Indices) -> Complex:
     """Return row `index` of each inverse. The shift guards against a defective matrix."""
     identity = np.eye(right.shape[1])
     shifted = right.transpose(0, 2, 1) + 1e-13 * identity
-    vectors: Complex = np.linalg.solve(shifted, identity[index][..., None])[..., 0]
-    return vectors
+    return np.asarray(np.linalg.solve(shifted, identity[index][..., None])[..., 0], complex)
 
 
 def _least_change(factor: Array, rows: Complex, columns: Complex, drop: Array) -> Array:

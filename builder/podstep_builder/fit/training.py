@@ -89,7 +89,10 @@ class Trainer:
             units = random_units(problem, recipe.width, rng)
             if hidden is not None:
                 units[:, : hidden.shape[1]] = hidden
-            solution = train_hidden(problem, units, self.limits.iterations, self.budget)
+            # New units take longer to find their place than old ones to adjust.
+            grown = hidden is not None and 0 < hidden.shape[1] < recipe.width
+            iterations = self.limits.iterations * (2 if grown else 1)
+            solution = train_hidden(problem, units, iterations, self.budget)
             dynamics, factor = solution.dynamics, solution.factor
         else:
             dynamics, factor = whole.solve(), whole.factor

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from toy_systems import DT, X, bump, heat, random_shape, random_steps, wave
 
 import podstep
 import podstep_builder
+from toy_systems import DT, X, bump, heat, random_shape, random_steps, wave
 
 DIFFUSIVITIES = np.linspace(0.05, 0.2, 9)
 
@@ -49,6 +49,7 @@ def test_a_linear_system_is_predicted_to_the_tolerance(built):
     assert model.accuracy.mean < 1e-4
 
 
+@pytest.mark.slow
 def test_a_looser_tolerance_gives_a_smaller_model(built):
     runs = [warmed(k) for k in DIFFUSIVITIES]
     loose, tight = (built(runs, DIFFUSIVITIES, tolerance=aim) for aim in (1e-2, 1e-5))
@@ -57,6 +58,7 @@ def test_a_looser_tolerance_gives_a_smaller_model(built):
     assert error(tight.rollout([0.137]).field(), warmed(0.137)) < 1e-5
 
 
+@pytest.mark.slow
 def test_a_nonlinear_system_follows_inputs_of_a_new_kind_for_long(built):
     rng = np.random.default_rng(0)
     diffusivities, inputs = np.linspace(0.05, 0.2, 24), [random_steps(rng, 80) for _ in range(24)]
@@ -89,6 +91,7 @@ def test_an_unnamed_force_is_in_phase_after_ten_million_steps(built):
     assert np.linalg.norm(sim.field() - true[-1]) < 1e-3 * np.linalg.norm(true[-37:], axis=1).max()
 
 
+@pytest.mark.slow
 def test_an_unnamed_force_is_found_beside_inputs(built):
     rng = np.random.default_rng(0)
 
@@ -104,6 +107,7 @@ def test_an_unnamed_force_is_found_beside_inputs(built):
     assert error(model.rollout([0.137], inputs=fresh).field(), forced(0.137, fresh)) < 3e-4
 
 
+@pytest.mark.slow
 def test_a_force_that_switches_on_and_off_is_learned_as_a_schedule(built):
     rng = np.random.default_rng(0)
 
@@ -127,6 +131,7 @@ def test_a_wave_seen_through_its_displacement_follows_a_new_initial_state(built)
     assert error(predicted, wave(0.77, 80, start, damping=0.3)) < 3e-4
 
 
+@pytest.mark.slow
 def test_an_undamped_wave_neither_grows_nor_dies(built):
     speeds, start = np.linspace(0.5, 1, 9), np.sin(np.pi * X) ** 3
     model = built([wave(c, 120, start) for c in speeds], speeds)
@@ -150,6 +155,7 @@ def test_runs_may_differ_in_length_and_a_parameter_may_never_vary(built):
     assert error(model.rollout([0.137, 3.0]).field(), warmed(0.137, 90)) < 2e-4
 
 
+@pytest.mark.slow
 def test_ten_parameters(built):
     def run(p):
         sources = sum((0.5 + p[k]) * bump(k / 9) / k for k in range(1, 9))
@@ -170,6 +176,7 @@ def test_units_and_offsets_do_not_change_the_result(built):
     assert error((converted - 3e8) / 1e6, plain) < 3e-6
 
 
+@pytest.mark.slow
 def test_the_rank_does_not_chase_noise(built):
     rng, diffusivities = np.random.default_rng(0), np.linspace(0.05, 0.2, 24)
     fine = np.array([np.interp(np.linspace(0, 1, 400), X, row) for row in np.eye(len(X))])
@@ -187,6 +194,7 @@ def test_two_runs_are_interpolated_and_the_model_says_that_it_forgets_its_start(
         model.rollout([0.125], initial=runs[0][30])
 
 
+@pytest.mark.slow
 def test_a_system_that_grows_is_still_fitted_within_its_horizon(built):
     def growing(rate):
         return heat(0.01, 40, lambda step, time, u: rate * u, start=bump(0.5, 0.2))

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.polynomial.chebyshev import chebval
-from toy_systems import DT, bump, heat, pool_of, random_steps
 
 from podstep.stepper import chebyshev_features
 from podstep_builder.basis.modes import pod
@@ -21,6 +20,7 @@ from podstep_builder.fit.split import split_runs
 from podstep_builder.fit.stability import allowed_growth, probe_features, radii, stabilise
 from podstep_builder.progress import silent
 from podstep_builder.trajectories import project_runs
+from toy_systems import DT, bump, heat, pool_of, random_steps
 
 
 def unlimited():
