@@ -23,7 +23,8 @@ def graded_degrees(highest: Indices, costs: Array, count: int) -> Indices:
     powers of few parameters come before products of many.
     """
     zero = (0,) * len(highest)
-    rows, queue, seen = [], [(0.0, 0, zero)], {zero}
+    rows: list[tuple[int, ...]] = []
+    queue, seen = [(0.0, 0, zero)], {zero}
     while queue and len(rows) < count:
         row = heapq.heappop(queue)[2]
         rows.append(row)
@@ -68,7 +69,8 @@ def regress(features: Array, degrees: Indices, values: Array, enough: float) -> 
     runs = len(features)
     centred = values - values.mean(axis=0)
     if centred.shape[1] > runs:
-        centred = np.linalg.qr(centred.T, mode="r").T
+        # Only the rows' inner products matter, and the triangle has the same in fewer columns.
+        centred = np.transpose(np.linalg.qr(centred.T, mode="r"))
     spread = float(np.linalg.norm(centred)) / runs**0.5
     best = Regression(np.full((1, runs), 1 / runs), spread)
     few = runs <= 2 * np.count_nonzero(degrees.any(axis=0)) + 2
