@@ -35,8 +35,8 @@ MARGIN = 0.85
 def fit_default(pool: Pool, settings: FitSettings, progress: Progress = silent) -> Fit:
     """Choose the rank and the stepper on held-out runs, then fit to all but the test runs."""
     # The matrices are too small for threads to pay, and one thread gives the same bytes under
-    # any setting of the environment.
-    with threadpool_limits(1):
+    # any setting of the environment. Candidates that overflow are expected, and simply lose.
+    with threadpool_limits(1), np.errstate(all="ignore"):
         fit = _fit(pool, settings, Budget(LIMITS[settings.effort].work, progress))
     progress("Fitting", 100, 100)
     return fit
@@ -54,6 +54,11 @@ def _fit(pool: Pool, settings: FitSettings, budget: Budget) -> Fit:
 
     fitted = _runs(pool, split.fitted, MOST_RUNS)
     data, form = project_runs(fitted, basis), _plainest_form(pool, rank, split.fitted)
+    if settings.memory and data.steps.min() <= settings.memory:
+        raise PodstepError(
+            f"`memory` is {settings.memory}, but a run has only {data.steps.min()} step(s). "
+            "Lower it, or leave it out."
+        )
     features = form.features(data.parameters)
     needs_initial = fit_start(features, form.degrees, data.coefficients[0], enough)[1]
 

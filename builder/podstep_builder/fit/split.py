@@ -69,6 +69,12 @@ def _spare_groups(pool: Pool, indices: list[int], seed: int) -> list[list[int]]:
         case = (run.parameters, run.inputs[:shortest], run.coordinates[0])
         repeats.setdefault(b"".join(part.tobytes() for part in case), []).append(i)
     groups = list(repeats.values())
+    first = pool.runs[indices[0]].coordinates
+    # Runs that differ by nothing that the data name still show how wrong a replay can be.
+    if len(groups) == 1 and any(
+        not np.array_equal(pool.runs[i].coordinates, first) for i in indices
+    ):
+        groups = [[i] for i in indices]
     order = np.random.default_rng(seed).permutation(len(groups))
     outer = _outermost(np.array([pool.runs[group[0]].parameters for group in groups]))
     inner = [k for k in order if k not in outer]

@@ -16,6 +16,8 @@ from podstep_builder.study.settings import FitSettings
 
 LINEAR_SHARE = 0.35
 """Of the budget, for all the steppers without a network."""
+NETWORK_SHARES = (0.85, 1.1)
+"""Where the networks of the likeliest kind must stop, and those of the next."""
 MEMORY_HANDICAP = 4.0
 """Memory doubles the state, and a schedule ends with the horizon: each must earn that."""
 SCHEDULE_HANDICAP = 8.0
@@ -23,29 +25,12 @@ SCHEDULE_HANDICAP = 8.0
 
 def best_state_map(search: Search, form: Form, settings: FitSettings) -> Candidate:
     """Return the best stepper that advances its state by learned dynamics."""
-    form = _by_importance(search, replace(form, memory=settings.memory or 0))
-    kinds = [_with_clock(search, _best_scales(search, search.linear(form, 0.12)), settings)]
-    if settings.memory is None:
-        for memory in (1, 2):
-            if search.is_met(kinds[-1]) or not search.budget.allows(LINEAR_SHARE):
-                break
-            last = kinds[-1]
-            deeper = search.linear(replace(last.recipe.form, memory=memory), 0.2 + 0.05 * memory)
-            if deeper.badness > 0.7 * last.badness and not search.is_met(deeper):
-                break
-            kinds.append(
-                deeper
-                if len(last.recipe.form.frequencies)
-                else _with_clock(search, deeper, settings)
-            )
-    if not search.is_met(kinds[-1]):
-        kinds += _with_schedule(search, min(kinds, key=_handicapped))
-    if search.is_met(kinds[-1]) and not (kinds[-1].recipe.form.schedule.size or settings.width):
+    kinds = _linear_kinds(search, form, settings)
+    if search.is_met(kinds[-1]) and not (_is_scheduled(kinds[-1]) or settings.width):
         return kinds[-1]
-
     kinds.sort(key=_handicapped)
     found = [] if settings.width else list(kinds)
-    for kind, share in zip(kinds if search.widths else (), (0.85, 1.1), strict=False):
+    for kind, share in zip(kinds if search.widths else (), NETWORK_SHARES, strict=False):
         found.append(search.network(kind, share))
         # Only a wide miss casts doubt on the kind itself.
         if search.is_met(found[-1]) or found[-1].score.gap < 10 * found[-1].score.floor:
@@ -56,6 +41,25 @@ def best_state_map(search: Search, form: Form, settings: FitSettings) -> Candida
         free = search.evaluate(replace(kinds[0].recipe, stabilised=False))
         best = min(best, free, key=_handicapped)
     return search.polished(best)
+
+
+def _linear_kinds(search: Search, form: Form, settings: FitSettings) -> list[Candidate]:
+    """Return the best linear stepper of each kind that helps, up to the first to meet the aim."""
+    form = _by_importance(search, replace(form, memory=settings.memory or 0))
+    kinds = [_with_clock(search, _best_scales(search, search.linear(form, 0.12)), settings)]
+    shortest = min(int(trainer.data.steps.min()) for trainer in search.trainers)
+    for memory in (1, 2)[: shortest // 4] if settings.memory is None else ():
+        last = kinds[-1]
+        if search.is_met(last) or not search.budget.allows(LINEAR_SHARE):
+            break
+        deeper = search.linear(replace(last.recipe.form, memory=memory), 0.2 + 0.05 * memory)
+        if deeper.badness > 0.7 * last.badness and not search.is_met(deeper):
+            break
+        clocked = len(last.recipe.form.frequencies) > 0
+        kinds.append(deeper if clocked else _with_clock(search, deeper, settings))
+    if not search.is_met(kinds[-1]):
+        kinds += _with_schedule(search, min(kinds, key=_handicapped))
+    return kinds
 
 
 def best_interpolation(search: Search, form: Form) -> Candidate:
@@ -131,7 +135,7 @@ def _with_clock(search: Search, plain: Candidate, settings: FitSettings) -> Cand
     while not search.is_met(best) and data.horizon >= 8 and search.budget.allows(LINEAR_SHARE):
         known = best.recipe.form
         terms = min(known.transition_terms, term_counts(known.degrees)[:3][-1])
-        small = replace(known, transition_terms=terms, forcing_terms=terms)
+        small = replace(known, rank=data.rank, transition_terms=terms, forcing_terms=terms)
         found = clock.residual_frequency(small, data, Prior(1e-4), dt)
         if found is None:
             break

@@ -108,6 +108,8 @@ class Trainer:
             affordable = int(0.12 * self.budget.total / polish_work(dynamics, whole.samples))
             iterations = max(10, min(self.limits.polish, affordable))
             dynamics, stable = made_stable(polish(dynamics, whole, factor, iterations, self.budget))
+        if dynamics.form.memory:
+            self.budget.spend(len(self.data.steps) * (2e6 + 100 * dynamics.form.state_size**3))
         memory = fit_start_memory(dynamics, samples_of(dynamics.form, self.data))
         return Model(dynamics, memory, stable)
 

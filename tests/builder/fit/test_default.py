@@ -207,3 +207,21 @@ def test_a_system_that_grows_is_still_fitted_within_its_horizon(built):
 def test_runs_in_which_nothing_happens_are_refused(built):
     with pytest.raises(podstep.PodstepError, match="change"):
         built(np.ones((3, 10, 20)), [1, 2, 3])
+
+
+def test_a_fold_may_span_fewer_modes_than_the_model(built):
+    runs = [0 * warmed(0.1, 30), warmed(0.1, 30), 0 * warmed(0.1, 30)]
+    model = built(runs, [0, 1, 2])
+    assert error(model.rollout([1]).field(), runs[1]) < 1e-3
+    assert model.accuracy.mean > 0.5
+
+
+def test_runs_that_differ_for_no_named_reason_give_an_honest_error(built):
+    model = built([warmed(k, 20) for k in DIFFUSIVITIES[::2]])
+    assert 0.03 < model.accuracy.mean < 0.5
+
+
+@pytest.mark.parametrize("steps", [1, 2, 4])
+def test_very_short_runs(built, steps):
+    model = built([warmed(k, steps) for k in DIFFUSIVITIES], DIFFUSIVITIES)
+    assert error(model.rollout([0.137]).field(), warmed(0.137, steps)) < 2e-4
