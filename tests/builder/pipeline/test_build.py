@@ -110,6 +110,20 @@ def test_float64_is_chosen_only_where_float32_spoils_the_aim(tmp_path):
     assert "The model is in float64" in str(exact)
 
 
+@pytest.mark.parametrize("shifted", ["parameters", "inputs", "snapshots"])
+def test_an_offset_that_float32_ports_would_round_away_gives_float64(tmp_path, shifted):
+    arrays = rod.runs(4)
+    arrays[shifted] = arrays[shifted] + 1e8
+    result = build(arrays, tmp_path)
+    assert podstep.load(result.bundle).precision == "float64"
+    assert "where float32 numbers are 8 apart" in " ".join(str(result).split())
+    for field in (True, False):
+        with pytest.warns(UserWarning, match="will miss the stated accuracy.*8 apart"):
+            podstep_builder.export(
+                result.bundle, "c", tmp_path / "c", precision="float32", field=field
+            )
+
+
 def test_a_diverging_model_is_written_and_called_so_though_its_twins_are_sound(
     tmp_path, monkeypatch
 ):

@@ -16,14 +16,15 @@ FACTOR = 1e-3 * np.array([[1.0, 0.0], [2.0, 0.5]])
 PARAMETERS = np.array([[1.3, 1.1], [6.0, 5.0], [4.0, 9.0]])
 
 
-def assembled(steps=10, **kind):
+def assembled(steps=10, lasting=1, **kind):
     """Assemble a stepper from its own runs, each step of which is pushed by known noise."""
     stepper, rng = random_surrogate(rank=2, **kind).stepper, np.random.default_rng(0)
     count = len(stepper.input_scaling.gain)
     inputs = rng.uniform(0, 40, (steps + 1, 3, count))
     states = [stepper.start(PARAMETERS)]
     for k in range(steps):
-        pushed = rng.normal(size=(3, 2)) @ FACTOR.T
+        if k % lasting == 0:
+            pushed = rng.normal(size=(3, 2)) @ FACTOR.T
         drive = stepper.drive(inputs[k], inputs[k + 1], k)
         states.append(stepper.step(states[-1], PARAMETERS, drive) + pushed)
     cases = zip(PARAMETERS, inputs.swapaxes(0, 1), np.swapaxes(states, 0, 1), strict=True)
@@ -45,10 +46,19 @@ def test_a_declared_end_counts_only_if_a_run_comes_near_it():
 def test_the_process_noise_is_that_of_one_step_and_the_bounds_hold_the_runs():
     surrogate, states = assembled(steps=400)
     covariance = surrogate.process_noise @ surrogate.process_noise.T
-    np.testing.assert_allclose(covariance, FACTOR @ FACTOR.T, rtol=0.1)
+    # White errors need no inflation, but for the chance by which one run is the worst.
+    inflation = covariance[0, 0] / FACTOR[0, 0] ** 2
+    assert 0.9 < inflation < 1.6
+    np.testing.assert_allclose(covariance, inflation * FACTOR @ FACTOR.T, rtol=0.1)
     low, high = surrogate.state_bounds
     assert ((low < states) & (states < high)).all()
     assert (high - low < 5 * np.ptp(states, axis=(0, 1))).all()
+
+
+def test_errors_that_persist_raise_the_process_noise():
+    # A step keeps 0.8 of the state, so a lasting push has (1 + 0.8) / (1 - 0.8) times the variance.
+    noise = assembled(steps=400, lasting=20, hidden=())[0].process_noise
+    assert 4 < np.square(noise).sum() / np.square(FACTOR).sum() < 15
 
 
 @pytest.mark.parametrize(
