@@ -85,7 +85,8 @@ def deviation(bundle: Bundle, factor: Array, name: str | None, nodes: Choice) ->
     for some in _pieces(len(rows), _PIECE):
         sizes[some] = np.linalg.norm(rows[some] @ factor.T, axis=1)
     lost = 0.0 if space.truncation is None else _part(bundle, space.truncation, name, nodes)
-    return np.hypot(sizes.reshape(basis.shape[:-1]), lost)
+    total: Array = np.hypot(sizes.reshape(basis.shape[:-1]), lost)
+    return total
 
 
 def _part(bundle: Bundle, array: Array, name: str | None, nodes: Choice) -> Array:

@@ -8,6 +8,9 @@ import numpy as np
 
 from podstep.arrays import Array
 
+FAR = 0.03
+"""A shift of a scaled parameter, whose range is 2, after which the old derivatives are stale."""
+
 
 def triangle(*blocks: Array) -> Array:
     """Return the square factor R for the sum of `block.T @ block`."""
@@ -29,6 +32,20 @@ def absorb(factor: Array, matrix: Array, noise: Array, misses: Array) -> tuple[A
     whitened = np.linalg.solve(rotated[:count, :count].T, misses)
     expected = np.linalg.norm(array[:, :count], axis=0)
     return whitened @ rotated[:count, count:], rotated[count:, count:], expected
+
+
+def relinearized(factor: Array, shift: Array, count: int) -> Array:
+    """Return the factor after a shift whose last `count` entries are scaled parameters.
+
+    What the filter has learned rests on derivatives at the old parameters. So a shift that moves
+    them far is itself held in doubt, or else the filter would grow sure of a wrong value. The
+    doubt vanishes as they settle, and without unknown parameters the filter is the plain one.
+    """
+    of_parameters = np.arange(len(shift)) >= len(shift) - count
+    share = min(1.0, np.abs(shift[of_parameters]).max(initial=0) / FAR)
+    # Apart, since what is stale is how the state follows the parameters.
+    parts = np.stack([~of_parameters, of_parameters]) * shift
+    return triangle(factor, share * parts) if share else factor
 
 
 def confine(shift: Array, factor: Array, values: Array, ranges: Array) -> tuple[Array, bool]:

@@ -211,6 +211,7 @@ class Observer:
             misses[read] /= sizes
             ranges = np.sort(scaling(self._ranges), axis=0)
             shift, stopped = kalman.confine(shift, factor, scaling(belief.parameters), ranges)
+            factor = kalman.relinearized(factor, shift, len(belief.parameters))
             change, old = shift[n:] / np.where(shift[n:] != 0, scaling.gain, 1), belief.parameters
             moved = np.where(scaling.logarithmic, old * np.exp(change), old + change)
             parameters = np.where(change != 0, np.clip(moved, *self._ranges), old)
@@ -222,9 +223,10 @@ class Observer:
         loaded, voiced = self._loaded, set(self._voiced)
         # A covariance that has overflowed is a divergence too.
         judged = belief.state if np.isfinite(belief.factor).all() else belief.state * np.nan
-        # An estimate has strayed only if it is further out than it is uncertain.
+        # An estimate has strayed only if it is further out than it is uncertain, or far out.
         with np.errstate(all="ignore"):
             leeway = 3 * np.linalg.norm(belief.factor[:, : len(judged)], axis=0)
+            leeway = np.minimum(leeway, np.ptp(loaded.state_limits, axis=0))
         limits = loaded.state_limits + np.stack([-leeway, leeway])
         strayed = state_doubts(limits, judged[None, None], belief.steps)
         doubts = [*loaded.parameter_doubts(belief.parameters), *doubts, *strayed]

@@ -1,5 +1,6 @@
 import copy
 import pickle
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -65,6 +66,24 @@ def test_unknown_parameters_are_found_and_known_ones_stay(loaded):
     assert one.parameters == {"p0": 3, "p1": pytest.approx(4, rel=0.05)}
     first = observer_of(model, estimate={"p1": 0.25})
     assert first.parameter_std == {"p0": 0, "p1": pytest.approx(0.25)}
+
+
+def test_it_does_not_grow_sure_too_soon_of_a_parameter_that_acts_steeply(model_of, monkeypatch):
+    surrogate = surrogate_of_kind("linear", parameters=1, degree=8)
+    growth = np.polynomial.chebyshev.chebinterpolate(lambda s: np.exp(2 * s - 2), 8)
+    forcing = growth[:, None, None] * surrogate.stepper.forcing[0]
+    steep = replace(surrogate.stepper, forcing=forcing, transition=surrogate.stepper.transition[:1])
+    model = model_of(replace(surrogate, stepper=steep, output_truncation=None))
+
+    def miss_in_deviations():
+        observer = observer_of(model, 9, estimate=True, noise=0.005, initial_noise=0)
+        with warnings.catch_warnings(action="ignore"):
+            followed(observer, model.start(1.5), 30, noise=0.005)
+        return abs(observer.parameters["p0"] - 1.5) / observer.parameter_std["p0"]
+
+    assert miss_in_deviations() < 3
+    monkeypatch.setattr("podstep.kalman.FAR", np.inf)
+    assert miss_in_deviations() > 10
 
 
 def test_a_parameter_that_drifts_is_followed(loaded):

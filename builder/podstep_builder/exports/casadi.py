@@ -53,7 +53,7 @@ def casadi_functions(surrogate: Surrogate, name: str) -> dict[str, Any]:
             "--no-field, after adding the places that matter as outputs with `podstep sensors`."
         )
     used = graph_ports(surrogate)["stepper.onnx"].inputs
-    ports = {port: ca.MX.sym(port, shape[1]) for port, (_, shape) in used.items()}
+    ports = {port: ca.MX.sym(port, int(shape[1])) for port, (_, shape) in used.items()}
     state, nothing = ports["state"], ca.MX(0, 1)
     scaled = _scaled(ports.get("parameters", nothing), stepper.parameter_scaling)
     features = _features(scaled, stepper)
@@ -80,7 +80,7 @@ def casadi_functions(surrogate: Surrogate, name: str) -> dict[str, Any]:
 def _step(
     stepper: Stepper, state: Expression, drive: Expression, scaled: Expression, features: Expression
 ) -> Expression:
-    x = ca.vertcat(state, drive, scaled)
+    x: Expression = ca.vertcat(state, drive, scaled)
     for block in stepper.blocks:
         hidden = x
         for layer in block[:-1]:
@@ -114,7 +114,7 @@ def _drive(surrogate: Surrogate, ports: dict[str, Expression]) -> Expression:
         rows, columns = stepper.schedule.shape
         if columns:
             # Chosen by comparison, because an index that varies would not expand to SX.
-            chosen = ca.eq(ca.fmin(ca.fmax(number, 0), rows - 1), _constant(np.arange(rows)))
+            chosen = ca.eq(ca.fmin(ca.fmax(number, 0), rows - 1), _constant(np.arange(0.0, rows)))
             parts.append(ca.mtimes(_constant(stepper.schedule.T), chosen))
     return ca.vertcat(*parts)
 

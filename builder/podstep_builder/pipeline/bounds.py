@@ -93,10 +93,11 @@ def sampled_states(description: Description, stepper: Stepper, bounds: Array) ->
 
 
 def start_slacks(pool: Pool, fit: Fit, error: float) -> tuple[float | None, float]:
-    """Return how far a start may lie from the learned one, or None for any distance, and the basis.
+    """Return how far a start may lie from the learned one, and how far from the basis.
 
-    Inputs that vary show a model many states at the same parameters. Without them it has seen one
-    run for each, and is accurate only along it. `error` is the model's largest relative one.
+    The first is None where any distance will do: inputs that vary show a model many states at the
+    same parameters. Without them it has seen one run for each, and is accurate only along it.
+    `error` is the model's largest relative one.
     """
     basis, stepper = fit.basis, fit.stepper
     coefficients = [basis.project(run) for run in pool.runs]
@@ -108,7 +109,8 @@ def start_slacks(pool: Pool, fit: Fit, error: float) -> tuple[float | None, floa
         inside = (run.coordinates[:rows] - basis.reference - near @ basis.modes.T) / basis.scales
         scales = [basis.scales[part].max(initial=0) or 1.0 for part in pool.parts]
         outside = run.leftover[:rows] / np.square(scales)
-        return np.sqrt(np.square(inside).sum(axis=1) + outside.sum(axis=1))
+        norms: Array = np.sqrt(np.square(inside).sum(axis=1) + outside.sum(axis=1))
+        return norms
 
     driven = np.ptp(np.vstack([run.inputs for run in pool.runs]), axis=0).any()
     if fit.needs_initial or (driven and fit.follows_initial):

@@ -52,10 +52,9 @@ def place_sensors(
         raise PodstepError("No sensor is asked for. Give a count from 1 up, or places with --at.")
     fixed = [point_reading(opened, place, convex_weights)[0] for place in places]
 
-    entries = np.arange(chosen.stop - chosen.start).reshape(-1, chosen.components)
-    entries = np.unique(
-        choose(entries if component is None else entries[:, [component]], nodes, "nodes")
-    )
+    by_node: Any = np.arange(chosen.stop - chosen.start).reshape(-1, chosen.components)
+    by_node = by_node if component is None else by_node[:, whole_number(component, "component")]
+    entries = np.unique(choose(by_node, nodes, "nodes")).astype(int)
     spread = start_factor(opened.compact)[: opened.compact.stepper.rank]
     rows = space_of(opened).basis[chosen.start + entries] @ spread
     for pivot in pivots(rows, np.reshape(fixed, (-1, len(spread))) @ spread, count):
@@ -64,7 +63,7 @@ def place_sensors(
             {**named, "node": node} | ({"component": part} if chosen.components > 1 else {})
         )
     if out is not None:
-        write_bundle(with_sensors(opened, places), out)
+        write_bundle(with_sensors(opened, places), os.fspath(out))
     return places
 
 

@@ -15,8 +15,10 @@ import numpy as np
 
 from podstep.bundle import Bundle
 from podstep.errors import PodstepError
+from podstep.kalman import FAR
 from podstep.native import Identity
 from podstep.selftest import SelfTest
+from podstep.sensors import MOST_SURPRISE
 from podstep.surrogate import Precision, Surrogate
 from podstep.variables import Field, Input, Output, Parameter
 from podstep_builder.bundle.golden import golden_run
@@ -119,6 +121,8 @@ def _values(
             _group("output", d.outputs, prefix, d.precision),
         ],
         "headings": [_heading(output.name) for output in d.outputs],
+        "far": FAR,
+        "most_surprise": MOST_SURPRISE,
         "checks": _checks(surrogate, golden),
     }
 

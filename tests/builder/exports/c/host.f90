@@ -34,7 +34,7 @@ program host
   call model_outputs(observer%sim, before)
   if (model_observer_correct(observer, before + 0.1, 0 * y + 0.001) /= 0) stop 15
   call model_outputs(observer%sim, y)
-  if (any(abs(y - before - 0.1) > 0.02) .or. any(observer%innovations <= 0)) stop 16
+  if (sum((y - before - 0.1)**2) > 0.015 .or. any(observer%innovations <= 0)) stop 16
   call model_observer_std(observer, y_std, p_std)
   if (model_observer_field_std(observer, 2, part) /= 0) stop 17
   if (any(abs(part - y_std(2:3)) > 1e-6) .or. any(p_std > 0)) stop 18

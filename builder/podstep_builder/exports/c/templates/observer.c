@@ -128,18 +128,36 @@ static int confine(real *moved, real *shift, const real *factor, const model_sim
     }
     return status;
 }
+
+/* What the filter has learned rests on derivatives at the old parameters. So a shift that moves
+ * them far is itself held in doubt, or else the filter would grow sure of a wrong value. */
+static void doubt_shift(real *factor, const real *shift)
+{
+    real row[UNKNOWNS] = {0}, share = 0;
+
+    for (int j = MODEL_N_STATE; j < UNKNOWNS; j++) {
+        const real moved = length(shift[j], 0) / {{ far }}{{ f }};
+        if (moved > share) share = moved < 1 ? moved : 1;
+    }
+    /* Apart, since what is stale is how the state follows the parameters. */
+    widen_along(factor, shift, share);
+    for (int j = MODEL_N_STATE; j < UNKNOWNS; j++) row[j] = share * shift[j];
+    widen(factor, row);
+}
 //% endif
 
 /* Returns MODEL_OUTSIDE_STATES if the estimate is outside the trusted states by more than it is
- * uncertain, or if some output's readings keep contradicting it. */
+ * uncertain or by their whole span, or if some output's readings keep contradicting it. */
 static int doubtful(const model_observer *observer)
 {
     for (int i = 0; i < MODEL_N_STATE; i++) {
         const real x = observer->sim.state[i], beyond = x < state_low[i] ? state_low[i] - x : x - state_high[i];
-        if (beyond > 0 && beyond > 3 * own_deviation(observer->factor, i)) return MODEL_OUTSIDE_STATES;
+        if (beyond <= 0) continue;
+        if (beyond > state_high[i] - state_low[i] || beyond > 3 * own_deviation(observer->factor, i))
+            return MODEL_OUTSIDE_STATES;
     }
     for (int i = 0; i < MODEL_N_OUTPUTS; i++)
-        if (observer->surprise[i] > 9) return MODEL_OUTSIDE_STATES;
+        if (observer->surprise[i] > {{ most_surprise }}{{ f }}) return MODEL_OUTSIDE_STATES;
     return 0;
 }
 
@@ -260,6 +278,7 @@ int model_observer_correct(model_observer *observer, const model_real *readings,
     }
 //% if d.parameters
     status = confine(moved, shift, factor, sim);
+    doubt_shift(factor, shift);
 //% endif
     for (int i = 0; i < MODEL_N_STATE; i++) shift[i] += sim->state[i];
     if (!all_finite(shift, UNKNOWNS) || !all_finite(factor, PACKED)) return MODEL_BAD_RESULT;
