@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from podstep import limits
 from podstep.arrays import Array
-from podstep.errors import PodstepError
+from podstep.errors import PodstepError, warn
 
 Values: TypeAlias = ArrayLike | Mapping[str, ArrayLike] | None
 """Numbers in the model's order, or by name."""
@@ -88,10 +88,11 @@ def rows_of(values: Values, names: Sequence[str], kind: str) -> Array:
     array = array if array.ndim else array[None]
     if array.ndim > 2 or array.shape[-1] != len(names):
         count = len(names)
-        fix = f"Give {count} in that order or by name, or a batch of shape (batch, {count})."
+        fix = f"Give {count} in that order or by name. Only a rollout takes (batch, {count})."
+        unwanted = "none. Leave them out, and give other arguments by keyword."
         raise PodstepError(
             f"The {kind}s have the shape {array.shape}, but the model has "
-            + (f"{listed(names)}. {fix}" if names else "none. Leave them out.")
+            + (f"{listed(names)}. {fix}" if names else unwanted)
         )
     return array
 
@@ -153,21 +154,24 @@ def step_count(steps: Any, signals: Array, horizon: int, batch: int | None, *, r
     rows = signals.shape[-2] if signals.ndim > 1 else None
     if rows == 0 and ramped:
         raise PodstepError("The inputs have no rows. Give one for each time, the first included.")
-    if steps is None:
-        return horizon if rows is None else rows - ramped
-    count = whole_number(steps, "steps")
-    each_run = " Give inputs that are constant for each run as (batch, 1, m)."
-    if rows is not None and rows != 1 and rows < count + ramped:
+    if rows is None:
+        return horizon if steps is None else whole_number(steps, "steps")
+    count = rows - ramped if steps is None else whole_number(steps, "steps")
+    each_run = " Give inputs that are constant for each run as (batch, 1, m), with steps=."
+    if rows != 1 and rows < count + ramped:
         why = ", since they vary linearly up to the last time" if ramped else ""
         raise PodstepError(
             f"The inputs have {rows} rows, but {count} steps need {count + ramped}{why}. "
             f"Give more rows or fewer steps.{each_run if rows == batch else ''}"
         )
-    if signals.ndim == 2 and rows == batch and len(signals) > count + 1:
-        raise PodstepError(
-            f"The inputs are ambiguous: they have {rows} rows for {count} steps of {batch} runs. "
-            f"If they are one signal for all runs, give only its first rows.{each_run}"
+    if signals.ndim == 2 and rows == batch != 1:
+        doubt = (
+            f"The inputs are ambiguous: they have {rows} rows for {count} steps of {batch} runs."
         )
+        remedy = f"To say that they are one signal for all, give them as (1, rows, m).{each_run}"
+        if rows > count + 1:
+            raise PodstepError(f"{doubt} {remedy}")
+        warn(f"{doubt} Each row is taken for a step. {remedy}", UserWarning)
     return count
 
 

@@ -58,7 +58,8 @@ def reconstruct(bundle: Bundle, coefficients: Array, name: str | None, nodes: Ch
         # One product, because here converting and adding the reference would cost more than it.
         rows = np.empty((*coefficients.shape[:-1], rank + 1))
         rows[..., :rank], rows[..., rank] = coefficients, 1.0
-        return rows @ space.affine
+        snapshots: Array = rows @ space.affine
+        return snapshots
     basis, reference = _part(bundle, basis, name, nodes), _part(bundle, reference, name, nodes)
     count = coefficients.size // rank * reference.size
     try:

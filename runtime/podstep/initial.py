@@ -30,7 +30,8 @@ def given_start(
                 "The training runs began in different states, which the parameters do not tell. "
                 "Without initial=, the run begins in their average."
             )
-            doubts.append(Doubt(Status.STATE, "initial", message))
+            remedy = "give the initial snapshot"
+            doubts.append(Doubt(Status.STATE, "initial", message, remedy=remedy))
         return None, doubts
     if initial is None:
         start = coefficients_of(coefficients, surrogate.stepper.rank)

@@ -9,7 +9,7 @@ import numpy as np
 from podstep.arrays import Array
 from podstep.bundle import Bundle
 from podstep.bundle.graphs import BATCH, ROLLOUT, STEP
-from podstep.sessions import open_session, running
+from podstep.sessions import bound_call, open_session, running
 from podstep.stepper import chebyshev_features
 from podstep.trust import state_limits
 
@@ -145,8 +145,6 @@ class OnnxCursor:
         self._verdict = np.zeros(2 * width, bool)
         self._verdict_bytes: memoryview = self._verdict.data.cast("B")
         self._all_true: bytes = b"\1" * (2 * width)
-        # The Python wrapper of this call adds a fifth to a step.
-        self._run = session._sess.run_with_iobinding
         scaling, m = stepper.input_scaling, len(stepper.input_scaling.gain)
         centres, gains, ramped = scaling.centre.tolist(), scaling.gain.tolist(), stepper.ramped
         self._held = [(n + i, i, centres[i], gains[i]) for i in range(m)]
@@ -171,7 +169,7 @@ class OnnxCursor:
             if not 0 <= number - self._first_tick < len(self._ticks):
                 self._wind(number)
             row[self._clock] = self._ticks[number - self._first_tick]
-        self._run(now.handle, None)
+        now.run(now.handle, None)
         self._now, self._other = self._other, now
         np.less_equal(now.smaller, now.larger, self._verdict)
         return self._verdict_bytes == self._all_true
@@ -199,4 +197,4 @@ class _Turn:
         for name, array in {"state": row[None, :n], "row": row[None], **hoisted}.items():
             binding.bind_input(name, "cpu", 0, row.dtype.type, array.shape, array.ctypes.data)
         binding.bind_output("next_state", "cpu", 0, row.dtype.type, (1, n), target[1].ctypes.data)
-        self.handle = binding._iobinding
+        self.run, self.handle = bound_call(session, binding)

@@ -21,7 +21,7 @@ class Outputs(Mapping[str, Any]):
 
     def __getitem__(self, name: str | int) -> Any:
         column = self._columns.get(name) if isinstance(name, str) else name
-        if not isinstance(column, int) or not -len(self) <= column < len(self):
+        if not isinstance(column, int | np.integer) or not -len(self) <= column < len(self):
             raise unknown_name("output", name, list(self))
         return self._values[column] if self._values.ndim == 1 else self._values[..., column]
 

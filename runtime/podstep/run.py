@@ -31,8 +31,10 @@ class Run:
 
     @property
     def coefficients(self) -> Array:
-        """(steps + 1, rank), in the model's precision."""
-        return self._states[..., : self._loaded.rank]
+        """(steps + 1, rank), in the model's precision. Read-only, as the field comes from them."""
+        coefficients = self._states[..., : self._loaded.rank]
+        coefficients.setflags(write=False)
+        return coefficients
 
     @cached_property
     def outputs(self) -> Outputs:

@@ -1,7 +1,7 @@
 """onnxruntime, set up for small graphs. It is imported only once a graph is to be run."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -28,6 +28,19 @@ def open_session(graph: bytes, *, plan_memory: bool) -> Any:
     return onnxruntime.InferenceSession(
         graph, options, providers=["CPUExecutionProvider"], enable_fallback=0
     )
+
+
+def bound_call(session: Any, binding: Any) -> tuple[Callable[[Any, None], object], Any]:
+    """Return `run` and `handle`, such that `run(handle, None)` runs the session on its binding.
+
+    The public call adds a fifth to a step, so the private one behind it is taken if a trial works.
+    """
+    try:
+        run, handle = session._sess.run_with_iobinding, binding._iobinding
+        run(handle, None)
+    except (AttributeError, TypeError):
+        return session.run_with_iobinding, binding
+    return run, handle
 
 
 @contextmanager

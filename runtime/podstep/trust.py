@@ -1,9 +1,7 @@
 """The trust signal: whether a run has left what training covered, and what to say if so."""
 
 import math
-import os
 import sys
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntFlag
@@ -11,7 +9,7 @@ from enum import IntFlag
 import numpy as np
 
 from podstep.arrays import Array, Mask
-from podstep.errors import ExtrapolationWarning, PodstepError
+from podstep.errors import ExtrapolationWarning, PodstepError, warn
 from podstep.surrogate import Description, Surrogate
 from podstep.variables import Input, Parameter
 
@@ -43,10 +41,11 @@ def trusted_range(variable: Parameter | Input) -> tuple[float, float]:
     low, high = variable.minimum, variable.maximum
     # A bound of zero has no size of its own, and arithmetic easily gives -1e-17 for it.
     slack = 1e-9 * (high - low) if low <= 0 <= high else 0.0
-    largest = sys.float_info.max
+    # In a narrow range far from zero, that rounding would reach well outside.
+    most, largest = 1e-3 * (high - low) or math.inf, sys.float_info.max
     return (
-        max(low - 2e-7 * abs(low) - slack, -largest),
-        min(high + 2e-7 * abs(high) + slack, largest),
+        max(low - min(2e-7 * abs(low), most) - slack, -largest),
+        min(high + min(2e-7 * abs(high), most) + slack, largest),
     )
 
 
@@ -134,15 +133,5 @@ def voice(doubts: Sequence[Doubt], voiced: set[str], *, strict: bool) -> None:
         # A state that strays after another warning is that warning's consequence.
         if doubt.subject in voiced or (doubt.subject == "state" and voiced):
             continue
-        message = f"{doubt.message} The results may be wrong: {doubt.remedy}."
-        warnings.warn(message, ExtrapolationWarning, stacklevel=_frames_to_caller())
+        warn(f"{doubt.message} The results may be wrong: {doubt.remedy}.", ExtrapolationWarning)
         voiced.add(doubt.subject)
-
-
-def _frames_to_caller() -> int:
-    """Return the `stacklevel` at which a warning points at the user's own line."""
-    package = __file__.rpartition(os.sep)[0] + os.sep
-    frame, level = sys._getframe(1), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    return level

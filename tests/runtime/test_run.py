@@ -179,3 +179,27 @@ def test_outputs_are_a_mapping_that_names_a_wrong_key(loaded):
     assert_array_equal(outputs["y2"], np.asarray(outputs)[:, 2])
     with pytest.raises(podstep.PodstepError, match="Did you mean 'y1'"):
         outputs["Y1"]
+
+
+@pytest.mark.parametrize("steps", [None, 19, 20])
+@pytest.mark.parametrize("inputs", [POWER, {"u0": POWER[:, :1], "u1": 0}], ids=["array", "named"])
+def test_a_row_of_inputs_for_each_run_is_not_quietly_read_as_a_signal(loaded, inputs, steps):
+    with pytest.warns(UserWarning, match=r"ambiguous.*\(batch, 1, m\)") as caught:
+        loaded().rollout([[3, 4]] * 20, inputs, steps=steps)
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.filterwarnings("error")
+def test_three_axes_say_whether_rows_are_steps_or_runs(loaded):
+    model, parameters = loaded(), [[3, 4]] * 20
+    for inputs, last_run in ((POWER[None], POWER), (POWER[:, None], POWER[-1])):
+        batch = model.rollout(parameters, inputs, steps=20)
+        alone = model.rollout([3, 4], last_run, steps=20)
+        np.testing.assert_allclose(batch.coefficients[-1], alone.coefficients, atol=1e-5)
+
+
+def test_the_field_cannot_be_changed_through_the_coefficients(loaded):
+    run = loaded().rollout([3, 4], POWER)
+    with pytest.raises(ValueError, match="read-only"):
+        run.coefficients[:] = 0
+    np.testing.assert_array_equal(run.outputs[np.int64(1)], run.outputs["y1"])

@@ -4,12 +4,14 @@ import pickle
 import tracemalloc
 from dataclasses import replace
 from fractions import Fraction
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import podstep
+from podstep.sessions import open_session
 from synthetic import surrogate_of_kind
 
 
@@ -128,3 +130,17 @@ def test_stepping_keeps_no_memory(loaded):
         tracemalloc.stop()
     # Anything kept for each step would take at least a pointer.
     assert used[1] - used[0] < 4 * 256 * 12
+
+
+def test_stepping_outlives_the_private_names_of_onnxruntime(written, loaded, monkeypatch):
+    def public_only(*arguments, **options):
+        session = open_session(*arguments, **options)
+        names = ("run", "io_binding", "run_with_iobinding")
+        return SimpleNamespace(**{name: getattr(session, name) for name in names})
+
+    usual = loaded().start([3, 4])
+    monkeypatch.setattr("podstep.onnx_engine.open_session", public_only)
+    sim = podstep.load(written()[1]).start([3, 4])
+    for each in (sim, usual):
+        each.advance(5.0, [30, 10])
+    assert sim.outputs == usual.outputs

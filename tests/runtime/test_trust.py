@@ -6,6 +6,7 @@ import pytest
 
 import podstep
 from podstep import ExtrapolationWarning, Status
+from podstep.trust import trusted_range
 from podstep.variables import Parameter
 from synthetic import surrogate_of_kind
 
@@ -151,3 +152,8 @@ def test_a_snapshot_is_held_to_the_slack_that_the_bundle_states(model_of):
     with pytest.warns(ExtrapolationWarning, match=r"misses 0.0016% of"):
         run = model.rollout([3, 4], [5, 6], initial=snapshot + np.c_[[0.9e-4, 1.1e-4]] * across)
     assert run.status.tolist() == [0, 8]
+
+
+def test_the_slack_of_a_narrow_range_far_from_zero_is_narrow_too():
+    low, high = trusted_range(Parameter("frequency", "Hz", 1e9, 1e9 + 100))
+    assert 1e9 - 1 < low < 1e9 and 1e9 + 100 < high < 1e9 + 101
