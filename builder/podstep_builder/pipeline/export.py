@@ -1,13 +1,17 @@
 """Turn a bundle into a smaller bundle, C, an FMU or CasADi functions."""
 
 import os
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Literal, get_args
 
 from podstep import PodstepError
 from podstep.bundle import Bundle, open_bundle
-from podstep.surrogate import Precision
+from podstep.surrogate import Precision, Surrogate
+from podstep_builder.bundle import write_bundle
+from podstep_builder.bundle.rounding import float32_loss
+from podstep_builder.study.settings import FitSettings
 
 Target = Literal["bundle", "c", "fmu", "casadi"]
 
@@ -34,6 +38,8 @@ def export(
     if to != "c" and path.exists() and path.samefile(bundle):
         raise PodstepError(f"{path} is the bundle to export, and would be lost. Give another name.")
     name, field = name or opened.compact.description.name, field and opened.has_field
+    if to != "casadi" and (precision or opened.compact.description.precision) == "float32":
+        _warn_of_rounding(opened.surrogate if field else opened.compact)
     # Each export is imported alone, since some need an extra that the others do not.
     if to == "c":
         from podstep_builder.exports.c import write_c
@@ -67,11 +73,20 @@ def _check_options(to: str, precision: str | None, compile: bool, fmi: int | Non
         raise PodstepError("CasADi always computes in float64. Leave out --precision.")
 
 
+def _warn_of_rounding(surrogate: Surrogate) -> None:
+    accuracy = surrogate.description.accuracy
+    allowed = max(accuracy.max if accuracy else 0, FitSettings().tolerance)
+    if loss := float32_loss(surrogate, allowed):
+        warnings.warn(
+            f"In float32 the export will miss the stated accuracy, because {loss}. Export with "
+            "--precision float64, or take the offset out of the data and build again.",
+            stacklevel=3,
+        )
+
+
 def _write_copy(
     bundle: Bundle, path: Path, name: str, field: bool, precision: Precision | None
 ) -> None:
-    from podstep_builder.bundle import write_bundle
-
     surrogate = bundle.surrogate if field else bundle.compact
     description = replace(surrogate.description, name=name)
     if precision not in (None, description.precision):

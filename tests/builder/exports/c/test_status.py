@@ -1,12 +1,14 @@
 """The trust signal in C: what is flagged, what fails, and that a failure changes nothing."""
 
 import ctypes
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import podstep
-from compiled import FUSSY, random_runs, run, tool
+from compiled import FUSSY, Compiled, random_runs, run, tool
+from synthetic import surrogate_of_kind
 
 PARAMETERS, INPUTS, TIMES, STATES = 1, 2, 4, 8
 BAD_PARAMETERS, BAD_INPUTS, BAD_RESULT = -1, -2, -3
@@ -21,6 +23,12 @@ def c(compiled, request):
 
 def test_the_ends_of_each_range_are_inside(c):
     assert c("step_ramp", c.sim([1.0, 10.0]), [0.0, 40.0], [40.0, 0.0]) == 0
+
+
+def test_without_next_inputs_all_are_held(c):
+    held, ramped = c.sim([2.0, 3.0]), c.sim([2.0, 3.0])
+    assert c("step", held, [1.0, 2.0]) == c("step_ramp", ramped, [1.0, 2.0], None) == 0
+    np.testing.assert_array_equal(ramped["state"], held["state"])
 
 
 def test_each_cause_has_its_bit(c):
@@ -76,6 +84,16 @@ def test_each_run_of_a_batch_is_flagged_as_in_python(c):
     model = podstep.load(c.bundle.origin)
     assert model.rollout(parameters, inputs, coefficients=initial).status.tolist() == [*statuses]
     assert c.rollout(*random_runs(c.surrogate, 2, steps=51))[1].tolist() == [TIMES] * 2
+
+
+def test_a_start_that_is_needed_and_not_given_is_flagged(tmp_path):
+    surrogate = surrogate_of_kind("bare")
+    description = replace(surrogate.description, needs_initial=True)
+    c = Compiled(replace(surrogate, description=description), tmp_path, ["-O0"])
+    assert c("start", c.sim(), None) == STATES
+    assert c("start_from", c.sim(), None, [0.0] * 5) == 0
+    assert c.rollout(*random_runs(surrogate, 2))[1].tolist() == [STATES] * 2
+    assert c("self_test") == 0
 
 
 def test_a_run_that_fails_spoils_no_other(c):

@@ -86,8 +86,8 @@ typedef struct model_sim {
 /* All values are in physical units. An array that would be empty may be NULL. */
 
 //% if d.needs_initial
-/* Starts a run from a typical initial state. Those of the training runs did not follow from their
- * parameters, so prefer to give yours. */
+/* Starts a run from a typical initial state, and warns with MODEL_OUTSIDE_STATES. Those of the
+ * training runs did not follow from their parameters, so prefer to give yours. */
 //% else
 /* Starts a run from the initial state that the model learned. */
 //% endif
@@ -103,7 +103,7 @@ int model_set_parameters(model_sim *sim, const model_real *parameters);
 int model_step(model_sim *sim, const model_real *inputs);
 
 /* Advances by MODEL_DT, while each input marked "linear" goes from its value in `inputs` to that
- * in `next_inputs`. The other inputs are held. */
+ * in `next_inputs`. The other inputs are held, and with NULL all are. */
 int model_step_ramp(model_sim *sim, const model_real *inputs, const model_real *next_inputs);
 
 /* Returns MODEL_START_TIME + steps * MODEL_DT. */

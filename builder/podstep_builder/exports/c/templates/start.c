@@ -105,6 +105,9 @@ int model_start_from(model_sim *sim, const model_real *parameters, const model_r
 //% endif
     verdict = judge(state);
     if (verdict < 0) return verdict;
+//% if d.needs_initial
+    if (!coefficients) verdict = MODEL_OUTSIDE_STATES; /* The parameters do not tell the start. */
+//% endif
 //% if d.start_slack is not none
     if (coefficients) { /* The model is known to be accurate only from the start that it learned. */
         real learned[RANK] = {0}, square = 0;

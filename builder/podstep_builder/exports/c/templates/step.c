@@ -99,7 +99,7 @@ int model_step_ramp(model_sim *sim, const model_real *inputs, const model_real *
     layers z;
     vec next[VECS(MODEL_N_STATE)];
     mask inside = within(splat(0), splat(0), splat(0));
-    int status = scale_inputs(drive, 1, inputs, next_inputs);
+    int status = scale_inputs(drive, 1, inputs, next_inputs ? next_inputs : inputs);
 
     if (status < 0) return status;
     status |= read_clock(drive, sim->steps) | sim->parameter_status;

@@ -42,15 +42,15 @@ static int initialize(Instance *m, const char *function)
     m->now.mode = STEPPING;
     if (initialGiven(&m->now) && m->now.trust & MODEL_OUTSIDE_STATES && news(m, ADRIFT))
         report(m, WARNED, "The initial coefficients are unlike those of the training runs." ADVICE);
-    doubt(m, m->now.trust);
 //% if d.needs_initial
-    if (!initialGiven(&m->now) && news(m, UNGIVEN))
+    if (!initialGiven(&m->now) && news(m, ADRIFT))
         report(m, WARNED, "The initial states of training did not follow from the parameters, and this "
                "run starts from a typical one. Set the initial coefficients.");
 //% elif not d.follows_initial
     if (initialGiven(&m->now) && news(m, UNGIVEN))
         report(m, WARNED, "This model leans on the clock, and will forget the initial coefficients.");
 //% endif
+    doubt(m, m->now.trust);
 //% if clocked
     if (fabs(m->now.start - ORIGIN) > 1e-6 * STEP && news(m, SHIFTED))
         report(m, WARNED, "This model depends on time, and its runs start at %.9g%s. Its clock is "
