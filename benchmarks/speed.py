@@ -112,7 +112,7 @@ def step_rows(subject, loops):
     runs, graphs = subject.runs(16), subject.bundle.graphs
     ours, emx = loops[NATIVE].steps(*runs)
     portable, tuned = race([bare_run(graphs["stepper.onnx"]), bare_run(graphs[STEP])], 50, 100)
-    return [
+    rows = [
         subject.row("Step, against `session.run` of `stepper.onnx`", ours, portable, 50),
         subject.row("Step, against `session.run` of the runtime's own graph", ours, tuned),
         subject.row(f"Step, against emx-onnx-cgen at `{NATIVE}`", ours, emx, 5),
@@ -120,6 +120,11 @@ def step_rows(subject, loops):
             f"Step, against emx-onnx-cgen at `{PORTABLE}`", *loops[PORTABLE].steps(*runs), 3
         ),
     ]
+    if subject.bundle.compact.stepper.activation == "elu":
+        # A bound on what any quicker ELU could give.
+        floor = Loops(subject.bundle, subject.folder, NATIVE, "floor.c").steps(*runs)
+        rows.append(subject.row(f"Step with `max` for our ELU, at `{NATIVE}`", *floor))
+    return rows
 
 
 def thread_ceiling(loops):

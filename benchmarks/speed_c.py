@@ -14,11 +14,13 @@ from podstep_builder.exports.c.compiler import find_compiler, run_compiler
 LOOPS = Path(__file__).with_name("speed_steps.c")
 # Its fastest form: sizes fixed for one run, no heap, and the weights in the source.
 EMX = ["--input-dim", "batch=1", "--large-temp-threshold", "0", "--large-weight-threshold", "0"]
+ACTIVATION, CHEAPEST = "x[j] = activation(x[j]);", "x[j] = at_least(splat(-1), x[j]);"
 
 
 def generate(bundle, folder):
-    """Write both generators' C into the folder."""
+    """Write both generators' C into the folder, and ours with one `max` for the activation."""
     write_c(bundle, folder, name="model", field=False)
+    (folder / "floor.c").write_text((folder / "model.c").read_text().replace(ACTIVATION, CHEAPEST))
     (folder / "stepper.onnx").write_bytes(bundle.graphs["stepper.onnx"])
     command = ["compile", "stepper.onnx", "emx.c", "--model-name", "emx", *EMX]
     subprocess.run(
@@ -32,19 +34,20 @@ def generate(bundle, folder):
 class Loops:
     """The timed loops, compiled with one set of flags."""
 
-    def __init__(self, bundle, folder, flags):
+    def __init__(self, bundle, folder, flags, source="model.c"):
         ports = list(graph_ports(bundle.compact)["stepper.onnx"].inputs)
         types = ", ".join(["const void *"] * len(ports))
         defines = [f"-DEMX_PORTS={', '.join(ports)}", f"-DEMX_TYPES={types}"]
         # Bound inside the library, so that neither side's calls go through a table.
         shared = ["-shared", "-fPIC", "-fno-semantic-interposition", "-Wl,-Bsymbolic"]
-        name = f"loops{flags.replace(' ', '')}.so"
-        sources = ["-I.", str(LOOPS), "model.c", "emx.c", "-lm", "-o", name]
+        name = f"{source}{flags.replace(' ', '')}.so"
+        sources = ["-I.", str(LOOPS), source, "emx.c", "-lm", "-o", name]
         run_compiler(find_compiler(), [*flags.split(), *shared, *defines, *sources], folder)
         self.library = library = ctypes.CDLL(str(folder / name))
         for function in (library.time_podstep, library.time_emx, library.peak):
             function.restype = ctypes.c_double
         self.real = np.dtype(bundle.compact.description.precision)
+        self.exact = source == "model.c"
         self.size = bundle.compact.stepper.state_size
 
     def steps(self, parameters, inputs, rounds=200):
@@ -55,7 +58,8 @@ class Loops:
             given = [values[run].astype(self.real).tobytes() for values in (parameters, inputs)]
             for i, loop in enumerate((self.library.time_podstep, self.library.time_emx)):
                 seconds[turn, run, i] = loop(inputs.shape[1] - 1, *given, last[i].ctypes)
-            if seconds[turn, run, 0] < 0 or np.ptp(last, axis=0).max() > 1e-3 * abs(last).max():
+            apart = np.ptp(last, axis=0).max() > 1e-3 * abs(last).max()
+            if seconds[turn, run, 0] < 0 or (self.exact and apart):
                 raise RuntimeError(f"The two generators disagree: {last}")
         return np.median(seconds.min(axis=0), axis=0)
 
