@@ -43,6 +43,8 @@ class Pool:
     """One (entries of the field, columns) for each field. One that never varies has no columns."""
     runs: tuple[PooledRun, ...]
     notes: tuple[str, ...] = ()
+    resampling_error: float = 0.0
+    """An estimate for the worst run, which no error measured on the pool includes."""
 
     @property
     def parts(self) -> tuple[slice, ...]:

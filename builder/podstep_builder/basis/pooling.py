@@ -81,6 +81,7 @@ def pool_runs(
         frames=frames,
         runs=tuple(runs),
         notes=tuple(dict.fromkeys(notes)),
+        resampling_error=max(errors),
     )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from podstep.arrays import Array, Mask
 from podstep_builder.basis.timegrid import grid, is_on_step
+from podstep_builder.runs.held import step_means
 from podstep_builder.runs.run import Variable
 
 Interpolant = Callable[[Array, Array, Mask, Array], Array]
@@ -57,7 +58,8 @@ def resample_inputs(times: Array, inputs: Array, variables: Sequence[Variable], 
         if variable.interpolation == "linear" or len(steps) < 2:
             result[:, i] = np.interp(steps, saved, inputs[:, i])
         else:
-            result[:, i] = _held(saved, inputs[:, i], steps)
+            means = step_means(saved[:-1], inputs[:-1, i], steps)
+            result[:, i] = np.append(means, means[-1])
     return result
 
 
@@ -80,16 +82,6 @@ def _best_interpolation(
     # Two ways that agree are both near the truth, unless few samples make them the same way.
     distances = [float(np.sum((results[way] - other) ** 2)) for other in results.values()]
     return way, results[way], min((d for d in distances if d > 1e-24 * reach), default=0.0)
-
-
-def _held(saved: Array, values: Array, steps: Array) -> Array:
-    integral = np.append(0, np.cumsum(values[:-1] * np.diff(saved)))
-    means = np.diff(np.interp(steps, saved, integral))
-    first = np.searchsorted(saved, steps[:-1], side="right") - 1
-    last = np.minimum(np.searchsorted(saved, steps[1:]) - 1, len(saved) - 2)
-    jumps = np.cumsum(np.diff(values, prepend=values[0]) != 0)
-    held = np.where(jumps[first] == jumps[last], values[first], means)
-    return np.append(held, held[-1])
 
 
 def _held_back_error(way: Interpolant, times: Array, values: Array, kinks: Mask) -> float:

@@ -26,6 +26,9 @@ Json = Annotated[bool, Option("--json", help="Print JSON.")]
 Precision = Literal["float32", "float64"]
 
 # For data files that do not say all there is to know.
+Fields = Annotated[
+    list[str] | None, Option(metavar="NAME", help="Take only this field. Repeat for more.")
+]
 Axes = Annotated[
     str | None, Option(metavar="NAMES", help='Of the snapshots in data, such as "nodes,times".')
 ]
@@ -76,9 +79,7 @@ def build(
         Option(metavar="X", help="The error to aim for on unseen runs. Default: 1e-4."),
     ] = None,
     rank: Annotated[int | None, Option(metavar="N", help="Keep this many modes.")] = None,
-    field: Annotated[
-        list[str] | None, Option(metavar="NAME", help="Model only this field. Repeat for more.")
-    ] = None,
+    field: Fields = None,
     effort: Annotated[
         Literal["quick", "normal", "thorough"] | None,
         Option(help="How hard to try. Default: normal."),
@@ -196,6 +197,7 @@ def run(
 @app.command()
 def inspect(
     path: Annotated[str, Argument(metavar="BUNDLE|DATA", help="A bundle, data or a study.")],
+    field: Fields = None,
     axes: Axes = None,
     dt: Step = None,
     stack: Stack = None,
@@ -207,7 +209,7 @@ def inspect(
     with mistakes_explained():
         from podstep_builder.cli.inspection import inspection
 
-        show(inspection(path, _reading(axes, dt, stack, mass, mesh), as_json=json))
+        show(inspection(path, field or (), _reading(axes, dt, stack, mass, mesh), as_json=json))
 
 
 @app.command()

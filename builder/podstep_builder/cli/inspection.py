@@ -3,7 +3,7 @@
 import json
 import sys
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import redirect_stdout, suppress
 from dataclasses import asdict
 from pathlib import Path
@@ -14,7 +14,7 @@ from podstep.bundle.archive import MANIFEST
 from podstep_builder.report.wording import columns, counted, file_size, scientific
 
 
-def inspection(path: str, data: Mapping[str, Any], *, as_json: bool) -> str:
+def inspection(path: str, fields: Sequence[str], data: Mapping[str, Any], *, as_json: bool) -> str:
     """Return the text to print. `data` says how to read files that are not a bundle."""
     if _is_bundle(Path(path)):
         facts, text = _bundle_facts(path), _bundle_text
@@ -24,12 +24,15 @@ def inspection(path: str, data: Mapping[str, Any], *, as_json: bool) -> str:
 
         # A study's first run is solved, and what its solver prints is no result.
         with redirect_stdout(sys.stderr):
-            facts, text = describe(open_origin(path, (), data).source), _data_text
+            facts, text = describe(open_origin(path, fields, data).source), _data_text
     return json.dumps(facts, indent=1) if as_json else text(facts)
 
 
 def _is_bundle(path: Path) -> bool:
     if path.suffix.lower() == ".podstep" or (path / MANIFEST).is_file():
+        return True
+    # The folder of a build is none, but opening it as one says which file is.
+    if (path / "model.podstep").is_file() and (path / "report.json").is_file():
         return True
     with suppress(OSError, ValueError, NotImplementedError, zipfile.BadZipFile):
         if path.is_file():

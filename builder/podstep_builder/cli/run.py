@@ -17,6 +17,8 @@ from podstep_builder.cli.assignments import assignments
 from podstep_builder.cli.run_files import SUFFIXES, print_csv, write_run
 from podstep_builder.cli.terminal import tell
 from podstep_builder.pipeline.matching import known_constants, match_fields, stacked
+from podstep_builder.text import listed
+from podstep_builder.text.numerals import parse_number
 
 
 def run_bundle(
@@ -90,9 +92,11 @@ def _snapshot(bundle: Bundle, given: str) -> Array:
     """Return a uniform value, the one vector in a file, or the first snapshot of a run."""
     mesh, fields = space_of(bundle).mesh, bundle.compact.description.fields
     path, entries = Path(given), fields[-1].stop
-    if not path.exists() and len(fields) == 1:
-        with suppress(ValueError):
-            return np.full(entries, float(given))
+    if not path.exists() and (value := parse_number(given)) is not None:
+        if fields[1:]:
+            names = listed(field.name for field in fields)
+            raise PodstepError(f"--initial {given}: one value cannot start {names}. Give a file.")
+        return np.full(entries, value)
     from podstep_builder.runs.readers import open_data
     from podstep_builder.runs.readers.damage import reading
     from podstep_builder.runs.readers.matrices import matrix_in

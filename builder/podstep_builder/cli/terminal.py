@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NoReturn, TextIO
 
-from podstep_builder.cli import EXTRA_OF, missing_extra
+from podstep_builder.extras import EXTRA_OF, missing_extra
 from podstep_builder.progress import Progress
 from podstep_builder.report.wording import printable
 
@@ -52,7 +52,7 @@ def mistakes_explained() -> Iterator[None]:
     except ModuleNotFoundError as error:
         if (module := str(error.name).partition(".")[0]) not in EXTRA_OF:
             raise
-        _stop(missing_extra(module))
+        _stop(missing_extra("error: this", module))
 
 
 @contextmanager

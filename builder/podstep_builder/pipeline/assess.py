@@ -7,6 +7,7 @@ import numpy as np
 from podstep.surrogate import Precision
 from podstep_builder.basis.lift import lift
 from podstep_builder.basis.pool import Pool
+from podstep_builder.bundle.rounding import float32_loss
 from podstep_builder.fit.result import Fit
 from podstep_builder.pipeline.assemble import PooledOutputs, assemble
 from podstep_builder.pipeline.bounds import start_slacks
@@ -45,6 +46,14 @@ def assess(
                 f"(in float32: {scientific(fitted_error)})."
             )
             precision, fitted_error, exact = "float64", exact, None
+    space = replace(lift(pool, fit.basis), truncation=truncation_by_entry(pool, fit))
+    allowed = max(settings.tolerance, fitted_error)
+    if precision == "float32" and (loss := float32_loss(replace(surrogate, space=space), allowed)):
+        if settings.precision is None:
+            notes.append(f"The model is in float64, because {loss}.")
+            precision, fitted_error, exact = "float64", gauge.fitted_error("float64"), None
+        else:
+            notes.append(f"Only Python's default engine has the stated accuracy, because {loss}.")
 
     measured = gauge.measure(precision)
     if measured.accuracy and fitted_error > max(2 * measured.accuracy.mean, settings.tolerance):
@@ -75,8 +84,8 @@ def assess(
         modes_needed=_modes_needed(pool, fit, settings.tolerance),
         rank_was_given=settings.rank is not None,
         paper=paper,
+        resampling_error=pool.resampling_error,
     )
-    space = replace(lift(pool, fit.basis), truncation=truncation_by_entry(pool, fit))
     return Findings(
         surrogate=replace(surrogate, description=description, space=space),
         method=measured.accuracy.method if measured.accuracy else "fitted",

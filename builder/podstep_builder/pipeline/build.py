@@ -31,6 +31,7 @@ from podstep_builder.report.findings import Findings
 from podstep_builder.study.paper import PaperSettings
 from podstep_builder.study.settings import Effort, FitSettings
 from podstep_builder.study.tables import OutputTable
+from podstep_builder.text import match_name
 
 
 def build(
@@ -70,10 +71,12 @@ def build(
     study, name = opened.study, name or opened.source.name
     given = {"tolerance": tolerance, "rank": rank, "effort": effort, "precision": precision}
     settings = _settings(study.fit if study else FitSettings(), {**given, "seed": seed})
-    tables = dict(study.outputs if study else {})
+    tables = _of_fields(study.outputs if study else {}, fields)
     tables |= {
         key: checked(OutputTable, t, f"Output `{key}`: ") for key, t in (outputs or {}).items()
     }
+    if out is None and (Path(name).name != name or name == ".."):
+        raise PodstepError(f"`{name}` cannot name a folder in artifacts. Give another, or `out`.")
     folder = _writable(Path("artifacts", name) if out is None else Path(out))
 
     pool = _gather(opened, settings, fields, folder / "cache", jobs, scheduler, progress)
@@ -98,6 +101,15 @@ def _settings(base: FitSettings, options: Mapping[str, object]) -> FitSettings:
     if "tolerance" in given:
         given["rank"] = None
     return checked(FitSettings, {**base.model_dump(exclude_unset=True), **given})
+
+
+def _of_fields(tables: Mapping[str, OutputTable], fields: Sequence[str]) -> dict[str, OutputTable]:
+    """Return a study's outputs, less those of the fields that `--field` leaves out."""
+    return {
+        name: table
+        for name, table in tables.items()
+        if not fields or table.field is None or match_name(table.field, fields)
+    }
 
 
 def _writable(folder: Path) -> Path:

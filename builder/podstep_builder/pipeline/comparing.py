@@ -13,7 +13,7 @@ from podstep.surrogate import Surrogate, Weights
 from podstep_builder.basis.resample import resample_inputs
 from podstep_builder.basis.timegrid import is_on_step
 from podstep_builder.pipeline import scoring
-from podstep_builder.pipeline.matching import stacked
+from podstep_builder.pipeline.matching import Rows, stacked
 from podstep_builder.pipeline.provenance import recorded_outputs
 from podstep_builder.pipeline.replay import Replay, replay_all
 from podstep_builder.report.findings import Comparison, RunScore
@@ -51,7 +51,7 @@ class Comparer:
         layout = Layout(model.fields, tuple(self._weights), "given weights", self._space.mesh)
         self._functionals, self.projected_outputs = recorded_outputs(surrogate, layout)
 
-    def compare(self, run: Run, rows: Sequence[slice]) -> Compared:
+    def compare(self, run: Run, rows: Sequence[Rows]) -> Compared:
         """Score a run whose variables are in the model's order, and whose fields are `rows`."""
         model = self._model
         steps = self._steps(run)
@@ -98,7 +98,7 @@ class Comparer:
     def _needs_initial(self) -> bool:
         return self._surrogate.description.needs_initial
 
-    def _start(self, run: Run, rows: Sequence[slice]) -> Array | None:
+    def _start(self, run: Run, rows: Sequence[Rows]) -> Array | None:
         """Return the run's own initial coefficients, unless the model starts there anyway."""
         model, stepper = self._model, self._surrogate.stepper
         sample = np.linspace(0, len(run.times) - 1, 4).astype(int)
@@ -112,7 +112,7 @@ class Comparer:
         return coefficients[0] if self._needs_initial or differs else None
 
     def _score(
-        self, run: Run, rows: Sequence[slice], kept: Indices, replay: Replay
+        self, run: Run, rows: Sequence[Rows], kept: Indices, replay: Replay
     ) -> tuple[RunScore, Array]:
         fields, reference = self._model.fields, self._space.reference
         projected = np.empty_like(replay.coefficients)

@@ -6,11 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from podstep import PodstepError
-from podstep.arrays import Array
+from podstep.arrays import Array, Indices
 from podstep.mesh import Mesh
 from podstep.variables import Field, Input, Parameter
 from podstep_builder.runs.run import Layout, Variable
-from podstep_builder.text import match_name, suggestion
+from podstep_builder.text import listed, match_name, suggestion, units_differ
+
+Rows = slice | Indices
+"""The entries of a snapshot that are one field."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,8 +66,9 @@ def match_variables(
         if name is not None and variable.name in constants:
             raise PodstepError(f"The data gives the {kind} `{name}`, so it cannot also be set.")
         if name is None and variable.name not in constants and variable.minimum < variable.maximum:
+            hint = f"{suggestion(variable.name, names)} " if names else ""
             raise PodstepError(
-                f"The data has no {kind} `{variable.name}`. {suggestion(variable.name, names)} "
+                f"The data has no {kind} `{variable.name}`. {hint}"
                 f"If it is the same in all runs, give it with --set {variable.name}=VALUE."
             )
         columns.append(None if name is None else names.index(name))
@@ -78,16 +82,16 @@ def match_variables(
 
 def match_fields(
     wanted: Sequence[Field], mesh: Mesh | None, layout: Layout, place: str
-) -> tuple[list[slice], list[str]]:
+) -> tuple[list[Rows], list[str]]:
     """Return the entries of the data's snapshots that are each of the model's fields, and notes."""
     found = {field.name: field for field in layout.fields}
     matches = [match_name(field.name, found) for field in wanted]
     _check_mesh(mesh, layout.mesh, place)
     if len(found) == 1 and not any(matches) and layout.fields[0].stop == wanted[-1].stop:
-        names = ", ".join(f"`{field.name}`" for field in wanted)
+        names = listed(field.name for field in wanted)
         note = f"The data's only field, `{layout.fields[0].name}`, was taken as {names}."
         return [field.rows for field in wanted], [note]
-    rows, notes = [], []
+    rows, notes = list[Rows](), []
     for field, name in zip(wanted, matches, strict=True):
         if name is None and len(found) == len(wanted) == 1:
             name = layout.fields[0].name
@@ -96,24 +100,29 @@ def match_fields(
                 f"{place} has no field `{field.name}`. {suggestion(field.name, found)}"
             )
         size, own = found[name].stop - found[name].start, field.stop - field.start
-        if size != own:
+        entries: Rows = found[name].rows
+        # VTK pads a vector in the plane with a third component.
+        if (field.components, found[name].components) == (2, 3) and 2 * size == 3 * own:
+            entries = (found[name].start + np.arange(size).reshape(-1, 3)[:, :2]).ravel()
+            notes.append(f"The third component of `{name}` is not the model's, and was ignored.")
+        elif size != own:
             raise PodstepError(
                 f"{place}: `{name}` has {size:,} values, but the model's `{field.name}` has "
                 f"{own:,}. The runs must be on the mesh that the model was built on."
             )
-        rows.append(found[name].rows)
+        rows.append(entries)
         notes += unit_notes(field.name, field.unit, found[name].unit)
     return rows, notes
 
 
-def stacked(snapshots: Array, rows: Sequence[slice]) -> Array:
+def stacked(snapshots: Array, rows: Sequence[Rows]) -> Array:
     """Return snapshots (times, entries) with the model's fields, in its order."""
     return np.hstack([snapshots[:, entries] for entries in rows], dtype=np.float64)
 
 
 def unit_notes(name: str, own: str, found: str) -> list[str]:
     """Return a note if the model and the data each give a unit, and not the same."""
-    if not own or not found or own == found:
+    if not units_differ(own, found):
         return []
     return [f"`{name}` is in {found} here, but in {own} in the model. Nothing was converted."]
 

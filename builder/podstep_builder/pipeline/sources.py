@@ -1,8 +1,10 @@
 """What the user means by SOURCE: an example, a study, data files or arrays."""
 
 import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,18 +15,18 @@ from podstep.surrogate import Description
 from podstep_builder.pipeline.options import checked
 from podstep_builder.problems import EXAMPLES, example_study
 from podstep_builder.runs.readers import from_arrays, open_data
+from podstep_builder.runs.readers.memory import ARRAYS
+from podstep_builder.runs.readers.source import AS_IN_OPTIONS, Interpolations
 from podstep_builder.runs.run import Source
 from podstep_builder.runs.source import study_source
 from podstep_builder.study import Study, load_study
 from podstep_builder.study.data import DataOptions
-from podstep_builder.text import suggestion
+from podstep_builder.text import listed, suggestion
+from podstep_builder.text.decoding import beginning
 
 Origin = str | os.PathLike[str] | ArrayLike | Mapping[str, ArrayLike]
 
-ARRAYS = (
-    *("times", "parameters", "parameter_names", "inputs", "input_names"),
-    *("weights", "points", "mesh"),
-)
+_STUDY = re.compile(r"^\s*\[\s*(solver|data)\s*\]", re.IGNORECASE | re.MULTILINE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,21 +38,39 @@ class Opened:
 
 
 def open_origin(
-    origin: Origin, fields: Sequence[str], data: Mapping[str, Any], *, fresh: bool = False
+    origin: Origin,
+    fields: Sequence[str],
+    data: Mapping[str, Any],
+    *,
+    fresh: bool = False,
+    interpolations: Interpolations = AS_IN_OPTIONS,
 ) -> Opened:
     """Open what the user named. `data` holds more arrays, and keys of a study's `[data]` table.
 
     With `fresh`, a solver is sampled at other points than in a build.
     """
     data = {key: value for key, value in data.items() if value is not None}
+    known = {*ARRAYS, *DataOptions.model_fields} - {"file"}
+    for key in sorted(data.keys() - known):
+        raise PodstepError(f"`{key}` is not an option. {suggestion(key, sorted(known))}")
     if not isinstance(origin, str | os.PathLike):
-        arrays = {key: data.pop(key) for key in ARRAYS if key in data}
+        if not isinstance(data.get("mass", ""), str | os.PathLike):
+            data["weights"] = data.pop("mass")
+        arrays = {key: data.pop(key) for key in (*ARRAYS, "mesh") if key in data}
         options = checked(DataOptions, {**data, "fields": fields})
-        return Opened(from_arrays(origin, options=options, **arrays), None)
+        return Opened(
+            from_arrays(origin, options=options, interpolations=interpolations, **arrays), None
+        )
+    # With files, `times` is the name of an array or a column.
+    for key in (key for key in ARRAYS if not isinstance(data.get(key, ""), str)):
+        raise PodstepError(
+            f"`{key}` goes with arrays of snapshots, but {os.fspath(origin)} is not one. "
+            "Save it in the file, or list the runs in a table."
+        )
     study = _study(origin)
     if study is None:
         options = checked(DataOptions, {**data, "fields": fields})
-        return Opened(open_data(Path(origin), options), None)
+        return Opened(open_data(Path(origin), options, interpolations), None)
     if data:
         raise PodstepError(
             f"`{next(iter(data))}` says how to read data, but {os.fspath(origin)} is a study. "
@@ -61,15 +81,14 @@ def open_origin(
 
 def open_new_runs(origin: Origin, model: Description, data: Mapping[str, Any]) -> Source:
     """Open runs to compare with a model. Of a solver's, only the test runs are taken."""
-    ramped = any(signal.interpolation == "linear" for signal in model.inputs)
-    if ramped and not (isinstance(origin, str | os.PathLike) and _study(origin)):
-        # So that the reader keeps the last row, which a held input does not use.
-        data = {"interpolation": "linear", **data}
+    interpolations = {f"input_{i + 1}": u.interpolation for i, u in enumerate(model.inputs)}
+    interpolations |= {signal.name: signal.interpolation for signal in model.inputs}
+    open_fields = partial(open_origin, origin, data=data, fresh=True, interpolations=interpolations)
     try:
-        opened = open_origin(origin, [field.name for field in model.fields], data, fresh=True)
+        opened = open_fields([field.name for field in model.fields])
     except PodstepError:
         # The fields may have other names. Any other fault comes up again.
-        opened = open_origin(origin, (), data, fresh=True)
+        opened = open_fields(())
     tests = [case for case in opened.source.cases if case.role == "test"]
     solved = opened.study is not None and opened.study.solver is not None
     return replace(opened.source, cases=tests) if tests and solved else opened.source
@@ -84,9 +103,8 @@ def _study(origin: str | os.PathLike[str]) -> Study | None:
     if path.suffix.lower() == ".toml":
         return load_study(path)
     # Before the examples, so that one written out by `podstep init` is built with its edits.
-    for name in ("study", path.resolve().name, *EXAMPLES):
-        if (path / f"{name}.toml").is_file():
-            return load_study(path / f"{name}.toml")
+    if study := _study_in(path):
+        return load_study(study)
     if origin in EXAMPLES and not path.is_file():
         return example_study(str(origin))
     if not path.exists() and str(path) == path.stem and not set("*?[") & set(path.name):
@@ -94,3 +112,15 @@ def _study(origin: str | os.PathLike[str]) -> Study | None:
             f"`{path}` is neither a file nor a built-in example. {suggestion(path.name, EXAMPLES)}"
         )
     return None
+
+
+def _study_in(folder: Path) -> Path | None:
+    """Return a folder's study. The files beside one are its own, and must not pass for runs."""
+    for name in ("study", folder.resolve().name):
+        if (folder / f"{name}.toml").is_file():
+            return folder / f"{name}.toml"
+    studies = [file for file in sorted(folder.glob("*.toml")) if _STUDY.search(beginning(file))]
+    if studies[1:]:
+        names = listed(file.name for file in studies)
+        raise PodstepError(f"{folder} holds several studies: {names}. Name one.")
+    return studies[0] if studies else None

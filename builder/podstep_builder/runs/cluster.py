@@ -10,6 +10,7 @@ from contextlib import suppress
 from typing import Any
 
 from podstep.errors import PodstepError
+from podstep_builder.extras import missing_extra
 from podstep_builder.runs.process import pickled
 from podstep_builder.runs.run import RunFailedError
 from podstep_builder.runs.workers import Tasks
@@ -22,7 +23,7 @@ def run_on_cluster(tasks: Tasks, address: str, on_idle: Callable[[], None]) -> N
     try:
         import distributed
     except ImportError:
-        raise PodstepError("`--scheduler` needs Dask: pip install 'podstep[cluster]'") from None
+        raise PodstepError(missing_extra("--scheduler", "distributed")) from None
     try:
         client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:

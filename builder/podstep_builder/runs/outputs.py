@@ -14,7 +14,7 @@ from podstep_builder.runs.readers.damage import reading
 from podstep_builder.runs.readers.matrices import matrix_in
 from podstep_builder.runs.run import Layout
 from podstep_builder.study.tables import OutputTable
-from podstep_builder.text import suggestion
+from podstep_builder.text import match_name, suggestion
 
 Row = tuple[str, str, Indices, Array]
 """An output's name and unit, and the entries of the snapshot that it sums, with their factors."""
@@ -65,9 +65,9 @@ def _field(table: OutputTable, layout: Layout) -> Field:
     fields = {field.name: field for field in layout.fields}
     if table.field is None and len(fields) > 1:
         raise PodstepError(f"`field` must say which field is meant. {suggestion('', fields)}")
-    name = next(iter(fields)) if table.field is None else table.field
-    if name not in fields:
-        raise PodstepError(f"the runs have no field `{name}`. {suggestion(name, fields)}")
+    typed = next(iter(fields)) if table.field is None else table.field
+    if (name := match_name(typed, fields)) is None:
+        raise PodstepError(f"the runs have no field `{typed}`. {suggestion(typed, fields)}")
     if table.component is not None and table.component >= fields[name].components:
         raise PodstepError(
             f"`component` is {table.component}, but those of `{name}` are numbered "

@@ -81,7 +81,7 @@ class Worker:
     def kill(self) -> None:
         """End the process and all that it started. Any thread may call this."""
         if self._process.returncode is None:
-            _kill_tree(self._process.pid)
+            kill_tree(self._process.pid)
 
     def close(self) -> None:
         """End the process, giving an idle one a moment to run its solver's exit handlers."""
@@ -113,7 +113,7 @@ def serve() -> None:
             cloudpickle.dump(answer, answers)
             answers.flush()
         except BrokenPipeError:
-            _kill_tree(os.getpid())
+            kill_tree(os.getpid())
         del answer
 
 
@@ -149,11 +149,12 @@ def _listen(incoming: IO[bytes], tasks: "queue.SimpleQueue[bytes | None]") -> No
         while (task := pickle.load(incoming)) is not None:
             tasks.put(task)
     except (EOFError, OSError, pickle.UnpicklingError):
-        _kill_tree(os.getpid())
+        kill_tree(os.getpid())
     tasks.put(None)
 
 
-def _kill_tree(pid: int) -> None:
+def kill_tree(pid: int) -> None:
+    """End a process, and all that it started and still has."""
     with suppress(psutil.Error):
         root = psutil.Process(pid)
         for process in [*root.children(recursive=True), root]:

@@ -65,6 +65,9 @@ class Case(Protocol):
     def role(self) -> Role | None:
         """None leaves it to the fit to hold runs out."""
 
+    @property
+    def parameters(self) -> Array: ...
+
     def key(self) -> str | None:
         """Return a digest of all that determines the run, or None if it is not to be cached."""
 

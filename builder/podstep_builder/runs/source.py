@@ -109,19 +109,15 @@ def _data_source(study: Study, fields: Sequence[str]) -> Source:
     from podstep_builder.runs.readers import open_data
 
     options = _data_options(study, fields)
-    if any(table.interpolation == "linear" for table in study.inputs.values()):
-        # So that the reader keeps the last row, which a held input does not use.
-        options = options.model_copy(update={"interpolation": "linear"})
     assert options.file is not None
-    source = open_data(options.file, options)
-    usual = study.data.interpolation if study.data else "hold"
-    inputs = tuple(replace(variable, interpolation=usual) for variable in source.inputs)
+    declared = {name: t.interpolation for name, t in study.inputs.items() if t.interpolation}
+    source = open_data(options.file, options, declared)
     return replace(
         source,
         name=study.name,
         notes=study.notes + source.notes,
         parameters=_described(study, "parameters", source.parameters),
-        inputs=_described(study, "inputs", inputs),
+        inputs=_described(study, "inputs", source.inputs),
     )
 
 

@@ -3,17 +3,16 @@
 from pathlib import Path
 from typing import Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, PositiveFloat, PositiveInt, field_validator
+from pydantic import Field, PositiveFloat, PositiveInt, field_validator
 
+from podstep_builder.study.tables import Table
 from podstep_builder.text import locate
 
 Axis = Literal["runs", "times", "nodes", "components"]
 
 
-class DataOptions(BaseModel):
+class DataOptions(Table):
     """An option left out is read from the files, or recognised and noted."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     file: Path | None = None
     """The data file, folder or table of runs."""
@@ -28,7 +27,7 @@ class DataOptions(BaseModel):
     dt: PositiveFloat | None = None
     """The time between snapshots, in place of any times in the files."""
     time_unit: str | None = None
-    units: dict[str, str] = {}
+    units: dict[str, str] = Field(default_factory=dict)
     """Of fields, parameters and inputs, by name."""
     interpolation: Literal["hold", "linear"] = "hold"
     """How inputs vary between their samples."""

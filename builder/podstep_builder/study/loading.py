@@ -135,6 +135,8 @@ def _explained(fault: Mapping[str, Any]) -> str:
         return f"{_named(place[:3])} must be two numbers, [low, high], with decimal points."
     if kind == "missing":
         return f"{_named(place)} is missing."
+    if kind == "model_type" and place[0] in ("parameters", "inputs"):
+        return f"{_named(place)} must be a table, such as `{place[1]} = {{ range = [1, 2] }}`."
     if kind in ("model_type", "dict_type"):
         return f"{_named(place)} must be a table, such as `[{'.'.join(map(str, place[:2]))}]`."
     expected = fault["msg"].replace("Input should", "should", 1).replace("Tuple should", "should")

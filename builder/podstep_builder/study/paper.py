@@ -2,13 +2,13 @@
 
 from typing import Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, PositiveInt, model_validator
+from pydantic import Field, PositiveFloat, PositiveInt, model_validator
+
+from podstep_builder.study.tables import Table
 
 
-class PaperSettings(BaseModel):
+class PaperSettings(Table):
     """The defaults are the paper's for its advection problems, with widths that follow the rank."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     time_tolerance: float = Field(default=1e-4, ge=0, lt=1)
     """The share of a run's energy that its own modes may leave out."""

@@ -2,15 +2,15 @@
 
 from typing import Literal
 
-from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, PositiveFloat, PositiveInt
+from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
+
+from podstep_builder.study.tables import Table
 
 Effort = Literal["quick", "normal", "thorough"]
 
 
-class FitSettings(BaseModel):
+class FitSettings(Table):
     """A setting left at None is chosen by rollouts of held-out runs."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     tolerance: float = Field(default=1e-4, gt=0, lt=1)
     """The mean relative error to aim for on unseen runs."""

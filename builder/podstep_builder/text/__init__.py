@@ -1,13 +1,22 @@
 """Text as people save it: encodings, tables, names and paths. Any stage may import this."""
 
 from podstep_builder.text.decoding import read_text
-from podstep_builder.text.names import folded, match_name, natural_key, split_unit, suggestion
+from podstep_builder.text.names import (
+    folded,
+    listed,
+    match_name,
+    natural_key,
+    split_unit,
+    suggestion,
+    units_differ,
+)
 from podstep_builder.text.paths import locate
 from podstep_builder.text.table import Table, read_table
 
 __all__ = [
     "Table",
     "folded",
+    "listed",
     "locate",
     "match_name",
     "natural_key",
@@ -15,4 +24,5 @@ __all__ = [
     "read_text",
     "split_unit",
     "suggestion",
+    "units_differ",
 ]

@@ -4,6 +4,10 @@ import re
 import unicodedata
 from collections.abc import Iterable
 from difflib import get_close_matches
+from itertools import islice
+
+_MOST_LISTED = 20
+_SYMBOLS = {"sec": "s", "second": "s", "seconds": "s", "minutes": "min", "hr": "h", "hours": "h"}
 
 # A sign counts only where it cannot be a hyphen, as it is in `step-10`.
 NUMBER_IN_NAME = re.compile(r"((?:(?<![^_=\s])-)?\d+(?:\.\d+)?(?:[eE][-+]\d{1,3})?)", re.ASCII)
@@ -29,10 +33,15 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     by_fold = {folded(other): other for other in known}
     if not by_fold:
         return "There are none."
-    names = list(by_fold.values())
-    listed = ", ".join(f"`{other}`" for other in names[:20]) + (", ..." if names[20:] else "")
     close = get_close_matches(folded(name), list(by_fold)[:1000], n=1)
-    return (f"Did you mean `{by_fold[close[0]]}`? " if close else "") + f"There are: {listed}."
+    hint = f"Did you mean `{by_fold[close[0]]}`? " if close else ""
+    return f"{hint}There are: {listed(by_fold.values())}."
+
+
+def listed(names: Iterable[str]) -> str:
+    """Return the first few names, for a message."""
+    first = [f"`{name}`" for name in islice(names, _MOST_LISTED + 1)]
+    return ", ".join(first[:_MOST_LISTED] + ["..."] * (len(first) > _MOST_LISTED))
 
 
 def split_unit(heading: str) -> tuple[str, str]:
@@ -51,6 +60,18 @@ def split_unit(heading: str) -> tuple[str, str]:
                 break
             return heading[:index].strip(), unit
     return heading, ""
+
+
+def units_differ(one: str, other: str) -> bool:
+    """Whether both are given, and are not two spellings of one unit."""
+    return bool(one and other) and _spelling(one) != _spelling(other)
+
+
+def _spelling(unit: str) -> str:
+    """Letter case is forgiven, but for the one letter that tells mega from milli."""
+    plain = re.sub(r"[\s*^()·]", "", unicodedata.normalize("NFKC", unit))
+    plain = re.sub(r"^M(?=[a-zA-Z])(?!IN$)", "mega", plain).lower().replace("deg", "°")
+    return _SYMBOLS.get(plain, plain)
 
 
 def natural_key(name: str) -> tuple[tuple[str, ...], tuple[float, ...]]:

@@ -109,3 +109,31 @@ def test_another_mesh_is_refused(bundle):
         score(bundle, snapshots()[..., 1:])
     with pytest.raises(PodstepError, match="numbered alike"):
         score(bundle, snapshots(), points=SPACE.mesh.points[::-1])
+
+
+def test_a_held_input_stays_held_beside_a_linear_one(tmp_path):
+    ramped = random_surrogate(ramped=(1,))
+    write_bundle(ramped, tmp_path / "m.podstep")
+    corners = {"u0": [0, 40, 10], "u1": [30, 5, 20]}
+    signals = [
+        np.interp(TIMES, [0, 6, 12], corners[u.name])
+        if u.interpolation == "linear"
+        else np.repeat(corners[u.name], 12)[:25]
+        for u in ramped.description.inputs
+    ]
+    assert {u.interpolation for u in ramped.description.inputs} == {"hold", "linear"}
+    stepper = ramped.stepper
+    states = stepper.rollout(stepper.start(PARAMETERS[0]), PARAMETERS[0], np.transpose(signals))
+    truth = ramped.space.reference + states @ ramped.space.basis.T
+    np.savez(tmp_path / "a.npz", snapshots=truth, times=TIMES)
+    (tmp_path / "u.csv").write_text("time,u0,u1\n0,0,30\n6,40,5\n12,10,20\n")
+    (tmp_path / "runs.csv").write_text("file,p0,p1,inputs\na.npz,2,7,u.csv\n")
+    assert validate(tmp_path / "m.podstep", tmp_path / "runs.csv").figures["max"] < 1e-5
+
+
+def test_a_plane_vector_may_come_with_a_third_component(tmp_path):
+    description = replace(SURROGATE.description, fields=(Field("v", "", 0, 30, 2),), accuracy=None)
+    vector = replace(SURROGATE, description=description, space=replace(SPACE, mesh=None))
+    write_bundle(vector, tmp_path / "v.podstep")
+    padded = np.pad(snapshots().reshape(2, 25, 15, 2), [(0, 0)] * 3 + [(0, 1)])
+    assert score(tmp_path / "v.podstep", {"v": padded})["max"] < 1e-5

@@ -17,6 +17,7 @@ from tempfile import TemporaryDirectory
 
 from podstep.errors import PodstepError
 from podstep_builder.exports.c.compiler import run_compiler
+from podstep_builder.extras import missing_extra
 
 _LINUX, _WINDOWS = "x86_64-linux-gnu.2.17", "x86_64-windows-msvc"
 _INTEL_MAC, _ARM_MAC = "x86_64-macos.11.0", "aarch64-macos.11.0"
@@ -69,7 +70,7 @@ def fmi_headers() -> Path:
 def _installed(package: str) -> Path:
     spec = find_spec(package)
     if spec is None or spec.origin is None:
-        raise PodstepError(f"An FMU needs the package {package}. Run: pip install 'podstep[fmu]'")
+        raise PodstepError(missing_extra("An FMU", package))
     return Path(spec.origin).parent
 
 

@@ -60,6 +60,8 @@ class Record:
     """(times, inputs)"""
     survey: Callable[[Sequence[str]], Survey] | None = None
     """None where the format holds nothing but fields."""
+    notes: tuple[str, ...] = ()
+    """On this run alone. Those of an archive are shown only for a source's first file."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,9 +20,9 @@ from podstep_builder.runs.readers.arrangement import Arranged, arranged, stack_o
 from podstep_builder.runs.readers.axes import Sizes
 from podstep_builder.runs.readers.companions import Arrays, leaf
 from podstep_builder.runs.readers.meshes import point_cloud
-from podstep_builder.runs.readers.stored import copy_run
+from podstep_builder.runs.readers.stored import copy_run, in_memory
 from podstep_builder.study.data import DataOptions
-from podstep_builder.text import folded, match_name, suggestion
+from podstep_builder.text import folded, listed, match_name, suggestion
 
 UNNAMED_FIELD = "u"
 
@@ -86,6 +86,22 @@ def array_archive(
         points = None
     if times is None and options.dt is None and "dt" not in small:
         notes += (f"{place} has no times, so they are 0, 1, 2, ... Set `dt` to give the step.",)
+    beside = {role: arrays[name] for role, name in roles.items()}
+    spare = {
+        name: array
+        for name, array in others.items()
+        if name not in (*names, *roles.values()) and "@" not in name and array.numeric
+    }
+    if "parameters" not in small and (columns := _one_for_each_run(place, spare, first)):
+        small["parameters"] = np.column_stack(list(columns.values()))
+        beside["parameter_names"] = in_memory(np.array([leaf(name) for name in columns]))
+        spare = {name: array for name, array in spare.items() if name not in columns}
+        notes += (f"{place}: with a value for each run, {listed(columns)} count as parameters.",)
+    if unread := [name for name, array in spare.items() if array.long_axes]:
+        notes += (
+            f"{place}: these arrays were not read: {listed(unread)}. What sets a run apart belongs "
+            "in `parameters`, and what drives it in `inputs`.",
+        )
     archive = Archive(
         quantities,
         _records(place, first, small, read),
@@ -95,7 +111,19 @@ def array_archive(
         notes=notes,
         recognised=recognised,
     )
-    return _with_variables(place, archive, small, {r: arrays[name] for r, name in roles.items()})
+    return _with_variables(place, archive, small, beside)
+
+
+def _one_for_each_run(place: str, spare: Arrays, found: Arranged) -> dict[str, Array]:
+    """Return the vectors that vary and are as long as there are runs, if no other axis is."""
+    if found.runs < 2 or found.array.shape.count(found.runs) > 1:
+        return {}
+    vectors = {
+        name: companions.numbers(place, name, array).ravel()
+        for name, array in spare.items()
+        if array.long_axes == (found.runs,) and folded(leaf(name)) not in companions.NO_PARAMETERS
+    }
+    return {name: values for name, values in vectors.items() if np.ptp(values) > 0}
 
 
 def _times_name(place: str, arrays: Arrays, options: DataOptions) -> str | None:

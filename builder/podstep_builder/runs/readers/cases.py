@@ -12,6 +12,7 @@ import numpy as np
 
 from podstep.arrays import Array
 from podstep.errors import PodstepError
+from podstep.mesh import Mesh
 from podstep.variables import Field
 from podstep_builder.runs.checks import checked
 from podstep_builder.runs.readers.archive import Archive, Reading, Record
@@ -23,9 +24,9 @@ from podstep_builder.runs.readers.signals import inputs_at, one_row_a_time
 from podstep_builder.runs.readers.weights import checked_mass, layout_of, read_mass
 from podstep_builder.runs.run import Layout, Run, Variable
 from podstep_builder.study.data import DataOptions
-from podstep_builder.text import match_name
+from podstep_builder.text import match_name, units_differ
 
-_READER_VERSION = 1
+_READER_VERSION = 2
 """Raised when the same files come to be read differently, so that cached runs are read again."""
 
 
@@ -61,7 +62,7 @@ class FileCase:
         with reading(self.path):
             files = files_of(self.path)
         files += [path for path in (self.signals, options.mass, options.mesh) if path]
-        inputs = [signal.name for signal in self.model.inputs]
+        inputs = [(signal.name, signal.interpolation) for signal in self.model.inputs]
         parameters = [parameter.name for parameter in self.model.parameters]
         facts = [_READER_VERSION, self.name, self.model.options, self.index, self.values]
         return hashlib.sha256(
@@ -82,14 +83,15 @@ class FileCase:
         record = replace(archive.records[self.index], parameters=self._parameters(archive))
         if self.signals is not None:
             times = times_of(record, options)
-            inputs = inputs_at(self.signals, self.model.inputs, times, layout.time_unit)
-            record = replace(record, inputs=inputs)
+            inputs, notes = inputs_at(self.signals, self.model.inputs, times, layout.time_unit)
+            record = replace(record, inputs=inputs, notes=record.notes + notes)
         elif record.inputs is not None or self.model.inputs:
             order = self._positions("input", self.model.inputs, archive.inputs)
             record = replace(record, inputs=np.asarray(record.inputs)[:, order])
         with reading(self.path):
             return run_of(self.name, record, layout, self.model.inputs, options)
 
+    @property
     def parameters(self) -> Array:
         if len(self.values) == len(self.model.parameters):
             return np.array(self.values)
@@ -111,7 +113,19 @@ class FileCase:
                 f"{self.path} has no {kind} `{wanted[matches.index(None)].name}`, which "
                 f"{self.model.path.name} has. All runs need the same {kind}s."
             )
-        return [names.index(str(match)) for match in matches]
+        positions = [names.index(str(match)) for match in matches]
+        options = DataOptions.model_validate_json(self.model.options)
+        for variable, position in zip(wanted, positions, strict=True):
+            if variable.name not in options.units:
+                self._check_unit(variable.name, found[position].unit, variable.unit)
+        return positions
+
+    def _check_unit(self, name: str, own: str, first: str) -> None:
+        if units_differ(own, first):
+            raise PodstepError(
+                f"Run {self.name}: `{name}` is in {own}, but in {first} in "
+                f"{self.model.path.name}. Nothing is converted: save all runs in one unit."
+            )
 
     def _compare(
         self, archive: Archive, layout: Layout, node_names: tuple[str, ...], options: DataOptions
@@ -127,13 +141,15 @@ class FileCase:
                     f"but {field.nodes} x {field.components} {field.location} values in "
                     f"{self.model.path.name}. {remedy}"
                 )
-            if quantity.name != field.name or (
-                quantity.unit not in ("", field.unit) and field.name not in options.units
-            ):
+            if quantity.name != field.name:
                 raise PodstepError(
-                    f"{first}: `{quantity.name}` [{quantity.unit}] is `{field.name}` "
-                    f"[{field.unit}] in {self.model.path.name}. Use one name and one unit."
+                    f"{first}: `{quantity.name}` is `{field.name}` in {self.model.path.name}. "
+                    "Use one name."
                 )
+            if field.name not in options.units:
+                self._check_unit(field.name, quantity.unit, field.unit)
+        if options.time_unit is None and options.dt is None:
+            self._check_unit("time", archive.time_unit, layout.time_unit)
         for name, other_name in zip(archive.node_names, node_names, strict=False):
             if name != other_name:
                 raise PodstepError(
@@ -163,6 +179,7 @@ class ArrayCase:
     def key(self) -> None:
         return None
 
+    @property
     def parameters(self) -> Array:
         return self.record.parameters
 
@@ -188,17 +205,22 @@ def _shared_layout(model: Model) -> tuple[Layout, tuple[str, ...]]:
     return layout_in(str(model.path), archive, options), archive.node_names
 
 
-def layout_in(place: str, archive: Archive, options: DataOptions) -> Layout:
-    """Return the layout of the fields that the options name."""
+def layout_in(
+    place: str, archive: Archive, options: DataOptions, given: Mesh | None = None
+) -> Layout:
+    """Return the layout of the fields that the options name, on any mesh that is `given`."""
     fields = stacked(named_quantities(place, archive.quantities, options.fields), options.units)
     mesh, volumes = archive.mesh, archive.volumes
     if options.mesh is not None:
-        mesh, volumes = read_mesh(options.mesh), None
+        given = read_mesh(options.mesh)
+    if given is not None:
+        mesh, volumes = given, None
         counts = {len(mesh.cell_types): "cell", len(mesh.points): "point"}
         if odd := [field for field in fields if field.nodes not in counts]:
             raise PodstepError(
-                f"{options.mesh} has {len(mesh.points)} points and {len(mesh.cell_types)} cells, "
-                f"but field `{odd[0].name}` has {odd[0].nodes} values. Give the solver's own mesh."
+                f"{options.mesh or 'The mesh'} has {len(mesh.points)} points and "
+                f"{len(mesh.cell_types)} cells, but field `{odd[0].name}` has {odd[0].nodes} "
+                "values. Give the solver's own mesh."
             )
         fields = tuple(
             field if counts[field.nodes] == "point" else replace(field, location="cell")
@@ -231,5 +253,5 @@ def run_of(
     found = record.read(layout.fields)
     if found.steps is not None:
         times, signals = times[found.steps], signals[found.steps]
-    notes = tuple(f"Run {name}: {note}" for note in found.notes)
+    notes = (*record.notes, *(f"Run {name}: {note}" for note in found.notes))
     return checked(Run(name, layout, record.parameters, times, signals, found.snapshots, notes))

@@ -3,14 +3,26 @@
 import re
 from collections.abc import Collection
 
+import numpy as np
+
 from podstep.errors import PodstepError
 from podstep_builder.runs.readers.companions import TIME_NAMES
 from podstep_builder.text import Table, folded, split_unit
-from podstep_builder.text.numerals import parse_number
+from podstep_builder.text.numerals import is_number, parse_number
 
 TEXT = (".csv", ".tsv", ".txt", ".dat")
 
 _NUMERIC = re.compile(r"\W*(\d|(nan|inf|infinity)$)|#", re.IGNORECASE)
+_TIME_UNITS = {
+    **dict.fromkeys(("s", "sec", "secs", "seconds"), "s"),
+    **dict.fromkeys(("min", "minutes"), "min"),
+    **dict.fromkeys(("h", "hr", "hours"), "h"),
+    **{"ms": "ms", "us": "us", "days": "d"},
+}
+_TIMELY = re.compile(
+    r"\b(time|zeit|elapsed|timestamp)\b(?! steps?)|^(secs?|seconds|minutes|hours|days)$"
+    r"|^t (ms|us|sec|hr)$"
+)
 _COUNTERS = ("unnamed:_0", "index", "step", "#")
 _NODES = (
     "node",
@@ -41,7 +53,28 @@ def time_column(table: Table, besides: Collection[int] = ()) -> int | None:
             f"{table.path} has two columns of times, {found[0][2] + 1} and {found[1][2] + 1}. "
             "Remove one."
         )
-    return found[0][2] if found else None
+    if found:
+        return found[0][2]
+    # `flow time` or `time_ms` is the clock if it rises. `residence time` need not be one.
+    loose = (c for c, heading in enumerate(table.header) if _TIMELY.search(_words(heading)))
+    return next((c for c in loose if c not in besides and _rises(table, c)), None)
+
+
+def unit_of_time(heading: str) -> str:
+    """Return the unit in `time [ms]`, `time_ms` or `hours`."""
+    last = _words(heading).rpartition(" ")[2]
+    return split_unit(heading)[1] or _TIME_UNITS.get(last, "")
+
+
+def _words(heading: str) -> str:
+    return folded(re.sub(r"(?<=[a-z])(?=T)|/", " ", split_unit(heading)[0])).replace("_", " ")
+
+
+def _rises(table: Table, column: int) -> bool:
+    if not all(is_number(cells[column]) for _, cells in table.rows()):
+        return False
+    gaps = np.diff(table.numbers([column])[:, 0])
+    return bool((gaps >= 0).all() and gaps.any())
 
 
 def data_columns(table: Table) -> list[int]:

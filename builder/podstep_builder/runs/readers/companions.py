@@ -19,13 +19,15 @@ TIME_NAMES = (
     *("times", "time", "t", "tt", "ts", "tspan", "tout", "tlist", "t_eval", "t_star"),
     *("t_coordinate", "time_values", "timesteps", "time_steps", "zeit", "temps", "tiempo"),
 )
+NO_PARAMETERS = ("dt", "seed", "seeds", "id", "ids", "index", "run", "runs", "run_id", "case")
+"""Numbers that differ between runs, and yet are not what makes the runs differ."""
 _NAMES = {
     "snapshots": ("snapshots",),
     "times": TIME_NAMES,
     "dt": ("dt",),
-    "parameters": ("parameters", "params", "mu"),
+    "parameters": ("parameters", "parameter", "params", "param", "mu"),
     "parameter_names": ("parameter_names", "param_names"),
-    "inputs": ("inputs",),
+    "inputs": ("inputs", "input"),
     "input_names": ("input_names",),
     "weights": ("weights",),
     "points": ("points", "coordinates", "coords", "nodes", "xyz", "xy", "x_star"),
@@ -123,11 +125,12 @@ def input_rows(place: str, values: Array, runs: int, times: int, count: int | No
     forms: list[NDArray[Any]] = []
     if values.ndim == 3:
         forms = [values, values.transpose(0, 2, 1), values.transpose(2, 0, 1), values.T]
-    elif runs == 1 and values.ndim in (1, 2):
-        matrix = values.reshape(len(values), -1)
-        forms = [matrix[None], matrix.T[None]]
-    elif values.ndim == 2:
+    elif runs > 1 and values.ndim == 2:
         forms = [values[:, :, None], values.T[:, :, None]]
+    if values.ndim in (1, 2):
+        # Failing those, every run has the same inputs.
+        matrix = values.reshape(len(values), -1)
+        forms += [np.broadcast_to(one, (runs, *one.shape)) for one in (matrix, matrix.T)]
     forms = [form for form in forms if len(form) == runs and form.shape[1] in (times, times - 1)]
     if not forms:
         raise PodstepError(

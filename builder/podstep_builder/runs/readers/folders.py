@@ -9,6 +9,7 @@ from podstep_builder.runs.readers import exodus, vtk_files
 from podstep_builder.runs.readers.columns import TEXT
 from podstep_builder.runs.readers.numbering import by_value, family
 from podstep_builder.runs.readers.plain_series import is_one_snapshot
+from podstep_builder.text import listed
 from podstep_builder.text.numerals import is_number
 
 LISTS = (".pvd", ".series")
@@ -64,7 +65,7 @@ def run_files(path: Path) -> list[Path]:
         raise PodstepError(f"{path} holds no results that podstep reads. Name the solver's file.")
     if len({family(file) for file in files}) > 1 and not is_pattern(path):
         raise PodstepError(
-            f"{path} holds several sets of data: {', '.join(file.name for file in files[:10])}. "
+            f"{path} holds several sets of data: {listed(file.name for file in files)}. "
             "Name one file, or a table of runs with a `file` column."
         )
     return files

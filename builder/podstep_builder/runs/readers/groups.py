@@ -13,6 +13,7 @@ from podstep.errors import PodstepError
 from podstep_builder.runs.readers.archive import Archive, Record
 from podstep_builder.runs.readers.arrays import UNNAMED_FIELD, array_archive
 from podstep_builder.runs.readers.companions import (
+    NO_PARAMETERS,
     TIME_NAMES,
     Arrays,
     leaf,
@@ -33,6 +34,8 @@ _RUN_WORDS = re.compile(r"run|case|sim|sample|traj|snapshots", re.IGNORECASE)
 def grouped_archive(place: str, arrays: Arrays, options: DataOptions, native: bool) -> Archive:
     """Find the runs among arrays, whether they share one array or each has a group."""
     groups, shared = _numbered(arrays)
+    if not groups:
+        groups, shared = _named_runs(place, arrays)
     asked = any(field in arrays and field not in shared for field in options.fields)
     if "snapshots" in arrays or asked or not groups:
         return array_archive(place, arrays, options, native)
@@ -76,8 +79,8 @@ def joined(
             first, options = archive, options.model_copy(update=archive.recognised)
         difference = next(
             (
-                f"it has the {kind} {_listed(getattr(archive, kind))}, "
-                f"against {_listed(getattr(first, kind))}"
+                f"it has the {kind} {_with_sizes(getattr(archive, kind))}, "
+                f"against {_with_sizes(getattr(first, kind))}"
                 for kind in ("quantities", "parameters", "inputs")
                 if getattr(archive, kind) != getattr(first, kind)
             ),
@@ -93,7 +96,7 @@ def joined(
     return replace(first, records=tuple(records))
 
 
-def _listed(things: Sequence[Any]) -> str:
+def _with_sizes(things: Sequence[Any]) -> str:
     sizes = (f" ({thing.nodes} nodes)" if hasattr(thing, "nodes") else "" for thing in things)
     return ", ".join(f"`{t.name}`{size}" for t, size in zip(things, sizes, strict=True)) or "none"
 
@@ -146,6 +149,25 @@ def _numbered(arrays: Arrays) -> tuple[dict[str, dict[str, Stored]], dict[str, S
     return {label: groups[label] for label in _ordered(groups)}, shared
 
 
+def _named_runs(
+    place: str, arrays: Arrays
+) -> tuple[dict[str, dict[str, Stored]], dict[str, Stored]]:
+    """Split likewise by groups such as `hot` and `cold`, if those are runs rather than fields.
+
+    Runs have the same members, times of their own, and parameters that tell them apart.
+    """
+    groups: dict[str, dict[str, Stored]] = {}
+    for name, array in arrays.items():
+        label, _, rest = name.partition("/")
+        groups.setdefault(label, {})[rest] = array
+    groups = {label: group for label, group in groups.items() if "times" in roles_of(group, None)}
+    if len(groups) > 1 and len({frozenset(group) for group in groups.values()}) == 1:
+        first = next(iter(_with_parameters(place, groups, {}).values()))
+        if "parameters" in roles_of(first, None):
+            return groups, {n: a for n, a in arrays.items() if n.partition("/")[0] not in groups}
+    return {}, dict(arrays)
+
+
 def _ordered(groups: Mapping[str, Any]) -> list[str]:
     return sorted(groups, key=natural_key)
 
@@ -183,7 +205,7 @@ def _with_parameters(place: str, groups: Mapping[str, Arrays], shared: Arrays) -
     columns = {
         name: [group[name].whole(place).item() for group in groups.values()]
         for name in first
-        if folded(leaf(name)) not in ("dt", "seed", "id", "index", "run")
+        if folded(leaf(name)) not in NO_PARAMETERS
         and all(
             name in group and group[name].numeric and not group[name].long_axes
             for group in groups.values()

@@ -14,7 +14,7 @@ from podstep_builder.runs.readers.isolation import isolated
 from podstep_builder.runs.readers.matlab import mat_arrays
 from podstep_builder.runs.readers.numpy_files import npy_arrays, npz_arrays
 from podstep_builder.runs.readers.stored import Stored
-from podstep_builder.text import folded, read_table
+from podstep_builder.text import folded, listed, read_table
 
 _NAMES = ("mass", "mass_matrix", "massmatrix", "m", "weights")
 
@@ -44,7 +44,7 @@ def matrix_in(path: Path) -> Any:
     named = [key for alias in _NAMES for key in names if folded(key.rpartition("/")[2]) == alias]
     if not named and len(names) != 1:
         raise PodstepError(
-            f"{path} holds {', '.join(f'`{key}`' for key in names) or 'no matrix'}. "
+            f"{path} holds {listed(names) or 'no matrix'}. "
             "Save the mass matrix alone, or under the name `M`."
         )
     chosen = (named or names)[0]

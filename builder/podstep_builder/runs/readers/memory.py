@@ -9,19 +9,20 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from podstep.errors import PodstepError
-from podstep.mesh import Mesh
 from podstep_builder.runs.readers.archive import Archive
 from podstep_builder.runs.readers.arrays import array_archive
 from podstep_builder.runs.readers.cases import ArrayCase, layout_in
 from podstep_builder.runs.readers.companions import parameter_rows
 from podstep_builder.runs.readers.groups import joined
-from podstep_builder.runs.readers.meshes import mesh_of
-from podstep_builder.runs.readers.source import declared
+from podstep_builder.runs.readers.meshes import as_mesh
+from podstep_builder.runs.readers.source import AS_IN_OPTIONS, Interpolations, declared
 from podstep_builder.runs.readers.stored import in_memory
 from podstep_builder.runs.readers.weights import checked_mass
 from podstep_builder.runs.run import Source
 from podstep_builder.study.data import DataOptions
 
+ARRAYS = ("times", "parameters", "parameter_names", "inputs", "input_names", "weights", "points")
+"""Those of the `.npz` format, beside the snapshots."""
 _PLACE = "The data"
 
 
@@ -38,25 +39,23 @@ def from_arrays(
     mesh: Any = None,
     name: str = "model",
     options: DataOptions | None = None,
+    interpolations: Interpolations = AS_IN_OPTIONS,
 ) -> Source:
     """Return the runs in arrays that are named and shaped as those of a `.npz` file.
 
     Fields, parameters and inputs may each be a mapping from names to values. Runs of different
-    lengths are lists of arrays. `weights` may be a mass matrix, and `mesh` one of scikit-fem.
+    lengths are lists of arrays. `weights` may be a mass matrix, and `mesh` a file or points too.
     """
     options = options or DataOptions()
     beside = dict(snapshots) if isinstance(snapshots, Mapping) else {"snapshots": snapshots}
-    # A mapping with `snapshots` is a whole `.npz` file. Any other is one of fields.
-    fields = {
-        key: beside.pop(key) for key in (["snapshots"] if "snapshots" in beside else [*beside])
-    }
+    # A mapping may be a whole `.npz` file.
+    named = ["snapshots"] if "snapshots" in beside else [k for k in beside if k not in ARRAYS]
+    fields = {key: beside.pop(key) for key in named}
     weights = beside.pop("weights", None) if weights is None else weights
     if isinstance(parameters, Mapping):
         parameter_names, parameters = list(parameters), _columns("parameters", parameters)
     if isinstance(inputs, Mapping):
         input_names, inputs = list(inputs), _columns("inputs", inputs)
-    if mesh is not None and not isinstance(mesh, Mesh):
-        mesh = mesh_of(mesh)
     given = {
         "times": times,
         "parameters": parameters,
@@ -67,16 +66,14 @@ def from_arrays(
     }
     given = beside | {key: value for key, value in given.items() if value is not None}
     archive = _archive(fields, given, options)
-    if mesh is not None:
-        archive = _on_mesh(archive, mesh)
     if weights is not None:
         archive = replace(archive, weights=checked_mass(weights, "`weights`"))
     options, declared_parameters, declared_inputs = declared(
-        archive, archive.parameters, archive.inputs, options
+        archive, archive.parameters, archive.inputs, options, interpolations
     )
     chosen = options.fields or tuple(quantity.name for quantity in archive.quantities)
     options = options.model_copy(update={"fields": chosen})
-    layout = layout_in(_PLACE, archive, options)
+    layout = layout_in(_PLACE, archive, options, None if mesh is None else as_mesh(mesh, "`mesh`"))
     cases = [
         ArrayCase(record.name or "1", record, layout, declared_inputs, options)
         for record in archive.records
@@ -123,8 +120,8 @@ def _array(name: str, value: Any) -> NDArray[Any]:
         return array.astype(float) if array.dtype.hasobject else array
     except (TypeError, ValueError):
         raise PodstepError(
-            f"`{name}` is not an array of numbers with rows of one length. "
-            "All runs must have the same nodes."
+            f"`{name}` is not an array of numbers with rows of one length. Give an array, "
+            "or a mapping from names to arrays. All runs must have the same nodes."
         ) from None
 
 
@@ -137,16 +134,3 @@ def _columns(kind: str, named: Mapping[str, Any]) -> Any:
         return np.stack(np.broadcast_arrays(*values), axis=-1) if values else None
     except ValueError:
         raise PodstepError(f"The {kind} {', '.join(named)} must all have one shape.") from None
-
-
-def _on_mesh(archive: Archive, mesh: Mesh) -> Archive:
-    quantities = []
-    for quantity in archive.quantities:
-        if quantity.nodes not in (len(mesh.points), len(mesh.cell_types)):
-            raise PodstepError(
-                f"The mesh has {len(mesh.points)} points and {len(mesh.cell_types)} cells, but "
-                f"`{quantity.name}` has {quantity.nodes} values. Give the solver's own mesh."
-            )
-        on_points = quantity.nodes == len(mesh.points)
-        quantities.append(quantity if on_points else replace(quantity, location="cell"))
-    return replace(archive, mesh=mesh, quantities=tuple(quantities))

@@ -17,6 +17,25 @@ from podstep_builder.runs.readers.damage import reading
 _SAME_PLACE = 1e-6
 
 
+def as_mesh(given: Any, place: str) -> Mesh:
+    """Return the mesh that a user means by a file, a mesh of scikit-fem or an array of points."""
+    if isinstance(given, Mesh):
+        return given
+    if isinstance(given, str | Path):
+        return read_mesh(Path(given))
+    if hasattr(given, "p") and hasattr(given, "t"):
+        return mesh_of(given)
+    try:
+        points = np.asarray(given, dtype=float)
+        points = points.reshape(len(points), -1)
+    except (TypeError, ValueError):
+        raise PodstepError(
+            f"{place} gives a {type(given).__name__}. Give a scikit-fem mesh or an array of "
+            "points, or name a mesh file."
+        ) from None
+    return point_cloud(points.T if len(points) <= 3 < points.shape[1] else points, place)
+
+
 def mesh_of(mesh: Any) -> Mesh:
     """Return a scikit-fem mesh, with its points in the order of its nodal degrees of freedom."""
     from skfem.io.meshio import to_meshio
@@ -31,6 +50,7 @@ def read_mesh(path: Path) -> Mesh:
 
     # meshio prints what went wrong and then exits.
     with reading(path), contextlib.redirect_stdout(io.StringIO()) as printed:
+        path.stat()
         try:
             found = meshio.read(path)
         except SystemExit:

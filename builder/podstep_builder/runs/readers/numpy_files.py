@@ -18,7 +18,7 @@ from podstep.errors import PodstepError
 from podstep_builder.runs.readers.stored import Index, Stored
 
 WHOLE_BYTES = 2**25
-"""A member up to this size is read at once, which also verifies its checksum."""
+"""A member up to this size is read at once. zipfile verifies a member that is read to its end."""
 
 _Fetch = Callable[[int, int], bytes]
 """Gives the bytes of an array's file, from an offset and of a length."""
@@ -93,7 +93,20 @@ def _fetcher(path: Path, member: zipfile.ZipInfo) -> _Fetch:
     if member.compress_type != zipfile.ZIP_STORED:
         return _Inflater(path, member).fetch
     name, extra = struct.unpack("<HH", _from_file(path, member.header_offset, 26, 4))
-    return partial(_from_file, path, member.header_offset + 30 + name + extra)
+
+    @cache
+    def verify() -> None:
+        with zipfile.ZipFile(path) as archive, archive.open(member) as file:
+            while file.read(2**20):
+                pass
+
+    def fetch(start: int, length: int) -> bytes:
+        # Only with the last run, so that a build pays for it once and `inspect` not at all.
+        if start + length == member.file_size:
+            verify()
+        return _from_file(path, member.header_offset + 30 + name + extra, start, length)
+
+    return fetch
 
 
 def _from_file(path: Path, base: int, start: int, length: int) -> bytes:

@@ -19,8 +19,21 @@ from podstep_builder.text.numerals import is_number
 MAX_RUNS = 100_000
 
 _FILE = ("file", "filename", "file_name", "files", "path", "folder")
-_INPUTS = ("inputs", "input_file", "inputs_file")
-_LABELS = ("run", "id", "run_id", "case", "case_id", "name", "label", "no", "nr", "index", "#")
+_INPUTS = ("inputs", "input_file", "inputs_file", "input_files", "input_csv", "input", "signals")
+_LABELS = (
+    "run",
+    "id",
+    "run_id",
+    "case",
+    "case_id",
+    "name",
+    "label",
+    "no",
+    "nr",
+    "index",
+    "#",
+    "unnamed:_0",
+)
 _REMARKS = ("comment", "comments", "note", "notes", "remark", "remarks", "description")
 
 
@@ -76,7 +89,6 @@ def _table_listing(path: Path) -> Listing | None:
     files = next((names.index(name) for name in _FILE if name in names), None)
     if files is None:
         return None
-    signals = next((names.index(name) for name in _INPUTS if name in names), None)
     rows = []
     for row in table.rows():
         rows.append(row)
@@ -84,6 +96,10 @@ def _table_listing(path: Path) -> Listing | None:
             raise PodstepError(f"{path} lists more than {MAX_RUNS:,} runs, the limit. Split it.")
     if not rows:
         raise PodstepError(f"{path} lists no runs. Add a row for each under the header.")
+    # A column of numbers called `input` is a parameter, and one of decks is a remark.
+    named = (names.index(name) for name in _INPUTS if name in names)
+    tables = (c for c in named if names[c] == "inputs" or rows[0][1][c].lower().endswith(TEXT))
+    signals = next(tables, None)
     others = [
         column for column, name in enumerate(names) if name and column not in (files, signals)
     ]

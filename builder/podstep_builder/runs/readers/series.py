@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
@@ -53,17 +54,23 @@ FrameReader = Callable[[int, Collection[Key] | None], Frame]
 
 
 def series_archive(
-    place: str, times: Sequence[float] | Array, read: FrameReader, notes: tuple[str, ...] = ()
+    place: str,
+    times: Sequence[float] | Array,
+    read: FrameReader,
+    notes: tuple[str, ...] = (),
+    run_notes: tuple[str, ...] = (),
 ) -> Archive:
     if not len(times):
         raise PodstepError(f"{place} has no times. Save the solution at every time step.")
     times = np.asarray(times, dtype=np.float64)
-    steps, restart = increasing_steps(times, place)
+    steps, restart = increasing_steps(times, "/".join(Path(place).parts[-2:]))
     first = read(int(steps[0]), None)
     found = _quantities(first)
     if len(steps) > 1:
         # Derived fields are often not written with the initial condition.
-        found = _quantities(read(int(steps[-1]), None)) | found
+        last = _quantities(read(int(steps[-1]), None))
+        # And an initial condition may be in whole numbers, unlike what comes of it.
+        found = last | {k: (*q[:2], q[2] and last.get(k, q)[2]) for k, q in found.items()}
     keys: dict[str, Key] = {}
     quantities = []
     for key, (nodes, components, on_request) in sorted(
@@ -76,9 +83,11 @@ def series_archive(
         keys[name] = key
         quantities.append(Quantity(name, nodes, components, key[0], unit, on_request))
     series = _Series(place, times[steps], steps, read, keys, first.mesh)
-    record = Record("", series.times, series.snapshots, survey=series.survey)
+    record = Record(
+        "", series.times, series.snapshots, survey=series.survey, notes=run_notes + restart
+    )
     return Archive(
-        tuple(quantities), (record,), mesh=first.mesh, volumes=first.volumes, notes=notes + restart
+        tuple(quantities), (record,), mesh=first.mesh, volumes=first.volumes, notes=notes
     )
 
 

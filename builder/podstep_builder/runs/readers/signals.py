@@ -1,7 +1,6 @@
 """Input signals, from arrays and from tables, at the times of a run."""
 
-import re
-import unicodedata
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Protocol
@@ -10,14 +9,17 @@ import numpy as np
 
 from podstep.arrays import Array
 from podstep.errors import PodstepError
-from podstep_builder.runs.readers.columns import numeric_columns, time_column
+from podstep_builder.runs.held import step_means
+from podstep_builder.runs.readers.columns import numeric_columns, time_column, unit_of_time
 from podstep_builder.runs.readers.companions import TIME_NAMES
-from podstep_builder.text import Table, folded, read_table, split_unit, suggestion
+from podstep_builder.text import Table, folded, read_table, split_unit, suggestion, units_differ
 
 MAX_STEPS = 100_000_000
 
 _SLACK = 1e-3
 """Of a step: a time written with few digits still names the step that it is close to."""
+_MISSED = 1e-2
+"""Of its range: how far a linear input may stray from the line through a step, without a note."""
 
 
 class Signal(Protocol):
@@ -43,7 +45,7 @@ def read_inputs(
 ) -> Array:
     """Return the rows for a rollout: (steps, inputs), or one more if an input varies linearly.
 
-    Columns are matched by name. With a column of times, the signals are sampled at the model's
+    Columns are matched by name. With a column of times, the signals are put on the model's
     steps, by default up to the last time. Without one, each row is a step.
     """
     table = read_table(path, [signal.name for signal in inputs])
@@ -55,6 +57,8 @@ def read_inputs(
                 f"{path} has {len(values)} rows, but {steps} steps need {steps + extra}. "
                 "Add rows or a column `time`, or ask for fewer steps."
             )
+        if table.header and len(numeric_columns(table)) > len(inputs):
+            warnings.warn(f"{path} has no column `time`, so each row is a step.", stacklevel=2)
         return values if steps is None else values[: steps + extra]
     if steps is None:
         span = (clock[-1] - start_time) / dt
@@ -65,16 +69,25 @@ def read_inputs(
             )
         steps = int(span + _SLACK)
     times = start_time + dt * np.arange(steps + 1)
-    return _sampled(table.path, clock, values, inputs, times)[: steps + extra]
+    rows, notes = _sampled(table.path, clock, values, inputs, times)
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
+    return rows[: steps + extra]
 
 
-def inputs_at(path: Path, inputs: Sequence[Signal], times: Array, time_unit: str) -> Array:
-    """Return (times, inputs) for a run from a table."""
+def inputs_at(
+    path: Path, inputs: Sequence[Signal], times: Array, time_unit: str
+) -> tuple[Array, tuple[str, ...]]:
+    """Return (times, inputs) for a run from a table, and notes."""
     table = read_table(path, [signal.name for signal in inputs])
     clock, values = _columns(table, inputs, time_unit)
+    notes: tuple[str, ...] = ()
     if clock is not None:
-        values = _sampled(path, clock, values, inputs, times)
-    return one_row_a_time(str(path), values, inputs, len(times))
+        # The times of a run that was restarted come twice.
+        distinct, places = np.unique(times, return_inverse=True)
+        values, notes = _sampled(path, clock, values, inputs, distinct)
+        values = values[places]
+    return one_row_a_time(str(path), values, inputs, len(times)), notes
 
 
 def one_row_a_time(place: str, values: Array, inputs: Sequence[Signal], times: int) -> Array:
@@ -111,7 +124,7 @@ def _columns(table: Table, inputs: Sequence[Signal], time_unit: str) -> tuple[Ar
         columns = [_column(table, signal, inputs) for signal in inputs]
         clock = time_column(table, besides=columns)
         if clock is not None:
-            _check_unit(table, clock, time_unit)
+            _check_unit(table, clock, unit_of_time(table.header[clock]), time_unit)
     elif table.width == len(inputs):
         columns, clock = list(range(table.width)), None
     elif len(inputs) == 1 and len(list(table.rows())) == 1:
@@ -151,24 +164,17 @@ def _column(table: Table, signal: Signal, inputs: Sequence[Signal]) -> int:
     if found[1:]:
         raise PodstepError(f"{table.path} has two columns for `{signal.name}`. Remove one.")
     if table.header[found[0]] != signal.name:
-        _check_unit(table, found[0], signal.unit)
+        _check_unit(table, found[0], headings[found[0]][1], signal.unit)
     return found[0]
 
 
-def _check_unit(table: Table, column: int, needed: str) -> None:
-    name, unit = split_unit(table.header[column])
-    if unit and needed and _spelling(unit) != _spelling(needed):
+def _check_unit(table: Table, column: int, unit: str, needed: str) -> None:
+    name = split_unit(table.header[column])[0]
+    if units_differ(unit, needed):
         raise PodstepError(
             f"{table.path}: `{name}` is in {unit}, but is needed in {needed}. "
             "Convert the values, and write that unit in the header."
         )
-
-
-def _spelling(unit: str) -> str:
-    """Letter case is forgiven, but for the one letter that tells mega from milli."""
-    plain = re.sub(r"[\s*^()·]", "", unicodedata.normalize("NFKC", unit))
-    plain = re.sub(r"^M(?=[a-zA-Z])(?!IN$)", "mega", plain).lower().replace("deg", "°")
-    return "s" if plain in ("sec", "second", "seconds") else plain
 
 
 def _finite(table: Table, columns: list[int]) -> Array:
@@ -186,17 +192,28 @@ def _finite(table: Table, columns: list[int]) -> Array:
 
 def _sampled(
     path: Path, clock: Array, values: Array, inputs: Sequence[Signal], times: Array
-) -> Array:
+) -> tuple[Array, tuple[str, ...]]:
     """Hold or interpolate each signal. A held one keeps its last value to the end."""
-    gaps = np.diff(np.unique(times))
-    slack = _SLACK * (gaps.min() if gaps.size else 0.0)
+    slack = _SLACK * (np.diff(times).min() if len(times) > 1 else 0.0)
     linear = [signal.interpolation == "linear" for signal in inputs]
-    if clock[0] > times.min() + slack or (any(linear) and clock[-1] < times.max() - slack):
+    if clock[0] > times[0] + slack or (any(linear) and clock[-1] < times[-1] - slack):
         raise PodstepError(
             f"{path} covers the times {clock[0]:g} to {clock[-1]:g}, but the run goes from "
-            f"{times.min():g} to {times.max():g}. Add rows, and check the unit of time."
+            f"{times[0]:g} to {times[-1]:g}. Add rows, and check the unit of time."
         )
-    rows: Array = values[np.searchsorted(clock, times + slack, side="right") - 1]
-    for column in np.flatnonzero(linear):
-        rows[:, column] = np.interp(times, clock, values[:, column])
-    return rows
+    nearest = times[np.searchsorted((times[:-1] + times[1:]) / 2, clock)]
+    clock = np.where(np.abs(nearest - clock) <= slack, nearest, clock)
+    rows: Array = values[np.searchsorted(clock, times, side="right") - 1]
+    inside, notes = (times[0] < clock) & (clock < times[-1]), []
+    for signal, given, row in zip(inputs, values.T, rows.T, strict=True):
+        if signal.interpolation == "linear":
+            row[:] = np.interp(times, clock, given)
+            missed = np.abs(np.interp(clock, times, row) - given)[inside]
+            how = "a straight line" if (missed > _MISSED * np.ptp(given)).any() else ""
+        else:
+            means = step_means(clock, given, times)
+            how = "its mean" if (means != row[:-1]).any() else ""
+            row[:-1] = means
+        if how:
+            notes.append(f"`{signal.name}` changes within some steps, and is taken as {how} there.")
+    return rows, tuple(notes)

@@ -16,7 +16,15 @@ from podstep_builder.runs.readers.companions import TIME_NAMES
 from podstep_builder.runs.readers.groups import joined
 from podstep_builder.runs.readers.stored import Stored, in_memory
 from podstep_builder.study.data import DataOptions
-from podstep_builder.text import Table, folded, match_name, read_table, split_unit, suggestion
+from podstep_builder.text import (
+    Table,
+    folded,
+    listed,
+    match_name,
+    read_table,
+    split_unit,
+    suggestion,
+)
 from podstep_builder.text.numerals import is_number
 
 _Columns = dict[int, Array]
@@ -105,9 +113,17 @@ def _one_run(
             arrays["points"] = in_memory(_heading_numbers(table, list(values)))
     if not values or not fields:
         raise PodstepError(f"{place} has times but no values. Add a column for each node.")
-    arrays["times"] = replace(in_memory(times), unit=split_unit(table.header[clock])[1])
+    arrays["times"] = replace(in_memory(times), unit=kinds.unit_of_time(table.header[clock]))
     names = tuple(folded(split_unit(heading)[0]) for heading in headings)
-    return replace(_archive(place, arrays, fields, options), node_names=names)
+    archive = _archive(place, arrays, fields, options)
+    units = {split_unit(heading)[1] for heading in headings} - {""}
+    if len(units) > 1 and len(archive.quantities) == 1:
+        note = (
+            f"{table.path}: columns in {listed(sorted(units))} make one field, where the largest "
+            "hide the error of the others. Set `stack` to part them."
+        )
+        archive = replace(archive, notes=(*archive.notes, note))
+    return replace(archive, node_names=names)
 
 
 def _long_rows(place: str, times: Array, labels: Array) -> tuple[Array, Indices]:

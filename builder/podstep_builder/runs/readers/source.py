@@ -1,9 +1,11 @@
 """A data file, a folder or a table of runs as a source of runs."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from types import MappingProxyType
+from typing import Literal
 
 import numpy as np
 
@@ -18,14 +20,22 @@ from podstep_builder.runs.run import Run, Source, Variable
 from podstep_builder.study.data import DataOptions
 from podstep_builder.text import match_name, suggestion
 
+Interpolations = Mapping[str, Literal["hold", "linear"]]
+"""Of some inputs, by name, where a study or a model says more than the options do."""
+AS_IN_OPTIONS: Interpolations = MappingProxyType({})
+
 _RUNS_SURVEYED = 5
 
 
-def open_data(path: Path | str, options: DataOptions | None = None) -> Source:
+def open_data(
+    path: Path | str,
+    options: DataOptions | None = None,
+    interpolations: Interpolations = AS_IN_OPTIONS,
+) -> Source:
     """Return the runs in a file, a folder or a table of runs. Each is read when it is loaded."""
     path = Path(path).absolute()
     with reading(path):
-        return _source(path, listing_of(path), options or DataOptions())
+        return _source(path, listing_of(path), options or DataOptions(), interpolations)
 
 
 def read_runs(path: Path | str, options: DataOptions | None = None) -> list[Run]:
@@ -35,7 +45,9 @@ def read_runs(path: Path | str, options: DataOptions | None = None) -> list[Run]
     return [replace(run, notes=source.notes + run.notes) for run in runs]
 
 
-def _source(path: Path, listing: Listing, options: DataOptions) -> Source:
+def _source(
+    path: Path, listing: Listing, options: DataOptions, interpolations: Interpolations
+) -> Source:
     first = listing.entries[0].path
     archive = open_archive(first, options)
     notes = listing.notes + archive.notes
@@ -50,7 +62,11 @@ def _source(path: Path, listing: Listing, options: DataOptions) -> Source:
     listed = [parameter.name for parameter in listing.parameters]
     own = [p for p in archive.parameters if match_name(p.name, listed) is None]
     options, parameters, inputs = declared(
-        archive, [*listing.parameters, *own], listing.inputs or archive.inputs, options
+        archive,
+        [*listing.parameters, *own],
+        listing.inputs or archive.inputs,
+        options,
+        interpolations,
     )
     options = options.model_copy(update={"fields": tuple(quantity.name for quantity in chosen)})
     files = [*files_of(first), *extras.values()]
@@ -65,7 +81,7 @@ def _source(path: Path, listing: Listing, options: DataOptions) -> Source:
             cases.append(
                 FileCase(name, model, entry.path, index, len(held), entry.values, entry.signals)
             )
-    # Notes end up in the bundle, which is no place for the folders of the machine that built it.
+    # The folder is the same in all of them, and only makes them hard to read.
     notes = tuple(note.replace(f"{first.parent}{os.sep}", "") for note in notes)
     return Source(_name(path), parameters, inputs, cases, notes)
 
@@ -75,9 +91,12 @@ def declared(
     parameters: Sequence[Variable],
     inputs: Sequence[Variable],
     options: DataOptions,
+    interpolations: Interpolations,
 ) -> tuple[DataOptions, tuple[Variable, ...], tuple[Variable, ...]]:
     """Return the options with their units under exact names, and the variables with those units."""
     known = [named.name for group in (archive.quantities, parameters, inputs) for named in group]
+    for name in sorted({p.name for p in parameters} & {i.name for i in inputs}):
+        raise PodstepError(f"The data has both a parameter and an input `{name}`. Rename one.")
     units = {}
     for name, unit in options.units.items():
         if (found := match_name(name, known)) is None:
@@ -85,11 +104,16 @@ def declared(
                 f"`units` names `{name}`, which is unknown. {suggestion(name, known)}"
             )
         units[found] = unit
+
+    def interpolation(name: str) -> Literal["hold", "linear"]:
+        found = match_name(name, interpolations)
+        return options.interpolation if found is None else interpolations[found]
+
     return (
         options.model_copy(update={"units": units}),
         tuple(replace(p, unit=units.get(p.name, p.unit)) for p in parameters),
         tuple(
-            replace(i, unit=units.get(i.name, i.unit), interpolation=options.interpolation)
+            replace(i, unit=units.get(i.name, i.unit), interpolation=interpolation(i.name))
             for i in inputs
         ),
     )

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from podstep.variables import Field
-from podstep_builder.runs.readers.cases import ArrayCase, FileCase
 from podstep_builder.runs.run import Run, Source
 
 _EVEN = 1e-4
@@ -15,8 +14,7 @@ def describe(source: Source) -> dict[str, Any]:
     """Return plain data, fit for JSON. Only the first run is read: times and values are its own."""
     run = source.cases[0].load()
     mesh, gaps = run.layout.mesh, np.diff(run.times)
-    known = [case.parameters() for case in source.cases if isinstance(case, FileCase | ArrayCase)]
-    values = np.array(known or [run.parameters])
+    values = np.array([case.parameters for case in source.cases])
     return {
         "name": source.name,
         "runs": len(source.cases),

@@ -11,6 +11,7 @@ from urllib.parse import unquote
 import numpy as np
 
 from podstep.errors import PodstepError
+from podstep_builder.extras import missing_extra
 from podstep_builder.runs.readers.cells import CONVEX_POINT_SET, POLYHEDRON
 from podstep_builder.runs.readers.isolation import Arrays
 
@@ -169,7 +170,5 @@ def _pyvista(path: Path) -> Any:
     try:
         import pyvista
     except ImportError:
-        raise PodstepError(
-            f"Reading {path} needs pyvista. Install it with: pip install 'podstep[formats]'"
-        ) from None
+        raise PodstepError(missing_extra(f"Reading {path}", "pyvista")) from None
     return pyvista

@@ -18,6 +18,12 @@ from podstep_builder.runs.readers.markup import MAX_DEPTH
 from podstep_builder.runs.readers.meshes import flattened
 from podstep_builder.runs.readers.partitions import GHOSTS, merged
 from podstep_builder.runs.readers.series import Frame, Key, series_archive
+from podstep_builder.runs.readers.xdmf_elements import (
+    function_location,
+    function_notes,
+    function_values,
+    is_function,
+)
 from podstep_builder.runs.readers.xdmf_items import Document, setting
 from podstep_builder.runs.readers.xdmf_mesh import grid_mesh
 
@@ -45,7 +51,12 @@ def xdmf_archive(path: Path) -> Archive:
         )
     times = sorted(steps)
     reader = _Reader(document, [steps[time] for time in times], grids[0][2])
-    return series_archive(str(path), times, reader.frame, tuple(dict.fromkeys(notes)))
+    last = (grid for grids in steps[times[-1]].values() for grid in grids)
+    attributes = (attribute for grid in last for attribute in document.children(grid, "Attribute"))
+    losses = dict.fromkeys(
+        note for a in filter(is_function, attributes) for note in function_notes(a)
+    )
+    return series_archive(str(path), times, reader.frame, (*losses,), (*dict.fromkeys(notes),))
 
 
 def _uniform_grids(
@@ -105,15 +116,14 @@ class _Reader:
         self, piece: _Piece, grids: list[Any], keys: Collection[Key] | None, alone: bool
     ) -> Frame:
         mesh = self._mesh(piece, grids, alone)
-        values = {}
+        values: dict[Key, Any] = {}
         for attribute in (a for grid in grids for a in self.document.children(grid, "Attribute")):
             centre, name = setting(attribute, "Center", default="node"), attribute.get("Name", "u")
-            if setting(attribute, "ItemType") == "finiteelementfunction":
-                raise self.document.error(
-                    attribute,
-                    f"`{name}` is a checkpoint of FEniCS, whose values are not in the order of the "
-                    "mesh. Save it with `write` and not `write_checkpoint`.",
-                )
+            if is_function(attribute):
+                location = function_location(attribute)
+                if location and (keys is None or (location, name) in keys):
+                    values[location, name] = function_values(self.document, attribute, mesh)
+                continue
             key: Key = ("point" if centre == "node" else "cell", name)
             if centre not in ("node", "cell") or not (
                 keys is None or key in keys or name in GHOSTS

@@ -138,9 +138,7 @@ def import_function(function: Function, version: Version) -> Any:
     found = getattr(module, function.name, None)
     if not callable(found):
         names = [name for name, value in vars(module).items() if callable(value)]
-        raise PodstepError(
-            f"{function.file} has no function `{function.name}`. {suggestion(function.name, names)}"
-        )
+        raise PodstepError(f"the file has no such function. {suggestion(function.name, names)}")
     return found
 
 

@@ -4,12 +4,10 @@ import math
 from pathlib import Path
 from typing import Any, Literal
 
-import numpy as np
-
 from podstep import PodstepError
 from podstep.mesh import Mesh
 from podstep.variables import Field
-from podstep_builder.runs.readers.meshes import mesh_of, point_cloud, read_mesh
+from podstep_builder.runs.readers.meshes import as_mesh
 from podstep_builder.runs.readers.weights import checked_mass, layout_of, read_mass
 from podstep_builder.runs.run import Layout
 from podstep_builder.runs.solvers.snapshots import Shapes
@@ -21,7 +19,7 @@ MOST_COMPONENTS = 9
 def solver_layout(study: Study, shapes: Shapes, mesh: Any, mass: Any) -> Layout:
     """`mesh` and `mass` are each None, a file, or what the study's function returned."""
     assert study.time is not None
-    mesh = None if mesh is None else _as_mesh(mesh)
+    mesh = None if mesh is None else as_mesh(mesh, "`solver.mesh`")
     if mass is not None:
         mass = read_mass(mass) if isinstance(mass, Path) else checked_mass(mass, "`solver.mass`")
     fields, start = [], 0
@@ -31,22 +29,6 @@ def solver_layout(study: Study, shapes: Shapes, mesh: Any, mass: Any) -> Layout:
         fields.append(Field(name, unit, start, stop, *_arrangement(name, shape, mesh)))
         start = stop
     return layout_of(fields, mesh, mass, time_unit=study.time.unit)
-
-
-def _as_mesh(given: Any) -> Mesh:
-    if isinstance(given, Path):
-        return read_mesh(given)
-    if hasattr(given, "p") and hasattr(given, "t"):
-        return mesh_of(given)
-    try:
-        points = np.asarray(given, dtype=float)
-        points = points.reshape(len(points), -1)
-    except (TypeError, ValueError):
-        raise PodstepError(
-            f"`solver.mesh` returns a {type(given).__name__}. Return a scikit-fem mesh or an "
-            "array of points, or name a mesh file."
-        ) from None
-    return point_cloud(points.T if len(points) <= 3 < points.shape[1] else points, "`solver.mesh`")
 
 
 def _arrangement(

@@ -10,7 +10,7 @@ from podstep import PodstepError
 from podstep.arrays import Array
 from podstep_builder.runs.run import RunFailedError
 from podstep_builder.study.tables import TimeTable
-from podstep_builder.text import suggestion
+from podstep_builder.text import match_name, suggestion
 
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]
 """The name of each field, and the shape in which the solver gives one snapshot of it."""
@@ -103,11 +103,12 @@ def _fields(snapshot: Any, declared: Sequence[str], chosen: Sequence[str]) -> di
         snapshot = {declared[0] if declared else "u": snapshot}
     given = {str(name): values for name, values in snapshot.items()}
     for name in (*declared, *chosen):
-        if name not in given:
+        if (name not in given and name in declared) or match_name(name, given) is None:
             raise PodstepError(f"it gives no field `{name}`. {suggestion(name, given)}")
     if not given:
         raise PodstepError("it gives a dict with no fields in it.")
-    return {name: _real(name, given[name]) for name in chosen or given}
+    kept = [match_name(name, given) or name for name in chosen]
+    return {name: _real(name, given[name]) for name in kept or given}
 
 
 def _real(name: str, values: Any) -> Array:

@@ -261,3 +261,38 @@ def test_a_pickle_is_never_loaded(tmp_path):
         saved(tmp_path, "z.npz", snapshots=RUNS, parameters=counted(4, 2), parameter_names=trap)
     )
     assert not (tmp_path / "ran").exists()
+
+
+def test_a_flipped_bit_in_an_array_that_is_read_in_parts_is_found(tmp_path, monkeypatch):
+    monkeypatch.setattr(numpy_files, "WHOLE_BYTES", 0)
+    path = saved(tmp_path, snapshots=RUNS)
+    content = bytearray(path.read_bytes())
+    content[len(content) // 2] ^= 1
+    path.write_bytes(content)
+    assert "Bad CRC" in refusal(path)
+
+
+def test_a_value_for_each_run_is_a_parameter_and_no_array_is_ignored_in_silence(tmp_path):
+    beside = {"k": [1, 2, 3, 5], "seed": [4, 3, 2, 1], "power": np.ones(20)}
+    runs = runs_in(saved(tmp_path, snapshots=RUNS, times=TIMES, **beside))
+    assert [run.parameters.tolist() for run in runs] == [[1], [2], [3], [5]]
+    assert "not read: `seed`, `power`" in runs[0].notes[-1]
+
+
+def test_a_parameter_and_an_input_cannot_share_a_name():
+    with pytest.raises(PodstepError, match="both a parameter and an input `q`"):
+        from_arrays(RUNS, parameters={"q": counted(4)}, inputs={"q": counted(4, 20)})
+
+
+@pytest.mark.parametrize("shape", [(19,), (19, 1), (1, 19)])
+def test_one_signal_may_serve_all_runs(shape):
+    source = from_arrays(RUNS, inputs=np.arange(19.0).reshape(shape))
+    assert [case.load().inputs[-3:, 0].tolist() for case in source.cases] == [[17, 18, 18]] * 4
+
+
+def test_groups_without_numbers_are_runs_if_parameters_tell_them_apart(tmp_path):
+    arrays = {"hot/u": RUNS[0], "hot/t": TIMES, "cold/u": RUNS[1], "cold/t": TIMES}
+    assert names_of(run_in(saved(tmp_path, "a.h5", **arrays))) == ["cold/u", "hot/u"]
+    runs = runs_in(saved(tmp_path, "a.npz", **arrays, **{"hot/k": 5, "cold/k": 7}))
+    assert [run.parameters.tolist() for run in runs] == [[5], [7]]
+    np.testing.assert_array_equal(stack(runs), RUNS[:2])

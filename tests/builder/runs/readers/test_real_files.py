@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from data_files import field_of, names_of, run_in, runs_in
-from podstep_builder.runs.readers import describe, open_data, read_mesh
+from podstep_builder.runs.readers import describe, open_data
+from podstep_builder.runs.readers.meshes import read_mesh
 
 
 def test_moose(real_data):

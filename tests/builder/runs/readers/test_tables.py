@@ -22,7 +22,7 @@ def folder(tmp_path):
 
 def test_a_table_of_runs_gives_parameters_units_and_inputs(folder):
     written(folder / "a.csv", "time,q [W],fan\n0,1,5\n1,2,6\n")
-    written(folder / "b.csv", "FAN;Q;Time\n7;0,5;0\n8;1,5;0,5\n9;2,5;2\n")
+    written(folder / "b.csv", "FAN;Q;Time\n7;0,5;0\n8;1,5;1\n9;2,5;2\n")
     text = (
         "Sweep of March\r\n\r\nRun;File;k (W/(m K));step;Inputs;Remark\r\n"
         "1;out\\run 1.npz;288,5;1;a.csv;ok\r\n;;;\r\n2; D:\\sims\\OUT\\run 2.npz ;1e3;2;b.csv;\r\n"
@@ -97,6 +97,7 @@ def test_a_folder_of_results_is_a_run_for_each(folder):
     [
         "time,a,b\n0,1,2.5\n0.5,3,4\n1,5,7\n",
         ",a,Time [s],b,remark\n0,1,0,2.5,start\n1,3,0.5,4,\n2,5,1,7,end\n",
+        "Flow Time,a,b\n0,1,2.5\n0.5,3,4\n1,5,7\n",
         "t,0.25,0.75\n0,1,2.5\n0.5,3,4\n1,5,7\n",
         "x,y,0,0.5,1\n0,0,1,3,5\n1,0,2.5,4,7\n",
         "x;0;0,5;1\n0;1;3;5\n1;2,5;4;7\n",
@@ -137,7 +138,7 @@ def test_numbered_files_and_folders_are_ordered_by_value(tmp_path, name):
 def test_inputs_are_matched_by_name_and_time(tmp_path):
     path = written(tmp_path / "u.csv", "Fan,note,time,Power [W]\n1,a,10,0\n2,b,10.6667,4\n3,c,11,2")
     assert read_inputs(path, HELD, 10, 1 / 3).tolist() == [[0, 1], [0, 1], [4, 2]]
-    assert read_inputs(path, HELD, 10, 0.5, steps=4).tolist() == [[0, 1], [0, 1], [2, 3], [2, 3]]
+    assert read_inputs(path, HELD, 10, 1 / 3, steps=5).tolist()[2:] == [[4, 2], [2, 3], [2, 3]]
     np.testing.assert_allclose(
         read_inputs(path, RAMPED, 10, 1 / 3), [[0, 1], [2, 1], [4, 2], [2, 3]], atol=1e-3
     )
@@ -146,6 +147,7 @@ def test_inputs_are_matched_by_name_and_time(tmp_path):
 @pytest.mark.parametrize(
     "text", ["power\n1\n2\n3\n", "1\n2\n3\n", "1,2,3\n", "fan,power\n0,1\n0,2\n0,3"]
 )
+@pytest.mark.filterwarnings("ignore:.*each row is a step")
 def test_without_times_each_row_is_a_step(tmp_path, text):
     assert read_inputs(written(tmp_path / "u.csv", text), HELD[:1], 0, 2).tolist() == [
         [1],
@@ -171,3 +173,60 @@ def test_without_times_each_row_is_a_step(tmp_path, text):
 def test_faulty_inputs_are_refused(tmp_path, text, message):
     with pytest.raises(PodstepError, match=message):
         read_inputs(written(tmp_path / "u.csv", text), RAMPED, 0, 1, steps=3, time_unit="s")
+
+
+def test_a_pulse_within_a_step_keeps_its_energy(folder):
+    path = written(folder / "u.csv", "time,power\n0,0\n0.25,8\n0.5,0\n1.5,2\n")
+    with pytest.warns(UserWarning, match="`power` changes within some steps.*its mean"):
+        assert read_inputs(path, HELD[:1], 0, 1, steps=3).tolist() == [[2], [1], [2]]
+    with pytest.warns(UserWarning, match="a straight line"):
+        read_inputs(path, RAMPED[:1], 0, 1)
+    run = run_in(written(folder / "runs.csv", "file,input\nout/run 1.npz,u.csv\n"))
+    assert run.inputs.tolist() == [[2], [1], [1]]
+    assert "its mean" in run.notes[0]
+
+
+def test_held_and_linear_inputs_of_one_file_are_each_read_their_own_way(folder):
+    written(folder / "u.csv", "time,power,fan\n0,0,1\n2,4,3\n")
+    path = written(folder / "runs.csv", "file,inputs\nout/run 1.npz,u.csv\n")
+    mixed, held = open_data(path, None, {"Power": "linear"}).cases[0], open_data(path).cases[0]
+    assert mixed.load().inputs.tolist() == [[0, 1], [2, 1], [4, 1]]
+    assert mixed.key() != held.key()
+
+
+@pytest.mark.parametrize(
+    ("header", "message"),
+    [
+        ("run,k [m],time [min],a [K]", "`time` is in min, but in s"),
+        ("run,k [mm],time [s],a [K]", "`k` is in mm, but in m"),
+        ("run,k [m],time [sec],a [degC]", "`u` is in degC, but in K"),
+    ],
+)
+def test_runs_in_different_units_are_refused(tmp_path, header, message):
+    written(tmp_path / "run1.csv", "run,k [m],time [s],a [K]\n1,5,0,1\n1,5,1,2\n")
+    written(tmp_path / "run2.csv", f"{header}\n1,6,0,1\n1,6,1,2\n")
+    assert message in refusal(tmp_path)
+
+
+@pytest.mark.parametrize("heading", ["Elapsed time [s]", "seconds", "simTime", "time/s", "t_sec"])
+def test_a_clock_by_another_name_is_not_taken_for_a_row_a_step(tmp_path, heading):
+    path = written(tmp_path / "u.csv", f"{heading},power\n0,1\n2,5\n3,5\n")
+    assert read_inputs(path, HELD[:1], 0, 1, time_unit="s").tolist() == [[1], [1], [5]]
+    with pytest.raises(PodstepError, match="is in s, but is needed in min"):
+        read_inputs(written(path, "time_s,power\n0,1\n2,5\n"), HELD[:1], 0, 1, time_unit="min")
+
+
+def test_a_column_that_may_be_the_clock_is_not_ignored_in_silence(tmp_path):
+    with pytest.warns(UserWarning, match="each row is a step"):
+        read_inputs(written(tmp_path / "u.csv", "tau,power\n0,1\n2,5\n"), HELD[:1], 0, 1)
+
+
+def test_columns_of_different_units_in_one_field_are_noted(tmp_path):
+    path = written(tmp_path / "a.csv", "time,T [K],p [Pa]\n0,1,1e5\n1,2,2e5\n")
+    assert "`K`, `Pa` make one field" in run_in(path).notes[0]
+    assert names_of(run_in(path, stack={"T": 1, "p": 1})) == ["T", "p"]
+
+
+def test_the_index_of_pandas_is_no_parameter(folder):
+    path = written(folder / "runs.csv", "Unnamed: 0,file,k\n0,out/run 1.npz,5\n")
+    assert run_in(path).parameters.tolist() == [5]

@@ -8,9 +8,9 @@ from skfem.models import laplace, mass
 from data_files import counted, refusal, run_in
 from podstep import PodstepError
 from podstep.variables import Field
-from podstep_builder.runs.readers import checked_mass, layout_of, mesh_of, read_mass
 from podstep_builder.runs.readers.cells import cell_measures
-from podstep_builder.runs.readers.meshes import mesh_from_blocks
+from podstep_builder.runs.readers.meshes import mesh_from_blocks, mesh_of
+from podstep_builder.runs.readers.weights import checked_mass, layout_of, read_mass
 
 AXIS = np.array([0, 0.1, 0.5, 2])
 MESH = skfem.MeshTri.init_tensor(AXIS, AXIS)

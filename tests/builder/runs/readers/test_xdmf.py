@@ -8,8 +8,10 @@ from data_files import (
     SQUARES,
     counted,
     field_of,
+    names_of,
     refusal,
     run_in,
+    runs_in,
     temporal,
     write_xdmf,
     written,
@@ -154,3 +156,54 @@ def test_an_entity_outside_the_file_is_not_read(tmp_path):
     )
     entity = f'<!DOCTYPE Xdmf [<!ENTITY e SYSTEM "{other.as_uri()}">]>'
     assert "not well-formed" in refusal(write_xdmf(tmp_path / "a.xdmf", steps, entity))
+
+
+TRIANGLES = np.array([[0, 1, 4], [0, 3, 4], [1, 2, 5], [1, 4, 5]])
+
+
+def checkpoint(path, functions):
+    """Write as `write_checkpoint` does: a collection for each function, with its own meshes."""
+    mesh = xdmf_mesh(quads=TRIANGLES).replace("Quadrilateral", "Triangle")
+    collections = (
+        temporal(
+            f'<Grid>{mesh}<Time Value="{step}"/><Attribute ItemType="FiniteElementFunction" '
+            f'ElementFamily="{family}" ElementDegree="{degree}" ElementCell="triangle" '
+            f'Name="{name}" Center="Other">{xdmf_item(freedoms.reshape(-1, 1))}'
+            f"{xdmf_item(step * values[:, None])}</Attribute></Grid>"
+            for step in (1, 2)
+        )
+        for name, (family, degree, freedoms, values) in functions.items()
+    )
+    return write_xdmf(path, "".join(collections))
+
+
+def test_a_checkpoint_of_fenics_is_put_in_the_order_of_the_mesh(tmp_path):
+    shuffled, velocity = np.array([3, 5, 0, 1, 4, 2]), counted(6, 2)
+    scalar, vector, edges = np.empty(6), np.zeros(13), np.full((4, 3), 12)
+    scalar[shuffled], vector[2 * shuffled], vector[2 * shuffled + 1] = T[0], *velocity.T
+    corners = shuffled[TRIANGLES]
+    functions = {
+        "T": ("CG", 1, corners, scalar),
+        "v": ("CG", 2, np.hstack([2 * corners, edges, 2 * corners + 1, edges]), vector),
+        "s": ("DG", 0, np.array([2, 0, 3, 1]), np.array([20.0, 40, 10, 30])),
+        "q": ("RT", 1, corners, scalar),
+    }
+    run = run_in(checkpoint(tmp_path / "a.xdmf", functions))
+    assert names_of(run) == ["T", "v", "s"]
+    np.testing.assert_array_equal(run.snapshots[1], 2 * np.r_[T[0], velocity.ravel(), 10:50:10])
+    assert ["corners" in run.notes[0], "`q` was left out" in run.notes[1]] == [True, True]
+    unfit = {"T": ("CG", 1, corners[::-1], scalar)}
+    assert "does not fit the mesh" in refusal(checkpoint(tmp_path / "b.xdmf", unfit))
+
+
+def test_a_restart_is_noted_in_whichever_run_it_is(tmp_path):
+    for name, steps in (("run1.xdmf", (0, 1, 2)), ("run2.xdmf", (0, 1, 1, 2))):
+        write_xdmf(tmp_path / name, temporal(grid(s, xdmf_mesh(), xdmf_item(T[s])) for s in steps))
+    assert ["after a restart" in run.notes[-1] for run in runs_in(tmp_path)] == [False, True]
+
+
+def test_a_field_that_starts_in_whole_numbers_is_still_a_field(tmp_path):
+    cells = [xdmf_item([0, 0]), xdmf_item([0.5, 1])]
+    collections = temporal(grid(s, xdmf_mesh(), xdmf_item(T[s])) for s in (0, 1))
+    collections += temporal(grid(s, xdmf_mesh(), cells[s], "c", "Cell") for s in (0, 1))
+    assert names_of(run_in(write_xdmf(tmp_path / "a.xdmf", collections))) == ["T", "c"]
