@@ -10,10 +10,12 @@ import argparse
 import hashlib
 import io
 import sys
+import tempfile
 import time
 import tomllib
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 from paper_baselines import direct_map, galerkin_pod
@@ -32,7 +34,6 @@ from podstep_builder.fit.paper.basis import two_stage_pod
 from podstep_builder.fit.scaling import parameter_scaling
 from podstep_builder.pipeline.assemble import assemble, pooled_outputs
 from podstep_builder.problems import example_study
-from podstep_builder.runs.outputs import output_functionals
 from podstep_builder.runs.run import Variable
 from podstep_builder.runs.source import study_source
 from podstep_builder.study import Study
@@ -88,15 +89,16 @@ def stepper(problem, paper, forced=False):
     started = time.process_time()
     fit = fit_paper(pool, paper, FitSettings(seed=problem.seed))
     seconds = (time.process_time() - started) / paper.restarts
-    outputs = pooled_outputs(pool, *output_functionals({}, pool.layout))
-    path = RESULTS / "latest.podstep"
-    write_bundle(replace(assemble(pool, fit, outputs), space=lift(pool, fit.basis)), path)
-    model = podstep.load(path)
-    try:
-        field = model.rollout(problem.fresh.parameters, inputs=inputs).field()
-    except podstep.PodstepError as error:
-        print(f"{pool.name}: {error}", file=sys.stderr)
-        field = np.full_like(problem.fresh.snapshots, np.nan)
+    outputs = pooled_outputs(pool, {})
+    surrogate = replace(assemble(pool, fit, outputs), space=lift(pool, fit.basis))
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        write_bundle(surrogate, path := Path(folder, "model.podstep"))
+        model = podstep.load(path)
+        try:
+            field = model.rollout(problem.fresh.parameters, inputs=inputs).field()
+        except podstep.PodstepError as error:
+            print(f"{pool.name}: {error}", file=sys.stderr)
+            field = np.full_like(problem.fresh.snapshots, np.nan)
     return field, max(fit.choices["epochs_run"]), seconds
 
 

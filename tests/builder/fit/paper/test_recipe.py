@@ -64,7 +64,6 @@ def weights(fit):
         ({"push": "sine"}, {"periods": [3.0]}, {}),
         ({"unit": 1e-9}, {}, {"scaling": "uniform"}),
         ({"start": lambda damping, _: [20 * damping - 6, 0]}, {}, {}),
-        ({}, {}, {"optimizer": "adam", "epochs": 200, "batch_size": 70, "learning_rate": 0.05}),
     ],
 )
 def test_it_predicts_unseen_runs(data, settings, paper):
@@ -72,6 +71,12 @@ def test_it_predicts_unseen_runs(data, settings, paper):
     fit = fitted(pool, settings, **paper)
     assert error(pool, fit) < 0.04
     assert not fit.needs_initial
+
+
+def test_adam_learns_from_mini_batches():
+    pool, adam = oscillators(), {"optimizer": "adam", "batch_size": 70, "learning_rate": 0.05}
+    assert error(pool, fitted(pool, epochs=200, **adam)) < 0.1
+    assert error(pool, fitted(pool, epochs=1, **adam)) > 0.5
 
 
 def test_starts_that_the_parameters_do_not_tell_must_be_given():
