@@ -79,6 +79,8 @@ class Space:
     mesh: Mesh | None
     truncation: Array | None = None
     """(entries,): the root mean square of what the basis leaves out, if that was measured."""
+    functionals: Weights | None = None
+    """A CSR matrix from a snapshot to the first outputs, filled for those given by weights."""
 
     @cached_property
     def affine(self) -> Array:

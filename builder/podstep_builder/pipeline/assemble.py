@@ -4,9 +4,10 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from podstep.arrays import Array
-from podstep.surrogate import Description, Surrogate
+from podstep.surrogate import Description, Surrogate, Weights
 from podstep.variables import Input, Output, Parameter
 from podstep_builder.basis.modes import Basis
 from podstep_builder.basis.pool import Pool
@@ -34,6 +35,8 @@ class PooledOutputs:
     offset: Array
     gains: Array
     """(outputs, fields), as `scoring.output_gains` gives them."""
+    given: Weights | None
+    """The rows of those from a file of weights, which nothing else in a bundle could tell."""
 
     def __call__(self, coordinates: Array) -> Array:
         return self.offset + coordinates @ self.matrix.T
@@ -50,7 +53,11 @@ def pooled_outputs(pool: Pool, tables: Mapping[str, OutputTable]) -> PooledOutpu
     matrix = np.hstack([functionals[:, field.rows] @ frame for field, frame in frames])
     offset = functionals @ pool.origin.astype(np.float64)
     gains = output_gains(functionals, pool.layout.fields)
-    return PooledOutputs(tables, names, units, matrix, offset, gains)
+    from_file = np.array([name in tables and tables[name].weights is not None for name in names])
+    kept = sparse.csr_array(functionals.multiply(from_file[:, None]))
+    kept.eliminate_zeros()
+    given = Weights(kept.data, kept.indices, kept.indptr) if from_file.any() else None
+    return PooledOutputs(tables, names, units, matrix, offset, gains, given)
 
 
 def assemble(pool: Pool, fit: Fit, outputs: PooledOutputs) -> Surrogate:

@@ -46,7 +46,8 @@ def assess(
                 f"(in float32: {scientific(fitted_error)})."
             )
             precision, fitted_error, exact = "float64", exact, None
-    space = replace(lift(pool, fit.basis), truncation=truncation_by_entry(pool, fit))
+    truncation = truncation_by_entry(pool, fit)
+    space = replace(lift(pool, fit.basis), truncation=truncation, functionals=outputs.given)
     allowed = max(settings.tolerance, fitted_error)
     if precision == "float32" and (loss := float32_loss(replace(surrogate, space=space), allowed)):
         if settings.precision is None:

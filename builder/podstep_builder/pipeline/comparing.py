@@ -4,17 +4,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 from scipy.interpolate import make_interp_spline
 
 from podstep import Model
 from podstep.arrays import Array, Indices
-from podstep.surrogate import Surrogate, Weights
+from podstep.surrogate import Surrogate
 from podstep_builder.basis.resample import resample_inputs
 from podstep_builder.basis.timegrid import is_on_step
 from podstep_builder.pipeline import scoring
 from podstep_builder.pipeline.matching import Rows, stacked
-from podstep_builder.pipeline.provenance import recorded_outputs
+from podstep_builder.pipeline.provenance import recorded_outputs, sparse_matrix
 from podstep_builder.pipeline.replay import Replay, replay_all
 from podstep_builder.report.findings import Comparison, RunScore
 from podstep_builder.runs.run import Layout, Run, Variable
@@ -45,7 +44,7 @@ class Comparer:
     def __init__(self, model: Model, surrogate: Surrogate) -> None:
         assert surrogate.space is not None
         self._model, self._surrogate, self._space = model, surrogate, surrogate.space
-        whole = _matrix(surrogate.space.weights)
+        whole = sparse_matrix(surrogate.space.weights, len(surrogate.space.reference))
         self._weights = [whole[field.rows, field.rows] for field in model.fields]
         self._volumes = np.array([weights.sum() for weights in self._weights])
         layout = Layout(model.fields, tuple(self._weights), "given weights", self._space.mesh)
@@ -188,11 +187,3 @@ def _at_times(replay: Replay, steps: Array) -> tuple[Indices, Replay, bool]:
     spline = make_interp_spline(grid, np.hstack(parts), degree, check_finite=False)
     coefficients, outputs = np.hsplit(spline(steps), [replay.coefficients.shape[1]])
     return np.arange(len(steps)), replace(replay, coefficients=coefficients, outputs=outputs), True
-
-
-def _matrix(weights: Weights) -> sparse.csr_array:
-    if weights.columns is None or weights.row_starts is None:
-        return sparse.diags_array(np.array(weights.values), format="csr")
-    size = len(weights.row_starts) - 1
-    parts = (weights.values, weights.columns, weights.row_starts)
-    return sparse.csr_array(parts, shape=(size, size), copy=True)

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from podstep import PodstepError
 from podstep.arrays import Array
-from podstep.surrogate import Surrogate
+from podstep.surrogate import Surrogate, Weights
 from podstep_builder.basis.pool import Pool
 from podstep_builder.fit.result import Fit
 from podstep_builder.pipeline.options import checked
@@ -49,9 +49,9 @@ def recorded_singular_values(record: Mapping[str, Any]) -> Array:
 
 
 def recorded_outputs(surrogate: Surrogate, layout: Layout) -> tuple[sparse.csr_array, list[str]]:
-    """Return the functionals (outputs, entries) that the record defines, and the other outputs.
+    """Return the functionals (outputs, entries) that the bundle defines, and the other outputs.
 
-    Those others, such as one whose weights were in a file, have a row of zeros.
+    Those others, which only a bundle from elsewhere has, get a row of zeros.
     """
     record = surrogate.description.provenance.get("outputs")
     # One at a time, so that a table which cannot be used costs only its own output.
@@ -66,6 +66,17 @@ def recorded_outputs(surrogate: Surrogate, layout: Layout) -> tuple[sparse.csr_a
                 names, _, matrix = output_functionals(tables, layout)
                 rows |= {name: matrix[[i]] for i, name in enumerate(names)}
     wanted = [output.name for output in surrogate.description.outputs]
+    if given := surrogate.space and surrogate.space.functionals:
+        stored = sparse_matrix(given, layout.fields[-1].stop)
+        rows |= {wanted[i]: stored[[i]] for i in np.flatnonzero(np.diff(stored.indptr))}
     zero = sparse.csr_array((1, layout.fields[-1].stop))
     stack = sparse.vstack([zero, *(rows.get(name, zero) for name in wanted)], format="csr")
     return stack[1:], [name for name in wanted if name not in rows]
+
+
+def sparse_matrix(weights: Weights, columns: int) -> sparse.csr_array:
+    """Return a bundle's diagonal or CSR matrix as a copy that SciPy may change."""
+    if weights.columns is None or weights.row_starts is None:
+        return sparse.diags_array(np.array(weights.values), format="csr")
+    parts = (weights.values, weights.columns, weights.row_starts)
+    return sparse.csr_array(parts, shape=(len(weights.row_starts) - 1, columns), copy=True)

@@ -34,7 +34,9 @@ _SELF_TEST = ("parameters", "inputs", "states", "outputs")
 _MESH = ("points", "connectivity", "offsets", "cell_types")
 _WEIGHTS = ("values", "columns", "row_starts")
 _BY_ENTRY = ("basis", "reference", "truncation")
-_SPACE = {*_BY_ENTRY, *(f"weights/{n}" for n in _WEIGHTS), *(f"mesh/{n}" for n in _MESH)}
+_MATRICES = ("weights", "functionals")
+_SPACE = {*_BY_ENTRY, *(f"mesh/{n}" for n in _MESH)}
+_SPACE |= {f"{matrix}/{n}" for matrix in _MATRICES for n in _WEIGHTS}
 _BESIDE_STEPPER = {
     "outputs/matrix": "output_matrix",
     "outputs/offset": "output_offset",
@@ -75,6 +77,7 @@ def to_arrays(surrogate: Surrogate, self_test: SelfTest) -> Arrays:
     if space is not None:
         groups += [("", space, _BY_ENTRY), ("weights/", space.weights, _WEIGHTS)]
         groups += [("mesh/", space.mesh, _MESH)] if space.mesh else []
+        groups += [("functionals/", space.functionals, _WEIGHTS)] if space.functionals else []
     for prefix, record, names in groups:
         arrays |= {prefix + name: getattr(record, name) for name in names}
     return {name: array for name, array in arrays.items() if array is not None}
@@ -111,17 +114,23 @@ def to_self_test(arrays: Arrays, contents: Contents) -> SelfTest:
 
 def to_space(arrays: Arrays) -> Space:
     """Return the space, once sure that none of its indices points outside an array."""
-    columns, row_starts = arrays.get("weights/columns"), arrays.get("weights/row_starts")
-    weights = Weights(arrays["weights/values"], columns, row_starts)
-    if weights.columns is not None and weights.row_starts is not None:
-        _check_indices("weights/columns", weights.columns, len(arrays["reference"]))
-        _check_starts("weights/row_starts", weights.row_starts, len(weights.columns))
+    weights = _to_matrix(arrays, "weights")
+    functionals = _to_matrix(arrays, "functionals") if "functionals/values" in arrays else None
     mesh = None
     if "mesh/points" in arrays:
         mesh = Mesh(*(arrays[f"mesh/{name}"] for name in _MESH))
         _check_indices("mesh/connectivity", mesh.connectivity, len(mesh.points))
         _check_starts("mesh/offsets", mesh.offsets, len(mesh.connectivity))
-    return Space(arrays["basis"], arrays["reference"], weights, mesh, arrays.get("truncation"))
+    truncation = arrays.get("truncation")
+    return Space(arrays["basis"], arrays["reference"], weights, mesh, truncation, functionals)
+
+
+def _to_matrix(arrays: Arrays, name: str) -> Weights:
+    columns, row_starts = arrays.get(f"{name}/columns"), arrays.get(f"{name}/row_starts")
+    if columns is not None and row_starts is not None:
+        _check_indices(f"{name}/columns", columns, len(arrays["reference"]))
+        _check_starts(f"{name}/row_starts", row_starts, len(columns))
+    return Weights(arrays[f"{name}/values"], columns, row_starts)
 
 
 def check_values(name: str, array: NDArray[Any]) -> None:
@@ -165,6 +174,9 @@ def check_shapes(
             expect("weights/row_starts", entries + 1)
         else:
             expect("weights/values", entries)
+        if any(name.startswith("functionals/") for name in headers):
+            expect("functionals/columns", *expect("functionals/values", many))
+            expect("functionals/row_starts", range(1, q + 2))
         if any(name.startswith("mesh/") for name in headers):
             expect("mesh/points", many, some)
             expect("mesh/connectivity", many)

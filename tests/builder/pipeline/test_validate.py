@@ -5,9 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+import podstep
+import rod
 from podstep import PodstepError
 from podstep.variables import Field
-from podstep_builder import validate
+from podstep_builder import build, validate
 from podstep_builder.bundle import write_bundle
 from synthetic import random_surrogate
 
@@ -137,3 +139,17 @@ def test_a_plane_vector_may_come_with_a_third_component(tmp_path):
     write_bundle(vector, tmp_path / "v.podstep")
     padded = np.pad(snapshots().reshape(2, 25, 15, 2), [(0, 0)] * 3 + [(0, 1)])
     assert score(tmp_path / "v.podstep", {"v": padded})["max"] < 1e-5
+
+
+def test_an_output_from_a_file_of_weights_is_scored_on_the_truth(tmp_path):
+    zigzag = (-1.0) ** np.arange(25)
+    np.save(tmp_path / "w.npy", zigzag)
+    outputs = {"middle": {"node": 12}, "flux": {"weights": tmp_path / "w.npy"}}
+    runs = rod.runs(3)
+    result = build(runs, tmp_path, outputs=outputs, effort="quick", tolerance=1e-2)
+    (tmp_path / "w.npy").unlink()
+    runs["snapshots"][:, 1:] += 0.1 * zigzag
+    replayed = podstep.load(result.bundle).rollout(runs["parameters"], runs["inputs"])
+    expected = np.abs(replayed.outputs["flux"] - runs["snapshots"] @ zigzag).max()
+    assert expected > 2
+    assert validate(result.bundle, runs).figures["outputs"][1]["peak"] == pytest.approx(expected)
