@@ -58,8 +58,7 @@ def reconstruct(bundle: Bundle, coefficients: Array, name: str | None, nodes: Ch
         # One product, because here converting and adding the reference would cost more than it.
         rows = np.empty((*coefficients.shape[:-1], rank + 1))
         rows[..., :rank], rows[..., rank] = coefficients, 1.0
-        snapshots: Array = rows @ space.affine
-        return snapshots
+        return rows @ space.affine
     basis, reference = _part(bundle, basis, name, nodes), _part(bundle, reference, name, nodes)
     count = coefficients.size // rank * reference.size
     try:
@@ -67,7 +66,7 @@ def reconstruct(bundle: Bundle, coefficients: Array, name: str | None, nodes: Ch
             raise MemoryError
         rows = coefficients.reshape(-1, rank).astype(basis.dtype, copy=False)
         # The sum is in float64, where an offset such as 101325 Pa costs the deviation no digits.
-        values = (rows @ basis.reshape(-1, rank).T).astype(np.float64, copy=False)
+        values: Array = (rows @ basis.reshape(-1, rank).T).astype(np.float64, copy=False)
     except MemoryError:
         raise PodstepError(
             f"The field would have {count:,} values, which is past the free memory or the limit "
