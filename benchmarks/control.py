@@ -114,8 +114,10 @@ def observer(bundle, folder, runs=24):
             inside.append(np.mean(abs(ekf.field() - snapshot) < 2 * ekf.field_std()))
         found = ekf.get_state().parameters
         padded = np.pad(readings, ((0, 0), (len(names) - 4, 0)), constant_values=np.nan)
-        given = [np.float32(a) for a in (guess, start, powers, padded, np.full(len(names), 0.2))]
-        in_c = library.observe(100, *(array.ctypes for array in given))
+        in_c, noise = np.inf, np.full(len(names), 0.2)
+        for _ in range(10):
+            given = [np.float32(array) for array in (guess, start, powers, padded, noise)]
+            in_c = np.minimum(in_c, library.observe(100, *(array.ctypes for array in given)))
         scores.append(
             {
                 "Last field's error, K RMS": np.sqrt(np.mean((ekf.field() - snapshots[-1]) ** 2)),
@@ -161,23 +163,18 @@ def mpc(bundle, _, seeds=3):
     runs = [example.steer(bundle, SEED + seed) for seed in range(seeds)]
     temperatures, powers, seconds = map(np.array, zip(*runs, strict=True))
     misses = abs(temperatures[..., example.CENTRE] - example.REFERENCE)[:, example.SETTLED]
-    # The full model is given the plant's true state and parameters, at three steps of one run.
-    decide, slow, apart = example.controller(*full_model(example)), [], []
-    for k in (15, 45, 75):
-        before = time.process_time()
-        chosen = decide(
-            temperatures[0, k - 1], [*example.TRUE.values()], example.REFERENCE[k], powers[0, k - 1]
-        )
-        slow.append(time.process_time() - before)
-        apart.append(abs(chosen - powers[0, k]).max())
-    fast = np.median(seconds)
+    # The full model is slow, so it solves one step: on the cap, from the plant's true state.
+    k, decide = 15, example.controller(*full_model(example))
+    given = temperatures[0, k - 1], [*example.TRUE.values()], example.REFERENCE[k], powers[0, k - 1]
+    chosen, slow = decide(*given)
     rows = [
         ["Off the reference, in the last 20 s at each level", f"{misses.max():.2f} K"],
         ["Above the cap, at any node and step", f"{temperatures.max() - example.CAP:.2f} K"],
-        ["Median solve on the reduced model", f"{1e3 * fast:.0f} ms"],
-        ["Median solve on the full model, of 1,089 nodes", f"{1e3 * np.median(slow):,.0f} ms"],
-        ["Ratio", f"{np.median(slow) / fast:.0f}"],
-        ["Largest difference between their powers", f"{max(apart):.2f} W"],
+        ["Median solve on the reduced model", f"{1e3 * np.median(seconds):.0f} ms"],
+        [f"Step {k} on the reduced model", f"{1e3 * seconds[0, k]:.0f} ms"],
+        [f"Step {k} on the full model, of 1,089 nodes", f"{1e3 * slow:,.0f} ms"],
+        ["Ratio", f"{slow / seconds[0, k]:.0f}"],
+        ["Difference between their powers", f"{abs(chosen - powers[0, k]).max():.2f} W"],
     ]
     return [f"Over {seeds} runs", "Measured"], rows
 

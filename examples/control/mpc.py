@@ -8,7 +8,6 @@ observer that starts with both parameters 30% off. No sensor lies at the centre.
 
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import casadi as ca
@@ -34,9 +33,8 @@ HOT = np.flatnonzero(np.linalg.norm(POINTS[:, None] - plate.HEATERS, axis=2).min
 
 
 def controller(defect, watched):
-    """Return a function from the state, the parameters and the reference to the next powers.
+    """Return a function from (state, parameters, reference, last powers) to (powers, CPU seconds).
 
-    It also takes the last powers, since it is slow to change them.
     `defect(state, parameters, powers, next_state)` is zero for a step that the model would take,
     and `watched(state)` gives the temperature at the centre, then at the hot nodes.
     """
@@ -54,13 +52,14 @@ def controller(defect, watched):
     opti.subject_to(ca.vec(seen[1:, :] - ca.repmat(excess, len(HOT))) <= CAP)
     opti.subject_to([opti.bounded(0, ca.vec(powers), MOST_POWER), excess >= 0])
     ipopt = {"print_level": 0, "sb": "yes", "tol": 1e-5, "mu_strategy": "adaptive"}
-    opti.solver("ipopt", {"print_time": False, "expand": True}, ipopt)
+    opti.solver("ipopt", {"expand": True, "print_time": False, "record_time": True}, ipopt)
 
     def decide(*values):
         for symbol, value in zip(given, values, strict=True):
             opti.set_value(symbol, value)
         opti.set_initial(states, ca.repmat(values[0], 1, HORIZON))
-        return opti.solve().value(powers)[:, 0].clip(0, MOST_POWER)
+        solution = opti.solve()
+        return solution.value(powers)[:, 0].clip(0, MOST_POWER), solution.stats()["t_proc_total"]
 
     return decide
 
@@ -89,9 +88,8 @@ def steer(bundle=DEMO, seed=0):
     temperature, powers, log = np.full(len(POINTS), plate.AMBIENT), np.zeros(2), []
     for reference in REFERENCE:
         observer.correct(temperature[nodes] + rng.normal(0, NOISE, 4))
-        estimate, before = observer.get_state(), time.process_time()
-        powers = decide(estimate.state, estimate.parameters, reference, powers)
-        seconds = time.process_time() - before
+        estimate = observer.get_state()
+        powers, seconds = decide(estimate.state, estimate.parameters, reference, powers)
         observer.predict(powers)
         temperature = half_step(half_step(temperature, powers), powers)
         log.append((temperature, powers, seconds))
