@@ -119,6 +119,6 @@ def test_a_failed_export_says_why_and_keeps_the_earlier_file(tmp_path, monkeypat
     with pytest.raises(podstep.PodstepError, match="it is a folder"):
         write_fmu(bundle, tmp_path, name="sample")
     monkeypatch.setitem(sys.modules, "ziglang", None)
-    with pytest.raises(podstep.PodstepError, match=r"ziglang.*podstep\[fmu\]"):
+    with pytest.raises(podstep.PodstepError, match=r"ziglang.*pip install.*\[fmu\]"):
         write_fmu(bundle, path, name="sample")
     assert (path.read_bytes(), set(tmp_path.iterdir())) == (earlier, files)
