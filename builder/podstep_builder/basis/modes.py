@@ -62,17 +62,42 @@ def pod(pool: Pool, runs: Sequence[PooledRun]) -> Basis:
     reference = mean_start(runs)
     scales = field_scales(pool, runs, reference)
     deviations = [(run.coordinates - reference) / scales for run in runs]
-    weights = run_weights(np.array([np.linalg.norm(block) for block in deviations]))
-    triangle = np.zeros((0, len(scales)))
-    for first in range(0, len(runs), 32):
+    values, directions = _weighted_svd(deviations, run_weights(_norms(deviations)))
+    return Basis(reference, directions * scales[:, None], scales, values)
+
+
+def refined(basis: Basis, runs: Sequence[PooledRun], rank: int) -> Basis:
+    """Return `rank` modes that lower the mean of the runs' errors, where POD lowers their squares.
+
+    It is the mean that the tolerance bounds. Two rounds of reweighted least squares get most of
+    the gain. The singular values stay those of the POD.
+    """
+    deviations = [(run.coordinates - basis.reference) / basis.scales for run in runs]
+    even = run_weights(_norms(deviations))
+    directions = basis.modes[:, :rank] / basis.scales[:, None]
+    for _ in range(2):
+        errors = even * _norms([block - block @ directions @ directions.T for block in deviations])
+        # Without a floor, a few runs would be fitted exactly at the cost of all the others.
+        emphasis = np.maximum(errors / (errors.mean() or 1), 0.3) ** -0.5
+        directions = _weighted_svd(deviations, even * emphasis)[1][:, :rank]
+    return replace(basis, modes=directions * basis.scales[:, None])
+
+
+def _weighted_svd(blocks: Sequence[Array], weights: Array) -> tuple[Array, Array]:
+    """Return the singular values and right vectors of the weighted blocks, one above the other."""
+    triangle = np.zeros((0, blocks[0].shape[1]))
+    for first in range(0, len(blocks), 32):
         chunk = slice(first, first + 32)
-        blocks = [w * block for w, block in zip(weights[chunk], deviations[chunk], strict=True)]
-        triangle = np.linalg.qr(np.vstack([triangle, *blocks]), mode="r")
+        rows = [weight * block for weight, block in zip(weights[chunk], blocks[chunk], strict=True)]
+        triangle = np.linalg.qr(np.vstack([triangle, *rows]), mode="r")
     _, values, directions = np.linalg.svd(triangle, full_matrices=False)
     # Signed by the data, not by LAPACK, so that a change of units gives the same coefficients.
-    signs = np.sign(sum(((block @ directions.T) ** 3).sum(axis=0) for block in deviations))
-    modes = directions.T * np.where(signs == 0, 1, signs) * scales[:, None]
-    return Basis(reference, modes, scales, values)
+    signs = np.sign(sum(((block @ directions.T) ** 3).sum(axis=0) for block in blocks))
+    return values, directions.T * np.where(signs == 0, 1, signs)
+
+
+def _norms(blocks: Sequence[Array]) -> Array:
+    return np.array([np.linalg.norm(block) for block in blocks])
 
 
 def mean_start(runs: Sequence[PooledRun]) -> Array:

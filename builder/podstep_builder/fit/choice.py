@@ -11,8 +11,6 @@ from podstep_builder.fit.structure import best_interpolation, best_state_map
 from podstep_builder.fit.training import Model, Trainer
 from podstep_builder.study.settings import FitSettings
 
-FINE_PROBES = 400
-
 
 def choose(
     search: Search, final: Trainer, form: Form, settings: FitSettings, may_interpolate: bool
@@ -44,14 +42,14 @@ def _refit(candidate: Candidate, judge: Trainer, final: Trainer) -> Model:
     """Train the recipe on all the fitted runs, and check its stability more finely."""
     recipe = candidate.recipe
     hidden = _turned(candidate.models[0].dynamics, judge, final) if recipe.width else None
-    best = final.train(recipe, hidden, FINE_PROBES)
+    best = final.train(recipe, hidden, final=True)
     gap = final.score(best).gap
     # A rollout can be sensitive where the one-step loss is not, so a refit may turn out worse.
     for factor in (3, 1 / 3, 10):
         if gap <= 2 * candidate.score.gap and best.stable >= recipe.stabilised:
             break
         prior = replace(recipe.prior, noise=factor * recipe.prior.noise)
-        other = final.train(replace(recipe, prior=prior), hidden, FINE_PROBES)
+        other = final.train(replace(recipe, prior=prior), hidden, final=True)
         other_gap = final.score(other).gap
         if other_gap < gap * 3.0 ** (other.stable - best.stable):
             best, gap = other, other_gap

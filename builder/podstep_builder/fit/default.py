@@ -8,7 +8,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from podstep import PodstepError
-from podstep_builder.basis.modes import Basis, pod
+from podstep_builder.basis.modes import Basis, pod, refined
 from podstep_builder.basis.pool import Pool, PooledRun
 from podstep_builder.fit.choice import choose
 from podstep_builder.fit.dynamics import Form
@@ -28,7 +28,7 @@ from podstep_builder.trajectories import project_runs
 MOST_FEATURES = 300
 MOST_RUNS = 1500
 """A stepper is fitted to at most this many runs, evenly picked. The basis takes them all."""
-MARGIN = 0.85
+MARGIN = 0.75
 """The share of the tolerance to aim for, since fresh runs differ from those that chose."""
 
 
@@ -47,7 +47,11 @@ def _fit(pool: Pool, settings: FitSettings, budget: Budget) -> Fit:
     whole = pod(pool, _runs(pool, split.fitted))
     bases = [pod(pool, _runs(pool, fold.train)) for fold in split.folds]
     rank, noise, notes = _rank_and_noise(pool, split, whole, bases, settings)
-    basis = whole.truncated(rank)
+
+    def cut(basis: Basis, runs: Sequence[int]) -> Basis:
+        return refined(basis, _runs(pool, runs), max(1, min(rank, usable_rank(basis))))
+
+    basis = cut(whole, split.fitted)
     to_floor = settings.rank is not None and "tolerance" not in settings.model_fields_set
     aim = projection_error(pool, basis, split.fitted) if to_floor else settings.tolerance
     enough = max(0.1 * aim, 0.2 * noise, 1e-7)
@@ -63,7 +67,6 @@ def _fit(pool: Pool, settings: FitSettings, budget: Budget) -> Fit:
     needs_initial = fit_start(features, form.degrees, data.coefficients[0], enough)[1]
 
     def trainer(basis: Basis, runs: Sequence[PooledRun], held: Sequence[PooledRun]) -> Trainer:
-        basis = basis.truncated(max(1, min(rank, usable_rank(basis))))
         data = project_runs(runs, basis)
         return Trainer(
             pool, basis, data, held, needs_initial, enough, limits, budget, settings.seed
@@ -71,7 +74,9 @@ def _fit(pool: Pool, settings: FitSettings, budget: Budget) -> Fit:
 
     final = trainer(basis, fitted, _runs(pool, split.fitted, 64))
     twins = [
-        trainer(basis, _runs(pool, fold.train, MOST_RUNS), _runs(pool, fold.held, 64))
+        trainer(
+            cut(basis, fold.train), _runs(pool, fold.train, MOST_RUNS), _runs(pool, fold.held, 64)
+        )
         for basis, fold in zip(bases, split.folds, strict=True)
     ]
     driven = bool(form.input_scaling.gain.any())

@@ -11,7 +11,7 @@ from podstep_builder.basis.modes import Basis, field_errors
 from podstep_builder.basis.pool import Pool
 
 SHARE_OF_TOLERANCE = 0.6
-"""What the basis may spend. Errors add in quadrature, which leaves the stepper 0.8."""
+"""What the basis may spend. Errors add in quadrature, so the stepper is left about as much."""
 MOST_RUNS = 64
 
 

@@ -88,10 +88,11 @@ class Search:
         noise = float(np.clip(0.02 * linear.score.gap, 3e-5, 3e-3))
         first = self.evaluate(Recipe(form, Prior(noise), self.widths[0]))
         quieter, louder = self._noise_moves(3)
-        moves = [quieter, self._terms(1, 1), self._wider, _again, self._terms(0, 1), louder]
         # Noise can hide what more units would gain, and too few units what less noise would.
         bolder = _both(quieter, self._wider)
-        return self._climb(first, [*moves, _smoother, self._terms(-1, -1), bolder], share)
+        likely = [quieter, self._terms(1, 1), bolder, _again, self._wider]
+        others = [self._terms(0, 1), louder, _smoother, self._terms(-1, -1)]
+        return self._climb(first, [*likely, *others], share)
 
     def polished(self, candidate: Candidate) -> Candidate:
         """Return the candidate after training on whole rollouts, if that helps."""

@@ -75,8 +75,11 @@ class Trainer:
         form = replace(recipe.form, rank=self.basis.rank)
         return LeastSquares(form, samples_of(form, self.data).from_step(form.memory), recipe.prior)
 
-    def train(self, recipe: Recipe, hidden: Array | None = None, probes: int = 48) -> Model:
-        """Fit the weights, taking up the given hidden layer and adding units to it as needed."""
+    def train(self, recipe: Recipe, hidden: Array | None = None, *, final: bool = False) -> Model:
+        """Fit the weights, taking up the given hidden layer and adding units to it as needed.
+
+        A `final` fit trains longer, and checks its stability at more points.
+        """
         whole = self.problem(recipe)
         if recipe.interpolating:
             dynamics = interpolate(whole.form, self.data, self.enough)
@@ -91,7 +94,7 @@ class Trainer:
                 units[:, : hidden.shape[1]] = hidden
             # New units take longer to find their place than old ones to adjust.
             grown = hidden is not None and 0 < hidden.shape[1] < recipe.width
-            iterations = self.limits.iterations * (2 if grown else 1)
+            iterations = self.limits.iterations * (2 if grown or final else 1)
             solution = train_hidden(problem, units, iterations, self.budget)
             dynamics, factor = solution.dynamics, solution.factor
         else:
@@ -100,7 +103,7 @@ class Trainer:
         def made_stable(dynamics: Dynamics) -> tuple[Dynamics, bool]:
             if not recipe.stabilised:
                 return dynamics, False
-            points = probe_features(dynamics.form, probes)
+            points = probe_features(dynamics.form, 400 if final else 48)
             return stabilise(dynamics, factor, points, self.data.horizon, self.budget)
 
         dynamics, stable = made_stable(dynamics)
