@@ -71,6 +71,9 @@ class Search:
             improved = latest.badness < 0.9 * best.badness or self.is_met(latest)
             best, failures = (latest, 0) if improved else (best, failures + 1)
         moves = [self._terms(0, 1), self._terms(-1, 0), _smoother, *self._noise_moves(3)]
+        if self.is_met(best):
+            # These moves leave the cost of a step as it is, so any gain from them is free.
+            return replace(self, aim=0)._climb(best, [*moves, self._terms(1, 1)], share)
         return self._climb(best, moves, share)
 
     def network(self, linear: Candidate, share: float) -> Candidate:
