@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from itertools import accumulate, pairwise
 
 from podstep.arrays import Array
-from podstep_builder.runs.run import Layout, Role, Variable
+from podstep_builder.runs.run import Layout, Variable
+from podstep_builder.study.tables import Role
 
 
 @dataclass(frozen=True, eq=False)

@@ -32,8 +32,9 @@ def run_bundle(
     """Replay the bundle, and write the result to `out`, or else print its outputs."""
     if out is not None and out.suffix.lower() not in SUFFIXES:
         raise PodstepError(f"Cannot tell the format of {out}. End it in {', '.join(SUFFIXES)}.")
-    if out is not None and inputs is not None and out.resolve() == inputs.resolve():
-        raise PodstepError(f"{out} holds the inputs, which would be lost. Give another name.")
+    for what, file in (("inputs", inputs), ("initial state", initial)):
+        if out is not None and file is not None and out.resolve() == Path(file).resolve():
+            raise PodstepError(f"{out} holds the {what}, which would be lost. Give another name.")
     model, bundle = podstep.load(path), open_bundle(path)
     constants = known_constants(assignments(values), (*model.parameters, *model.inputs))
     parameters = np.array(_constant(model.parameters, constants, "Give each parameter a value"))

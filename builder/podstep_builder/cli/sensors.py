@@ -7,7 +7,7 @@ from typing import Any
 import podstep
 from podstep import PodstepError
 from podstep_builder.pipeline.place_sensors import Place
-from podstep_builder.report.wording import printable
+from podstep_builder.report.wording import columns, printable
 
 
 def coordinates(text: str) -> list[float]:
@@ -33,8 +33,7 @@ def listing(places: list[Place], bundle: Path, out: Path | None, *, as_json: boo
         return json.dumps(rows, indent=1)
     keys = [k for k in ("output", "field", "component", "node", "at") if any(k in r for r in rows)]
     cells = [keys, *([_cell(row.get(key, "")) for key in keys] for row in rows)]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+    return columns(cells)
 
 
 def _cell(value: object) -> str:

@@ -9,9 +9,7 @@ from scipy import sparse
 from podstep.arrays import Array
 from podstep.mesh import Mesh
 from podstep.variables import Field
-
-Role = Literal["train", "validation", "test"]
-"""Fitted to; used to choose between steppers; only measured on."""
+from podstep_builder.study.tables import Role
 
 
 @dataclass(frozen=True)

@@ -8,14 +8,14 @@ from numpy.typing import ArrayLike
 
 from podstep import PodstepError
 from podstep.arrays import Array
-from podstep_builder.runs.run import Case, Role, Source, Variable
+from podstep_builder.runs.run import Case, Source, Variable
 from podstep_builder.runs.solvers.cases import Solver, SolverCase
 from podstep_builder.runs.solvers.python import python_solver
 from podstep_builder.study import Study
 from podstep_builder.study.data import DataOptions
 from podstep_builder.study.design import design, input_signals
 from podstep_builder.study.loading import path_in
-from podstep_builder.study.tables import InputTable, ParameterTable
+from podstep_builder.study.tables import InputTable, ParameterTable, Role
 from podstep_builder.text import match_name, suggestion
 
 

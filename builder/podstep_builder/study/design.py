@@ -3,7 +3,6 @@
 import hashlib
 import math
 from collections import Counter
-from typing import Literal
 
 import numpy as np
 
@@ -12,16 +11,14 @@ from podstep.arrays import Array
 from podstep_builder.study import sampling
 from podstep_builder.study.signals import random_steps
 from podstep_builder.study.study import Study
-from podstep_builder.study.tables import MOST_RUNS
-
-Purpose = Literal["train", "validation", "test"]
+from podstep_builder.study.tables import MOST_RUNS, Role
 
 FEWEST_HELD_OUT = 8
-_STREAMS: dict[Purpose, int] = {"train": 0, "validation": 1, "test": 2}
+_STREAMS: dict[Role, int] = {"train": 0, "validation": 1, "test": 2}
 
 
-def design(study: Study, seed: int) -> dict[Purpose, Array]:
-    """Return the (runs, parameters) of each purpose, from streams that owe nothing to another."""
+def design(study: Study, seed: int) -> dict[Role, Array]:
+    """Return the (runs, parameters) of each role, from streams that owe nothing to another."""
     tables = list(study.parameters.values())
     varies = np.array([bool(t.range and t.range[0] < t.range[1]) for t in tables], dtype=bool)
 
@@ -40,20 +37,20 @@ def design(study: Study, seed: int) -> dict[Purpose, Array]:
         if study.inputs or not (train == row).all(axis=1).any():
             train = np.vstack([train, row])
 
-    runs: dict[Purpose, Array] = {"train": train}
+    runs: dict[Role, Array] = {"train": train}
     spare = max(FEWEST_HELD_OUT, round(len(train) / 5))
     if study.budget is not None:
         spare = min(max(FEWEST_HELD_OUT, study.budget // 7), study.budget // 5)
-    counts: dict[Purpose, int | None] = {
+    counts: dict[Role, int | None] = {
         "validation": study.sampling.validation,
         "test": study.sampling.test,
     }
-    for purpose, count in counts.items():
-        rng = _stream(seed, purpose)
-        runs[purpose] = values(sampling.sobol(spare if count is None else count, varies.sum(), rng))
+    for role, count in counts.items():
+        rng = _stream(seed, role)
+        runs[role] = values(sampling.sobol(spare if count is None else count, varies.sum(), rng))
 
     if study.budget is not None and study.budget < sum(map(len, runs.values())):
-        asked = ", ".join(f"{len(points)} to {purpose}" for purpose, points in runs.items())
+        asked = ", ".join(f"{len(points)} to {role}" for role, points in runs.items())
         raise PodstepError(
             f"{study.path}: `sampling.budget` is {study.budget}, but the study starts with more "
             f"runs than that ({asked}). Raise it, or start with fewer."
@@ -61,7 +58,7 @@ def design(study: Study, seed: int) -> dict[Purpose, Array]:
     return runs
 
 
-def input_signals(study: Study, parameters: Array, purpose: Purpose, seed: int) -> list[Array]:
+def input_signals(study: Study, parameters: Array, role: Role, seed: int) -> list[Array]:
     """Return (saved steps + 1, inputs) for each row of parameters.
 
     A signal follows from its run's parameters, not from its place in the list, so that it stays
@@ -75,7 +72,7 @@ def input_signals(study: Study, parameters: Array, purpose: Purpose, seed: int) 
     for row in parameters:
         point = int.from_bytes(hashlib.sha256(row.tobytes()).digest()[:8])
         seen[point] += 1
-        rng = _stream(seed, purpose, point, seen[point])
+        rng = _stream(seed, role, point, seen[point])
         signals.append(random_steps(list(study.inputs.values()), steps, rng))
     return signals
 
@@ -100,6 +97,6 @@ def _training_points(study: Study, varies: list[bool], rng: np.random.Generator)
     return method(count, dimension, rng)
 
 
-def _stream(seed: int, purpose: Purpose, *branch: int) -> np.random.Generator:
-    sequence = np.random.SeedSequence(seed, spawn_key=(_STREAMS[purpose], *branch))
+def _stream(seed: int, role: Role, *branch: int) -> np.random.Generator:
+    sequence = np.random.SeedSequence(seed, spawn_key=(_STREAMS[role], *branch))
     return np.random.default_rng(sequence)

@@ -19,6 +19,8 @@ from podstep.arrays import Array
 MOST_RUNS = 100_000
 MOST_STEPS = 10_000_000
 
+Role = Literal["train", "validation", "test"]
+"""Of a run: fitted to; used to choose between steppers; only measured on."""
 RunCount = Annotated[int, Field(ge=0, le=MOST_RUNS)]
 
 

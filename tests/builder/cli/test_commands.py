@@ -148,6 +148,7 @@ def test_a_written_out_example_is_taken_with_its_edits():
         (f"run m.podstep {VALUES} --steps 9999999999", "limit"),
         ("run absent.podstep", "absent.podstep"),
         ("export m.podstep --to bundle -o m.podstep --no-field", "would be lost"),
+        (f"run m.podstep {VALUES} --initial a.npz -o a.npz", "would be lost"),
         ("export m.podstep --to bundle -o n.podstep --fmi 3", "--to fmu"),
         ("export m.podstep --to c -o m.podstep", "m.podstep"),
         ("validate m.podstep plate --threshold -1", "relative error"),

@@ -98,7 +98,7 @@ def arranged(
         listed = " or ".join(_option(axes) for axes in choices[:4])
         raise PodstepError(
             f"{subject}, and nothing tells which axis is which. Save the times, parameters and "
-            f"points beside it, or set {listed} under [data] in a study file."
+            f"points beside it, or set {listed}, with --axes or in a study's [data]."
         )
     return replace(first, notes=(f"{subject}. {_taken(first.axes)}",), inferred=rival is not None)
 
@@ -151,8 +151,8 @@ def stack_of(
         if points and found.nodes % points == 0:
             raise PodstepError(
                 f"{place}: each snapshot has {found.nodes} values for {points} points. If it holds "
-                f"fields end to end, set `stack = {found.nodes // points}` under [data] in a study "
-                "file. If it holds a vector, save it as (runs, times, nodes, components)."
+                f"fields end to end, set `stack = {found.nodes // points}`, with --stack or in a "
+                "study's [data]. Save a vector as (runs, times, nodes, components)."
             )
     if isinstance(stack, int) and found.nodes % stack == 0:
         return (_equal(found, stack) if stack > 1 else ()), notes

@@ -74,7 +74,8 @@ def _rises(table: Table, column: int) -> bool:
     if not all(is_number(cells[column]) for _, cells in table.rows()):
         return False
     gaps = np.diff(table.numbers([column])[:, 0])
-    return bool((gaps >= 0).all() and gaps.any())
+    # In a row for each node, what rises from every row to the next is a field.
+    return bool((gaps >= 0).all() and gaps.any() and not (gaps.all() and coordinate_columns(table)))
 
 
 def data_columns(table: Table) -> list[int]:

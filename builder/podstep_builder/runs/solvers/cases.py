@@ -10,9 +10,10 @@ from typing import Any, Protocol
 
 from podstep import PodstepError
 from podstep.arrays import Array
-from podstep_builder.runs.run import Role, Run, RunFailedError
+from podstep_builder.runs.run import Run, RunFailedError
 from podstep_builder.study import Study
 from podstep_builder.study.signals import on_solver_steps
+from podstep_builder.study.tables import Role
 
 KEY_FORMAT = 1
 """Raised whenever podstep would make another run from the same solver and study."""

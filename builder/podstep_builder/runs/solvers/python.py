@@ -127,9 +127,11 @@ def _chosen(target: Any, offered: dict[str, Any], needed: Sequence[str]) -> dict
     for name, argument in taken.items():
         variadic = argument.kind in (argument.VAR_KEYWORD, argument.VAR_POSITIONAL)
         if name not in offered and argument.default is argument.empty and not variadic:
+            remedy = f"Rename it, or add it to `solver.options`. {suggestion(name, offered)}"
+            if name in offered.get("parameters", ()):
+                remedy = f'Take `parameters`, and read `parameters["{name}"]`.'
             raise PodstepError(
-                f"arguments go by name, and podstep has no `{name}` to give. Rename it, or add it "
-                f"to `solver.options`. {suggestion(name, offered)}"
+                f"arguments go by name, and podstep has no `{name}` to give. {remedy}"
             )
     if any(argument.kind is argument.VAR_KEYWORD for argument in taken.values()):
         return offered

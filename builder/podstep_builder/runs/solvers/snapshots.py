@@ -64,6 +64,8 @@ def stacked(result: Any, time: TimeTable, declared: Sequence[str], chosen: Seque
 
 def _one_by_one(result: Any, expected: int, notes: list[str]) -> Iterator[Any]:
     if isinstance(result, Mapping):
+        if {"t", "y", "success"} <= result.keys():
+            raise PodstepError("it returns all that `solve_ivp` does. Return its `y` alone.")
         series = {name: _time_first(np.asarray(v), expected, notes) for name, v in result.items()}
         return ({name: values[k] for name, values in series.items()} for k in range(expected))
     if hasattr(result, "__array__"):
@@ -105,6 +107,10 @@ def _fields(snapshot: Any, declared: Sequence[str], chosen: Sequence[str]) -> di
     for name in (*declared, *chosen):
         if (name not in given and name in declared) or match_name(name, given) is None:
             raise PodstepError(f"it gives no field `{name}`. {suggestion(name, given)}")
+    # A solver often hands back the time with its fields.
+    for name in {"time", "times"} & given.keys() - {*declared, *chosen}:
+        if len(given) > 1 and np.ndim(given[name]) == 0:
+            del given[name]
     if not given:
         raise PodstepError("it gives a dict with no fields in it.")
     kept = [match_name(name, given) or name for name in chosen]

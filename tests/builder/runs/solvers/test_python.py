@@ -24,6 +24,7 @@ def solver(*lines):
         ["return u"],
         ["return u.T"],
         ["return u.tolist()"],
+        ["return {'times': times, 'u': u}"],
         ["return {'a': u[:, :2], 'b': u[:, 2]}"],
         ["return [{'a': row[:2], 'b': row[2]} for row in u]"],
         ["buffer = np.empty(3)", "for buffer[:] in u:", "    yield buffer"],
@@ -48,6 +49,7 @@ def test_every_way_to_give_snapshots_gives_the_same_run(tmp_path, lines):
         ("pass", PodstepError, "returns nothing"),
         ("return times, u", PodstepError, "Return the snapshots alone"),
         ("yield from zip(times, u)", PodstepError, "yields tuples"),
+        ("return dict(t=times, y=u.T, success=True)", PodstepError, "Return its `y` alone"),
         ("return u * 1j", PodstepError, "complex"),
         ("return [np.ones(k + 1) for k in range(5)]", PodstepError, "at time 0.25 has the shapes"),
         ("return (", PodstepError, "SyntaxError"),
@@ -62,6 +64,7 @@ def test_a_bad_run_is_left_out_and_bad_code_stops_the_build(tmp_path, line, faul
     ("text", "code", "message"),
     [
         (DECAY, DECAY_SOLVER.replace("(parameters,", "(params,"), "Did you mean `parameters`"),
+        (DECAY, DECAY_SOLVER.replace("(parameters,", "(rate,"), 'read `parameters["rate"]`'),
         (DECAY, DECAY_SOLVER.replace("solve", "solver"), "Did you mean `solver`"),
         (DECAY + "[inputs.power]\nrange = [0, 1]", DECAY_SOLVER, "the study gives `inputs`"),
         (with_solver_keys("options = {n = 3}"), DECAY_SOLVER, "the study gives `n`"),
