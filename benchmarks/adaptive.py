@@ -26,7 +26,7 @@ from podstep_builder.runs.source import solver_cases, study_source
 from podstep_builder.study.settings import FitSettings
 from podstep_builder.study.tables import SamplingTable
 
-COUNTS = (17, 24, 34, 49)
+COUNTS = (24, 34, 49, 70)
 VALIDATION = 4
 START = 8
 SETTINGS = FitSettings(effort="quick")

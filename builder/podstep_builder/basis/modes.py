@@ -31,7 +31,8 @@ class Basis:
 
     def project(self, run: PooledRun) -> Array:
         """Return the run's coefficients, (times, rank)."""
-        return ((run.coordinates - self.reference) / self.scales**2) @ self.modes
+        coefficients: Array = ((run.coordinates - self.reference) / self.scales**2) @ self.modes
+        return coefficients
 
 
 def field_energies(pool: Pool, run: PooledRun, coordinates: Array) -> Array:
@@ -50,7 +51,8 @@ def field_errors(pool: Pool, basis: Basis, run: PooledRun, coefficients: Array) 
     size = field_energies(pool, run, basis.reference).mean(axis=0)
     if not size.all():
         size = np.where(size > 0, size, _mean_energies(pool, pool.runs, basis.reference))
-    return np.sqrt(missed / np.where(size > 0, size, np.inf))
+    errors: Array = np.sqrt(missed / np.where(size > 0, size, np.inf))
+    return errors
 
 
 def pod(pool: Pool, runs: Sequence[PooledRun]) -> Basis:
@@ -74,7 +76,7 @@ def refined(basis: Basis, runs: Sequence[PooledRun], rank: int) -> Basis:
     """
     deviations = [(run.coordinates - basis.reference) / basis.scales for run in runs]
     even = run_weights(_norms(deviations))
-    directions = basis.modes[:, :rank] / basis.scales[:, None]
+    directions: Array = basis.modes[:, :rank] / basis.scales[:, None]
     for _ in range(2):
         errors = even * _norms([block - block @ directions @ directions.T for block in deviations])
         # Without a floor, a few runs would be fitted exactly at the cost of all the others.
@@ -89,7 +91,7 @@ def _weighted_svd(blocks: Sequence[Array], weights: Array) -> tuple[Array, Array
     for first in range(0, len(blocks), 32):
         chunk = slice(first, first + 32)
         rows = [weight * block for weight, block in zip(weights[chunk], blocks[chunk], strict=True)]
-        triangle = np.linalg.qr(np.vstack([triangle, *rows]), mode="r")
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, *rows]), mode="r"))
     _, values, directions = np.linalg.svd(triangle, full_matrices=False)
     # Signed by the data, not by LAPACK, so that a change of units gives the same coefficients.
     signs = np.sign(sum(((block @ directions.T) ** 3).sum(axis=0) for block in blocks))

@@ -152,4 +152,6 @@ def test_an_output_from_a_file_of_weights_is_scored_on_the_truth(tmp_path):
     replayed = podstep.load(result.bundle).rollout(runs["parameters"], runs["inputs"])
     expected = np.abs(replayed.outputs["flux"] - runs["snapshots"] @ zigzag).max()
     assert expected > 2
-    assert validate(result.bundle, runs).figures["outputs"][1]["peak"] == pytest.approx(expected)
+    # A batch and a single run round differently in float32.
+    peak = validate(result.bundle, runs).figures["outputs"][1]["peak"]
+    assert peak == pytest.approx(expected, rel=1e-4)
