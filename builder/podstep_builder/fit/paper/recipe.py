@@ -167,7 +167,7 @@ def _trained(
         if not np.isfinite(loss):
             raise PodstepError(
                 f"Training overflowed in epoch {epochs + 1}. In the study's `[paper]` table, "
-                'lower `learning_rate`.'
+                "lower `learning_rate`."
             )
         epochs += 1
         advance()
