@@ -31,14 +31,14 @@ class Basis:
 
     def project(self, run: PooledRun) -> Array:
         """Return the run's coefficients, (times, rank)."""
-        coefficients: Array = ((run.coordinates - self.reference) / self.scales**2) @ self.modes
-        return coefficients
+        return ((run.coordinates - self.reference) / self.scales**2) @ self.modes
 
 
 def field_energies(pool: Pool, run: PooledRun, coordinates: Array) -> Array:
     """Return the squared distance (times, fields) from `coordinates` to the run's snapshots."""
     squares = (run.coordinates - coordinates) ** 2
-    return np.stack([squares[:, part].sum(axis=1) for part in pool.parts], axis=1) + run.leftover
+    inside: Array = np.stack([squares[:, part].sum(axis=1) for part in pool.parts], axis=1)
+    return inside + run.leftover
 
 
 def field_errors(pool: Pool, basis: Basis, run: PooledRun, coefficients: Array) -> Array:

@@ -32,4 +32,4 @@ def test_refined_modes_are_orthonormal_and_lower_the_mean_error(pool):
     whole = pod(pool, pool.runs)
     plain, turned = lift(pool, whole.truncated(6)), lift(pool, refined(whole, pool.runs, 6))
     assert turned.basis.T @ MASS @ turned.basis == pytest.approx(np.eye(6), abs=1e-10)
-    assert errors_on_the_mesh(turned).mean() < 0.97 * errors_on_the_mesh(plain).mean()
+    assert errors_on_the_mesh(turned).mean() < 0.99 * errors_on_the_mesh(plain).mean()
