@@ -190,7 +190,7 @@ def verdict(name, scores):
     samples, always = scores["errors"].mean(axis=1) < target, scores["errors"].max(axis=1) < target
     return (
         f"{line} {samples.sum()} of {len(samples)} samples are below it on average, "
-        f"{always.sum()} at every time, and {below:.0%} of all snapshots."
+        f"{always.sum()} at every time, and {below:.1%} of all snapshots."
     )
 
 
