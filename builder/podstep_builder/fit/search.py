@@ -94,7 +94,7 @@ class Search:
         # Noise can hide what more units would gain, and too few units what less noise would.
         bolder = _both(quieter, self._wider)
         likely = [quieter, self._terms(1, 1), bolder, _again, self._wider]
-        others = [self._terms(0, 1), louder, _smoother, self._terms(-1, -1)]
+        others = [self._terms(-1, 0), self._terms(0, 1), louder, _smoother, self._terms(0, -1)]
         return self._climb(first, [*likely, *others], share)
 
     def polished(self, candidate: Candidate) -> Candidate:
@@ -114,10 +114,7 @@ class Search:
             if recipe is not None and (recipe.width or _settings(recipe) not in tried):
                 tried.add(_settings(recipe))
                 trial = self.evaluate(recipe, best if recipe.width else None)
-                # More units cost time, and less noise costs robustness: both must earn it.
-                before = best.recipe
-                dearer = recipe.width > before.width or recipe.prior.noise < before.prior.noise
-                if trial.badness < (0.8 if dearer else 0.9) * best.badness or self.is_met(trial):
+                if trial.badness < _bar(best.recipe, recipe) * best.badness or self.is_met(trial):
                     best, failures = trial, 0
                     continue
             turn, failures = turn + 1, failures + 1
@@ -150,6 +147,17 @@ class Search:
     def _wider(self, recipe: Recipe) -> Recipe | None:
         wider = [width for width in self.widths if width > recipe.width]
         return replace(recipe, width=wider[0]) if wider else None
+
+
+def _bar(before: Recipe, after: Recipe) -> float:
+    """Return the share of its error that a change must get below to be kept."""
+    # More units cost time, and less noise costs robustness: both must earn it.
+    if after.width > before.width or after.prior.noise < before.prior.noise:
+        return 0.8
+    # Beside a network, spare terms overfit, and the gain may only show once the last is gone.
+    if after.width and after.form.linear_rows < before.form.linear_rows:
+        return 1.1
+    return 0.9
 
 
 def _again(recipe: Recipe) -> Recipe:
