@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
-from made_runs import layout_of, mass_matrix, pulse, source_of
 
+from made_runs import layout_of, mass_matrix, pulse, source_of
 from podstep_builder.basis.gather import gather
 from podstep_builder.basis.lift import lift
 from podstep_builder.basis.modes import field_errors, pod, refined
