@@ -21,6 +21,8 @@ from podstep_builder.runs.run import Case, Layout, RunFailedError, Source
 from podstep_builder.runs.workers import Tasks, run_locally
 
 FAILURES_TOLD = 5
+THREADED_ENTRIES = 50_000
+"""Smaller snapshots merge on one thread: more would gain nothing, and change the rounding."""
 
 Outcome = tuple[CompressedRun, str, Layout | None] | RunFailedError
 
@@ -83,7 +85,11 @@ class Gatherer:
             raise self._too_few()
         source = replace(self._source, cases=cases, notes=(*self._source.notes, *self._failed()))
         layout = store.layouts[store.digests[indices[0]]]
-        return pool_runs(source, layout, lambda k: self._run(indices[k]), tolerance, self._progress)
+        threaded = layout.fields[-1].stop >= THREADED_ENTRIES
+        with _thread_pools().limit(limits=None if threaded else 1):
+            return pool_runs(
+                source, layout, lambda k: self._run(indices[k]), tolerance, self._progress
+            )
 
     def _solve(self, indices: list[int]) -> None:
         tasks = Tasks(indices, self._task, self._deliver)
