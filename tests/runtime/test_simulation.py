@@ -121,15 +121,16 @@ def test_stepping_keeps_no_memory(loaded):
     sim, used = loaded("everything").start([3, 4]), []
     tracemalloc.start()
     try:
-        for _ in range(2):
+        for _ in range(4):
             for k in range(256 * 12):
                 sim.step([5.0, 41.0 + k])
             gc.collect()
             used.append(tracemalloc.get_traced_memory()[0])
     finally:
         tracemalloc.stop()
-    # Anything kept for each step would take at least a pointer.
-    assert used[1] - used[0] < 4 * 256 * 12
+    # Anything kept for each step would take at least a pointer, and would do so in every round.
+    # Other threads of the test runner are traced too, and may allocate in some.
+    assert np.diff(used).min() < 4 * 256 * 12
 
 
 def test_stepping_outlives_the_private_names_of_onnxruntime(written, loaded, monkeypatch):
