@@ -90,11 +90,7 @@ def _fit(pool: Pool, settings: FitSettings, budget: Budget) -> Fit:
 
     may_interpolate = not (driven or needs_initial or _asks_for_dynamics(settings))
     chosen, model = choose(search, final, form, settings, may_interpolate)
-    if not model.stable:
-        notes.append(
-            "The stepper's linear part is not stable for all parameters, so a rollout far past "
-            "the training horizon may grow without bound."
-        )
+    notes += _cautions(chosen.recipe, model, pool.dt, settings)
     stepper = final.stepper(model)
     trials = [Trial(basis, stepper, split.test)] if split.test else []
     if not split.test and twins:
@@ -171,6 +167,28 @@ def _first_part(run: PooledRun) -> PooledRun:
     return replace(
         run, inputs=run.inputs[part], coordinates=run.coordinates[part], leftover=run.leftover[part]
     )
+
+
+def _cautions(recipe: Recipe, model: Model, dt: float, settings: FitSettings) -> list[str]:
+    """Return what the stepper assumes of the system that its user should confirm."""
+    form, notes = model.dynamics.form, []
+    if len(form.frequencies) and settings.periods is None:
+        notes.append(
+            f"The runs show forcing that no input names, with a period of "
+            f"{dt / form.frequencies.min():.6g}. The model repeats it for ever. If that is wrong, "
+            "give the true `periods`, or `periods = []`, in a study's [fit] table."
+        )
+    if form.schedule.size and not recipe.interpolating:
+        notes.append(
+            "The runs show forcing that no input names, and that is not periodic. The model knows "
+            "it only up to the training horizon. Declare it as an input, if you can."
+        )
+    if not model.stable:
+        notes.append(
+            "The stepper's linear part is not stable for all parameters, so a rollout far past "
+            "the training horizon may grow without bound."
+        )
+    return notes
 
 
 def _choices(recipe: Recipe, model: Model, dt: float) -> dict[str, Any]:

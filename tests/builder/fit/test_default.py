@@ -76,11 +76,12 @@ def test_one_driven_run_is_enough_for_a_linear_system(built):
     assert error(model.rollout(inputs=fresh).field(), driven(0.1, fresh)) < 3e-4
 
 
-def test_an_unnamed_force_is_in_phase_after_ten_million_steps(built):
+def test_an_unnamed_force_is_in_phase_after_ten_million_steps(built, tmp_path):
     def forced(diffusivity, steps):
         return heat(diffusivity, steps, lambda _, t, u: bump(0.3) * np.sin(2 * np.pi * t / 0.37))
 
     model = built([forced(k, 80) for k in DIFFUSIVITIES], DIFFUSIVITIES)
+    assert "with a period of 0.37." in (tmp_path / "report.json").read_text()
     # The force repeats every 37 steps, and after 370 the start is forgotten.
     late = 37 * 270_270
     sim = model.start([0.137])
