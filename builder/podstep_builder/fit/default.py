@@ -27,7 +27,7 @@ from podstep_builder.trajectories import project_runs
 
 MOST_FEATURES = 300
 MOST_RUNS = 1500
-"""A stepper is fitted to at most this many runs, evenly picked. The basis takes them all."""
+"""A stepper is fitted to at most this many runs, drawn at random. The basis takes them all."""
 MARGIN = 0.75
 """The share of the tolerance to aim for, since fresh runs differ from those that chose."""
 
@@ -96,8 +96,7 @@ def _fit(pool: Pool, settings: FitSettings, budget: Budget) -> Fit:
     if not split.test and twins:
         folds = zip(twins, chosen.models, split.folds, strict=True)
         trials = [Trial(twin.basis, twin.stepper(m), fold.held) for twin, m, fold in folds]
-    moved = np.ptp(data.coefficients[0], axis=0).max() > 10 * enough
-    scheduled = bool(stepper.schedule.size) and not (driven or moved)
+    scheduled = bool(stepper.schedule.size) and not (driven or final.starts_differ)
     return Fit(
         basis=basis,
         stepper=stepper,

@@ -1,5 +1,6 @@
 """How many modes to keep: enough for the aim on unseen runs, and none that are noise."""
 
+import math
 from bisect import bisect_left
 from collections.abc import Sequence
 from functools import cache
@@ -8,7 +9,7 @@ import numpy as np
 
 from podstep.arrays import Array
 from podstep_builder.basis.modes import Basis, field_errors
-from podstep_builder.basis.pool import Pool
+from podstep_builder.basis.pool import Pool, PooledRun
 
 SHARE_OF_TOLERANCE = 0.6
 """What the basis may spend. Errors add in quadrature, so the stepper is left about as much."""
@@ -17,8 +18,12 @@ MOST_RUNS = 64
 
 def projection_error(pool: Pool, basis: Basis, runs: Sequence[int]) -> float:
     """Return the mean error of the best that the basis can do for these runs."""
-    sample = [pool.runs[i] for i in runs[:: -(-len(runs) // MOST_RUNS)]]
+    sample = _sample(pool, runs)
     return float(np.mean([field_errors(pool, basis, r, basis.project(r)).max() for r in sample]))
+
+
+def _sample(pool: Pool, runs: Sequence[int]) -> list[PooledRun]:
+    return [pool.runs[i] for i in runs[:: math.ceil(len(runs) / MOST_RUNS)]]
 
 
 def usable_rank(basis: Basis) -> int:
@@ -59,7 +64,7 @@ def signal_rank(pool: Pool, basis: Basis, runs: Sequence[int]) -> int | None:
     front has a flat spectrum too, but each of its coefficients oscillates in an orderly way.
     """
     modes = basis.truncated(usable_rank(basis))
-    series = [modes.project(pool.runs[i]) for i in runs[:: -(-len(runs) // MOST_RUNS)]]
+    series = [modes.project(run) for run in _sample(pool, runs)]
     series = [block for block in series if len(block) > 4]
     if not series:
         return None

@@ -126,7 +126,7 @@ def _with_clock(search: Search, plain: Candidate, settings: FitSettings) -> Cand
         clocked = _with_frequencies(search, form, shared, 1)
         # A state map can mimic the ringing, but only a clock stays in phase. Where the runs start
         # differently, though, it may be a free vibration, which must follow the initial state.
-        same_start = np.ptp(data.coefficients[0], axis=0).max() < 10 * trainer.enough
+        same_start = not trainer.starts_differ
         if same_start and (search.is_met(clocked) or clocked.badness < 1.5 * plain.badness):
             return clocked
         if clocked.badness < 0.5 * plain.badness and not search.is_met(plain):

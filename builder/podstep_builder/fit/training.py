@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -71,6 +72,14 @@ class Trainer:
     seed: int
     _starts: dict[tuple[Scaling, bytes], Array] = field(default_factory=dict)
 
+    @property
+    def starts_differ(self) -> bool:
+        return bool(np.ptp(self.data.coefficients[0], axis=0).max() > 10 * self.enough)
+
+    @cached_property
+    def _held_data(self) -> Trajectories:
+        return project_runs(self.held, self.basis)
+
     def problem(self, recipe: Recipe) -> LeastSquares:
         form = replace(recipe.form, rank=self.basis.rank)
         return LeastSquares(form, samples_of(form, self.data).from_step(form.memory), recipe.prior)
@@ -128,7 +137,7 @@ class Trainer:
 
     def score(self, model: Model) -> Score:
         """Roll out the held runs from their start, as a user would."""
-        data, r, size = project_runs(self.held, self.basis), self.basis.rank, self.data.size
+        data, r, size = self._held_data, self.basis.rank, self.data.size
         given = data.size * data.coefficients[0] if self.given_initial else None
         start = self.stepper(model).start(data.parameters, given) / size
         samples = samples_of(model.dynamics.form, data)
