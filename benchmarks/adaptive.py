@@ -18,7 +18,7 @@ from problems import fresh_cases
 
 from podstep_builder.adaptive import next_runs
 from podstep_builder.adaptive.budget import FEWEST_ADDED, GROWTH, unseen_error
-from podstep_builder.basis.gather import Gatherer, gather
+from podstep_builder.ensemble.gather import Gatherer, gather
 from podstep_builder.fit.default import fit_default
 from podstep_builder.problems import example_study
 from podstep_builder.progress import silent
@@ -51,7 +51,7 @@ def adaptive_cases(name, seed, count):
         gatherer.add(cases)
         while len(cases) < count:
             more = max(FEWEST_ADDED, math.ceil(GROWTH * (len(cases) - VALIDATION)))
-            points = next_runs(gatherer.pool(SETTINGS.tolerance), more, seed=seed)
+            points = next_runs(gatherer.ensemble(SETTINGS.tolerance), more, seed=seed)
             added = solver_cases(study, points[: count - len(cases)], "train")
             gatherer.add(added)
             cases += added
@@ -60,8 +60,8 @@ def adaptive_cases(name, seed, count):
 
 def error(name, cases):
     source = replace(study_source(example_study(name)), cases=[*cases, *fresh_cases(name)])
-    pool = gather(source, tolerance=SETTINGS.tolerance, cache=CACHE, jobs=1)
-    return unseen_error(pool, fit_default(pool, SETTINGS, silent))
+    ensemble = gather(source, tolerance=SETTINGS.tolerance, cache=CACHE, jobs=1)
+    return unseen_error(ensemble, fit_default(ensemble, SETTINGS, silent))
 
 
 def compare(name, seeds):

@@ -25,14 +25,14 @@ from solved import FOLDER, Runs, solved
 import podstep
 from podstep.surrogate import Space
 from podstep_builder.atomic import write_bytes
-from podstep_builder.basis.gather import gather
 from podstep_builder.basis.lift import lift
-from podstep_builder.basis.pool import Pool
 from podstep_builder.bundle import write_bundle
+from podstep_builder.calibration.assemble import assemble, reduced_outputs
+from podstep_builder.ensemble.ensemble import Ensemble
+from podstep_builder.ensemble.gather import gather
 from podstep_builder.fit.paper import fit_paper
 from podstep_builder.fit.paper.basis import two_stage_pod
 from podstep_builder.fit.scaling import parameter_scaling
-from podstep_builder.pipeline.assemble import assemble, pooled_outputs
 from podstep_builder.problems import example_study
 from podstep_builder.runs.run import Variable
 from podstep_builder.runs.source import study_source
@@ -53,7 +53,7 @@ SIDE_EPOCHS = 1250
 @dataclass(frozen=True, eq=False)
 class Problem:
     study: Study
-    pool: Pool
+    ensemble: Ensemble
     seed: int
     space: Space
     training: np.ndarray
@@ -70,41 +70,43 @@ class Problem:
 def prepare(name, paper_changes, seed):
     study = example_study(name)
     paper = PaperSettings(**{**study.paper.model_dump(), **paper_changes})
-    pool = gather(study_source(study), cache=FOLDER / "cache", jobs=1)
-    runs = [run for run in pool.runs if run.role == "train"]
-    basis = two_stage_pod(pool, runs, paper)
+    ensemble = gather(study_source(study), cache=FOLDER / "cache", jobs=1)
+    runs = [run for run in ensemble.runs if run.role == "train"]
+    basis = two_stage_pod(ensemble, runs, paper)
     training = np.array([basis.project(run) for run in runs])
     study = study.model_copy(update={"paper": paper})
-    return Problem(study, pool, seed, lift(pool, basis), training, solved(name, "fresh"))
+    return Problem(study, ensemble, seed, lift(ensemble, basis), training, solved(name, "fresh"))
 
 
 def stepper(problem, paper, forced=False):
     """Fit the recipe, and replay its float32 bundle. `forced` gives it sin(2 pi t) as an input."""
-    pool, inputs = problem.pool, None
+    ensemble, inputs = problem.ensemble, None
     if forced:
         signal = np.sin(2 * np.pi * problem.fresh.times)[:, None]
-        runs = tuple(replace(run, inputs=signal) for run in pool.runs)
-        pool = replace(pool, inputs=(Variable("forcing", interpolation="linear"),), runs=runs)
+        runs = tuple(replace(run, inputs=signal) for run in ensemble.runs)
+        ensemble = replace(
+            ensemble, inputs=(Variable("forcing", interpolation="linear"),), runs=runs
+        )
         inputs = np.tile(signal, (len(problem.fresh.parameters), 1, 1))
     started = time.process_time()
-    fit = fit_paper(pool, paper, FitSettings(seed=problem.seed))
+    fit = fit_paper(ensemble, paper, FitSettings(seed=problem.seed))
     seconds = (time.process_time() - started) / paper.restarts
-    outputs = pooled_outputs(pool, {})
-    surrogate = replace(assemble(pool, fit, outputs), space=lift(pool, fit.basis))
+    outputs = reduced_outputs(ensemble, {})
+    surrogate = replace(assemble(ensemble, fit, outputs), space=lift(ensemble, fit.basis))
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         write_bundle(surrogate, path := Path(folder, "model.podstep"))
         model = podstep.load(path)
         try:
             field = model.rollout(problem.fresh.parameters, inputs=inputs).field()
         except podstep.PodstepError as error:
-            print(f"{pool.name}: {error}", file=sys.stderr)
+            print(f"{ensemble.name}: {error}", file=sys.stderr)
             field = np.full_like(problem.fresh.snapshots, np.nan)
     return field, max(fit.choices["epochs_run"]), seconds
 
 
 def direct(problem, paper):
-    scaled = parameter_scaling(problem.pool)
-    parameters = np.array([run.parameters for run in problem.pool.runs if run.role == "train"])
+    scaled = parameter_scaling(problem.ensemble)
+    parameters = np.array([run.parameters for run in problem.ensemble.runs if run.role == "train"])
     started = time.process_time()
     predict, epochs = direct_map(paper, problem.training, scaled(parameters), problem.seed)
     seconds = time.process_time() - started

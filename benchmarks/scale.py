@@ -126,18 +126,18 @@ class SpotCase:
         return None
 
     def load(self):
-        from podstep_builder.runs.run import Run
+        from podstep_builder.runs.run import FullRun
 
         times, none = np.linspace(0, 1, TIMES), np.zeros((TIMES, 0))
-        return Run(self.name, self.layout, none[0], times, none, self.snapshots(self.index))
+        return FullRun(self.name, self.layout, none[0], times, none, self.snapshots(self.index))
 
 
 def podstep_basis(snapshots, mass):
     """Return the seconds from snapshots to a basis on the mesh, and that basis."""
     from podstep.variables import Field
-    from podstep_builder.basis.gather import gather
     from podstep_builder.basis.lift import lift
-    from podstep_builder.basis.modes import pod
+    from podstep_builder.basis.pod import pod
+    from podstep_builder.ensemble.gather import gather
     from podstep_builder.runs.run import Layout, Source
 
     nodes = snapshots.side**2
@@ -145,10 +145,10 @@ def podstep_basis(snapshots, mass):
     layout = Layout((Field("u", "", 0, nodes),), (weights,), "mass matrix")
     source = Source("spot", (), (), [SpotCase(i, snapshots, layout) for i in range(20)])
     began = snapshots.clock()
-    pool = gather(source, tolerance=TOLERANCE, jobs=1)
-    basis = pod(pool, pool.runs)
+    ensemble = gather(source, tolerance=TOLERANCE, jobs=1)
+    basis = pod(ensemble, ensemble.runs)
     tail = np.cumsum(basis.singular_values[::-1] ** 2)
-    modes = lift(pool, basis.truncated(np.count_nonzero(tail > TOLERANCE**2 * tail[-1]))).basis
+    modes = lift(ensemble, basis.truncated(np.count_nonzero(tail > TOLERANCE**2 * tail[-1]))).basis
     return snapshots.clock() - began, modes
 
 

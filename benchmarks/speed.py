@@ -31,7 +31,7 @@ import podstep
 import podstep_builder
 from podstep.bundle import open_bundle
 from podstep.bundle.graphs import STEP
-from podstep.sessions import open_session
+from podstep.engines.sessions import open_session
 from podstep_builder.exports.c import write_c
 from podstep_builder.exports.c.plan import plan_step
 from podstep_builder.problems import example_study
@@ -131,8 +131,8 @@ def thread_ceiling(loops):
     """Return the seconds of pure arithmetic on two threads and on one. Two may share one core."""
 
     def on(threads):
-        with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(lambda _: loops.peak(), range(4)))
+        with ThreadPoolExecutor(threads) as executor:
+            list(executor.map(lambda _: loops.peak(), range(4)))
 
     return race([lambda: on(2), lambda: on(1)], rounds=7, clock=time.perf_counter)
 

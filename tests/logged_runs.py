@@ -48,13 +48,13 @@ def solves(folder):
     return [tuple(map(int, line.split())) for line in lines]
 
 
-def pool_bytes(pool):
+def ensemble_bytes(ensemble):
     arrays = [
-        pool.origin,
-        *pool.frames,
-        *(a for r in pool.runs for a in (r.coordinates, r.leftover)),
+        ensemble.origin,
+        *ensemble.frames,
+        *(a for r in ensemble.runs for a in (r.coordinates, r.leftover)),
     ]
-    return b"".join(array.tobytes() for array in arrays), pool.notes
+    return b"".join(array.tobytes() for array in arrays), ensemble.notes
 
 
 def wait_for(condition, seconds=120):

@@ -1,4 +1,4 @@
-"""Sources of runs made from arrays, and the snapshots that a pool stands for."""
+"""Sources of runs made from arrays, and the snapshots that an ensemble stands for."""
 
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from podstep.variables import Field
-from podstep_builder.runs.run import Layout, Run, Source
+from podstep_builder.runs.run import FullRun, Layout, Source
 
 
 def mass_matrix(nodes, seed=0):
@@ -27,7 +27,7 @@ def layout_of(*weights, mesh=None):
 
 @dataclass(frozen=True)
 class GivenCase:
-    run: Run
+    run: FullRun
     role: str | None = None
 
     @property
@@ -43,7 +43,7 @@ class GivenCase:
 
 def run_of(snapshots, name="run", layout=None, times=None, inputs=None):
     count, entries = snapshots.shape
-    return Run(
+    return FullRun(
         name,
         layout or layout_of(entries),
         np.zeros(0),
@@ -55,7 +55,9 @@ def run_of(snapshots, name="run", layout=None, times=None, inputs=None):
 
 def source_of(runs, layout=None, inputs=()):
     """From runs, or from their snapshots alone."""
-    runs = [r if isinstance(r, Run) else run_of(r, f"run {i}", layout) for i, r in enumerate(runs)]
+    runs = [
+        r if isinstance(r, FullRun) else run_of(r, f"run {i}", layout) for i, r in enumerate(runs)
+    ]
     return Source("made", (), inputs, [GivenCase(run) for run in runs])
 
 
@@ -66,6 +68,8 @@ def pulse(speed, nodes=120, times=30):
     return np.exp(-((np.linspace(0, 1, nodes) - 0.3 - speed * t) ** 2) / width) * (0.02 / width)
 
 
-def snapshots_of(pool, run):
-    parts = zip(pool.frames, pool.parts, strict=True)
-    return pool.origin + np.hstack([run.coordinates[:, part] @ frame.T for frame, part in parts])
+def snapshots_of(ensemble, run):
+    parts = zip(ensemble.frames, ensemble.parts, strict=True)
+    return ensemble.origin + np.hstack(
+        [run.coordinates[:, part] @ frame.T for frame, part in parts]
+    )

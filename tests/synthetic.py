@@ -4,7 +4,7 @@ from itertools import pairwise, product
 
 import numpy as np
 
-from podstep.mesh import Mesh
+from podstep.space.mesh import Mesh
 from podstep.stepper import Layer, Scaling, Stepper
 from podstep.surrogate import Accuracy, Description, Space, Surrogate, Weights
 from podstep.variables import Field, Input, Output, Parameter

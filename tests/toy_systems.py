@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import expm
 
-from podstep_builder.basis.gather import gather
+from podstep_builder.ensemble.gather import gather
 from podstep_builder.runs.readers import from_arrays
 
 NODES, DT = 32, 0.02
@@ -45,7 +45,7 @@ def random_shape(rng):
     return sum(rng.normal() * np.sin(k * np.pi * X) / k for k in range(1, 4))
 
 
-def pool_of(snapshots, parameters=None, inputs=None):
+def ensemble_of(snapshots, parameters=None, inputs=None):
     times = [DT * np.arange(len(run)) for run in snapshots]
     source = from_arrays(list(snapshots), times=times, parameters=parameters, inputs=inputs)
     return gather(source, jobs=1)

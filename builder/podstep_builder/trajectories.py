@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from podstep.arrays import Array, Indices
-from podstep_builder.basis.modes import Basis, run_weights
-from podstep_builder.basis.pool import PooledRun
+from podstep_builder.basis.pod import Basis, run_weights
+from podstep_builder.ensemble.ensemble import ReducedRun
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +36,7 @@ class Trajectories:
         return len(self.coefficients) - 1
 
 
-def project_runs(runs: Sequence[PooledRun], basis: Basis) -> Trajectories:
+def project_runs(runs: Sequence[ReducedRun], basis: Basis) -> Trajectories:
     """Project the runs on the basis."""
     coefficients = [basis.project(run) for run in runs]
     norms = np.array([np.linalg.norm(block) / np.sqrt(len(block)) for block in coefficients])

@@ -1,12 +1,12 @@
 """Replay a podstep bundle with numpy and onnxruntime alone."""
 
-from podstep.derivatives import Linearization
 from podstep.errors import ExtrapolationWarning, PodstepError
+from podstep.estimation.observer import Observer
 from podstep.model import Model, load
-from podstep.observer import Observer
-from podstep.run import Run
-from podstep.simulation import SavedState, Simulation
-from podstep.trust import Status
+from podstep.replay.linearization import Linearization
+from podstep.replay.run import Run
+from podstep.replay.simulation import SavedState, Simulation
+from podstep.replay.trust import Status
 
 __all__ = [
     "ExtrapolationWarning",

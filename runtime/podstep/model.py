@@ -5,19 +5,19 @@ import os
 import numpy as np
 from numpy.typing import ArrayLike
 
-from podstep.arguments import Values, one_row
 from podstep.arrays import Array
 from podstep.bundle import open_bundle
 from podstep.bundle.graphs import STEP
+from podstep.engines.native import NativeEngine
+from podstep.engines.onnx import OnnxEngine
+from podstep.engines.sessions import running
 from podstep.errors import PodstepError
-from podstep.fields import Choice, project, reconstruct, snapshots_of, space_of
-from podstep.initial import coefficients_of, one_start, unfollowed
-from podstep.loaded import Loaded
-from podstep.native import NativeEngine
-from podstep.onnx_engine import OnnxEngine
-from podstep.run import Run, roll_out
-from podstep.sessions import running
-from podstep.simulation import SavedState, Simulation
+from podstep.replay.arguments import Values, one_row
+from podstep.replay.initial import coefficients_of, one_start, unfollowed
+from podstep.replay.loaded import Loaded
+from podstep.replay.run import Run, roll_out
+from podstep.replay.simulation import SavedState, Simulation
+from podstep.space.fields import Choice, project, reconstruct, snapshots_of, space_of
 from podstep.surrogate import Accuracy, Precision
 from podstep.variables import Field, Input, Output, Parameter
 

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from podstep.arrays import Array, Indices
-from podstep.mesh import Mesh
+from podstep.space.mesh import Mesh
 from podstep.stepper import Stepper
 from podstep.variables import Field, Input, Output, Parameter
 

@@ -39,16 +39,16 @@ def test_a_model_describes_itself_and_cannot_be_changed(written, loaded):
 def test_eight_threads_get_the_results_of_one(written):
     path, values = written(nodes=LARGE)[1], np.linspace(1, 10, 16)
     shared, alone = podstep.load(path), podstep.load(path)
-    with ThreadPoolExecutor(8) as pool:
-        results = list(pool.map(final_fields, [shared] * 16, values))
+    with ThreadPoolExecutor(8) as executor:
+        results = list(executor.map(final_fields, [shared] * 16, values))
     assert_array_equal(results, [final_fields(alone, value) for value in values])
 
 
 @pytest.mark.parametrize("method", multiprocessing.get_all_start_methods()[:2])
 def test_a_model_is_sent_to_a_worker_and_its_run_comes_back(loaded, method):
     model = loaded()
-    with ProcessPoolExecutor(1, multiprocessing.get_context(method)) as pool:
-        run = pool.submit(model.rollout, [3, 4], [5, 6]).result(timeout=120)
+    with ProcessPoolExecutor(1, multiprocessing.get_context(method)) as executor:
+        run = executor.submit(model.rollout, [3, 4], [5, 6]).result(timeout=120)
     assert_array_equal(run.field(), model.rollout([3, 4], [5, 6]).field())
 
 

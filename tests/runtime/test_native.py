@@ -97,8 +97,8 @@ def test_threads_split_a_batch_and_change_no_digit(made, monkeypatch):
 def test_a_model_is_shared_by_threads_and_pickled(made, models):
     parameters, inputs = random_runs(made[0], 16)
     copy = pickle.loads(pickle.dumps(models[0]))
-    with ThreadPoolExecutor(8) as pool:
-        runs = list(pool.map(copy.rollout, parameters, inputs))
+    with ThreadPoolExecutor(8) as executor:
+        runs = list(executor.map(copy.rollout, parameters, inputs))
     for run, *given in zip(runs, parameters, inputs, strict=True):
         np.testing.assert_array_equal(run.coefficients, models[0].rollout(*given).coefficients)
 

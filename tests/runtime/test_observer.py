@@ -8,7 +8,7 @@ import pytest
 
 import podstep
 from podstep import ExtrapolationWarning, Observer, PodstepError, Status
-from podstep.mesh import Mesh
+from podstep.space.mesh import Mesh
 from podstep.variables import Field, Parameter
 from synthetic import surrogate_of_kind
 
@@ -82,7 +82,7 @@ def test_it_does_not_grow_sure_too_soon_of_a_parameter_that_acts_steeply(model_o
         return abs(observer.parameters["p0"] - 1.5) / observer.parameter_std["p0"]
 
     assert miss_in_deviations() < 3
-    monkeypatch.setattr("podstep.kalman.FAR", np.inf)
+    monkeypatch.setattr("podstep.estimation.ekf.FAR", np.inf)
     assert miss_in_deviations() > 10
 
 

@@ -6,7 +6,7 @@ import pytest
 
 import podstep
 from podstep import ExtrapolationWarning, Status
-from podstep.trust import trusted_range
+from podstep.replay.trust import trusted_range
 from podstep.variables import Parameter
 from synthetic import surrogate_of_kind
 

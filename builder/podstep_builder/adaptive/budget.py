@@ -10,9 +10,9 @@ import numpy as np
 
 from podstep.arrays import Array
 from podstep_builder.adaptive.proposals import next_runs
-from podstep_builder.basis.gather import Gatherer
-from podstep_builder.basis.modes import field_errors
-from podstep_builder.basis.pool import Pool
+from podstep_builder.basis.pod import field_errors
+from podstep_builder.ensemble.ensemble import Ensemble
+from podstep_builder.ensemble.gather import Gatherer
 from podstep_builder.fit.result import Fit
 from podstep_builder.progress import Progress, silent
 from podstep_builder.runs.source import solver_cases, study_source
@@ -33,7 +33,7 @@ def gather_adaptively(
     jobs: int | None = None,
     scheduler: str | None = None,
     progress: Progress = silent,
-) -> Pool:
+) -> Ensemble:
     """Return the study's first runs and those added to them. Failed ones use up the budget too.
 
     The runs chosen do not depend on `settings`, which only decide when to stop. So a build with
@@ -46,18 +46,18 @@ def gather_adaptively(
     with closing(Gatherer(source, cache, jobs, scheduler, progress)) as gatherer:
         gatherer.add(source.cases)
         while varies and spent < budget:
-            pool = gatherer.pool(FitSettings().tolerance)
+            ensemble = gatherer.ensemble(FitSettings().tolerance)
             same = settings.tolerance == FitSettings().tolerance
-            trial = pool if same else gatherer.pool(settings.tolerance)
+            trial = ensemble if same else gatherer.ensemble(settings.tolerance)
             progress("Checking the error", spent, budget)
             if _quick_error(trial, settings) <= settings.tolerance:
                 break
-            count = max(FEWEST_ADDED, math.ceil(GROWTH * _training_runs(pool)))
-            solved = {run.name for run in pool.runs}
+            count = max(FEWEST_ADDED, math.ceil(GROWTH * _training_runs(ensemble)))
+            solved = {run.name for run in ensemble.runs}
             failed = [point for name, point in added.items() if name not in solved]
-            points = next_runs(pool, count, failed=failed, seed=study.sampling.seed)
+            points = next_runs(ensemble, count, failed=failed, seed=study.sampling.seed)
             if not len(points):
-                points = np.tile(pool.runs[0].parameters, (count, 1))
+                points = np.tile(ensemble.runs[0].parameters, (count, 1))
             points = points[: budget - spent]
             # A seed for each round, or a point that is solved again would get the same inputs.
             seed = study.sampling.seed + 1000 * spent
@@ -65,37 +65,37 @@ def gather_adaptively(
             added |= {case.name: point for case, point in zip(cases, points, strict=True)}
             gatherer.add(cases)
             spent += len(cases)
-        pool = gatherer.pool(settings.tolerance)
+        ensemble = gatherer.ensemble(settings.tolerance)
     note = (
         f"{spent} of the budget of {budget} runs were used, {len(added)} of them placed where the "
         "estimated error was largest."
     )
-    return replace(pool, notes=(*pool.notes, note))
+    return replace(ensemble, notes=(*ensemble.notes, note))
 
 
-def _training_runs(pool: Pool) -> int:
-    return sum(run.role == "train" for run in pool.runs)
+def _training_runs(ensemble: Ensemble) -> int:
+    return sum(run.role == "train" for run in ensemble.runs)
 
 
-def _quick_error(pool: Pool, settings: FitSettings) -> float:
+def _quick_error(ensemble: Ensemble, settings: FitSettings) -> float:
     """Return the mean error of a quick fit. The test runs are kept out, to stay a fair test."""
     from podstep_builder.fit.default import fit_default
 
-    pool = replace(pool, runs=tuple(run for run in pool.runs if run.role != "test"))
+    ensemble = replace(ensemble, runs=tuple(run for run in ensemble.runs if run.role != "test"))
     return unseen_error(
-        pool, fit_default(pool, settings.model_copy(update={"effort": "quick"}), silent)
+        ensemble, fit_default(ensemble, settings.model_copy(update={"effort": "quick"}), silent)
     )
 
 
-def unseen_error(pool: Pool, fit: Fit) -> float:
+def unseen_error(ensemble: Ensemble, fit: Fit) -> float:
     """Return the mean error on the runs that the fit held out."""
     errors = []
     for trial in fit.trials:
         basis, stepper = trial.basis, trial.stepper
-        for run in (pool.runs[index] for index in trial.unseen):
+        for run in (ensemble.runs[index] for index in trial.unseen):
             given = basis.project(run)[0] if fit.needs_initial else None
             with np.errstate(all="ignore"):
                 start = stepper.start(run.parameters, given)
                 states = stepper.rollout(start, run.parameters, run.inputs)
-                errors.append(field_errors(pool, basis, run, states[:, : basis.rank]).max())
+                errors.append(field_errors(ensemble, basis, run, states[:, : basis.rank]).max())
     return float(np.mean(errors)) if errors else math.inf

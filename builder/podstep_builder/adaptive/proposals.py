@@ -9,8 +9,8 @@ from scipy.spatial.distance import cdist
 
 from podstep.arrays import Array, Mask
 from podstep_builder.adaptive.kriging import NUGGET, Kriging, fit_kriging
-from podstep_builder.basis.modes import field_scales, mean_start
-from podstep_builder.basis.pool import Pool, PooledRun
+from podstep_builder.basis.pod import field_scales, mean_start
+from podstep_builder.ensemble.ensemble import Ensemble, ReducedRun
 from podstep_builder.fit.scaling import parameter_scaling
 from podstep_builder.study.sampling import sobol
 
@@ -19,25 +19,27 @@ MOST_KNOWN = 1000
 MOST_TIMES = 50
 
 
-def next_runs(pool: Pool, count: int, *, failed: Sequence[Array] = (), seed: int = 0) -> Array:
+def next_runs(
+    ensemble: Ensemble, count: int, *, failed: Sequence[Array] = (), seed: int = 0
+) -> Array:
     """Return `count` rows of parameters, each taking the most off the estimated error.
 
     The estimate is that of interpolating the runs, summed over the parameters' ranges. Points that
     `failed` are kept away from. If no parameter varies, there are no rows.
     """
-    box = _box_of(pool)
+    box = _box_of(ensemble)
     if not box.varies.any():
-        return np.zeros((0, len(pool.parameters)))
-    runs = [run for run in pool.runs if run.role != "test"] or list(pool.runs)
+        return np.zeros((0, len(ensemble.parameters)))
+    runs = [run for run in ensemble.runs if run.role != "test"] or list(ensemble.runs)
     rng = np.random.default_rng([seed, len(runs), len(failed)])
     runs = [runs[i] for i in np.sort(rng.permutation(len(runs))[:MOST_KNOWN])]
     known = box.scaled(np.array([run.parameters for run in runs]))
-    kriging = fit_kriging(known, _trajectories(pool, runs))
+    kriging = fit_kriging(known, _trajectories(ensemble, runs))
 
     probes = 2 * sobol(PROBES, known.shape[1], rng) - 1
     candidates = np.unique(box.physical(np.vstack([probes, _near_the_edge(probes)])), axis=0)
-    avoided = box.scaled(np.reshape(failed, (-1, len(pool.parameters))))
-    tried = np.vstack([box.scaled(np.array([run.parameters for run in pool.runs])), avoided])
+    avoided = box.scaled(np.reshape(failed, (-1, len(ensemble.parameters))))
+    tried = np.vstack([box.scaled(np.array([run.parameters for run in ensemble.runs])), avoided])
     candidates = candidates[cdist(box.scaled(candidates), tried).min(axis=1) > 1e-9]
     best: Array = candidates[_most_telling(kriging, probes, avoided, box.scaled(candidates), count)]
     return best
@@ -62,13 +64,13 @@ def _most_telling(
     return taken[len(avoided) :]
 
 
-def _trajectories(pool: Pool, runs: Sequence[PooledRun]) -> Array | None:
+def _trajectories(ensemble: Ensemble, runs: Sequence[ReducedRun]) -> Array | None:
     """Return a row for each run, or None if their inputs differ, and so would mask the rest."""
     shortest = min(len(run.coordinates) for run in runs)
     if any(not np.array_equal(r.inputs[:shortest], runs[0].inputs[:shortest]) for r in runs):
         return None
     reference = mean_start(runs)
-    scales = field_scales(pool, runs, reference)
+    scales = field_scales(ensemble, runs, reference)
     times = slice(0, shortest, shortest // MOST_TIMES + 1)
     return np.array([((run.coordinates[times] - reference) / scales).ravel() for run in runs])
 
@@ -111,13 +113,13 @@ class _Box:
         return np.where(self.logarithmic, np.sign(values) * np.log(magnitudes), values)
 
 
-def _box_of(pool: Pool) -> _Box:
+def _box_of(ensemble: Ensemble) -> _Box:
     """A declared range is spread as declared, and any other as the fit would scale it."""
-    solved = np.array([run.parameters for run in pool.runs])
+    solved = np.array([run.parameters for run in ensemble.runs])
     ends = np.array([solved.min(axis=0), solved.max(axis=0)])
-    scaling = parameter_scaling(pool)
+    scaling = parameter_scaling(ensemble)
     logarithmic, varies = scaling.logarithmic.copy(), scaling.gain > 0
-    for i, variable in enumerate(pool.parameters):
+    for i, variable in enumerate(ensemble.parameters):
         if variable.range is not None:
             ends[:, i] = min(ends[0, i], *variable.range), max(ends[1, i], *variable.range)
             logarithmic[i], varies[i] = variable.scale == "log", ends[0, i] < ends[1, i]

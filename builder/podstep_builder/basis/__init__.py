@@ -1,1 +1,1 @@
-"""Proper orthogonal decomposition, one run at a time."""
+"""A POD basis of some of the runs, and its lift to the mesh."""

@@ -1,26 +1,32 @@
-"""From a basis in a pool's coordinates back to the mesh."""
+"""From a basis in an ensemble's coordinates back to the mesh."""
 
 import numpy as np
 from scipy import sparse
 
 from podstep.surrogate import Space, Weights
-from podstep_builder.basis.modes import Basis
-from podstep_builder.basis.pool import Pool
-from podstep_builder.basis.product import is_diagonal
+from podstep_builder.basis.pod import Basis
+from podstep_builder.ensemble.ensemble import Ensemble
+from podstep_builder.ensemble.hapod.product import is_diagonal
 
 
-def lift(pool: Pool, basis: Basis) -> Space:
+def lift(ensemble: Ensemble, basis: Basis) -> Space:
     """Return the basis on the mesh, orthonormal in weights that carry the fields' scales."""
-    modes = np.empty((len(pool.origin), basis.rank))
-    reference = pool.origin.astype(np.float64)
+    modes = np.empty((len(ensemble.origin), basis.rank))
+    reference = ensemble.origin.astype(np.float64)
     weights = []
-    fields = zip(pool.layout.fields, pool.layout.weights, pool.frames, pool.parts, strict=True)
+    fields = zip(
+        ensemble.layout.fields,
+        ensemble.layout.weights,
+        ensemble.frames,
+        ensemble.parts,
+        strict=True,
+    )
     for field, matrix, frame, part in fields:
         np.matmul(frame, basis.modes[part], out=modes[field.rows])
         reference[field.rows] += frame @ basis.reference[part]
         scale = basis.scales[part.start] if frame.shape[1] else 1.0
         weights.append(matrix / scale**2)
-    return Space(modes, reference, _joined(weights), pool.layout.mesh)
+    return Space(modes, reference, _joined(weights), ensemble.layout.mesh)
 
 
 def _joined(matrices: list[sparse.csr_array]) -> Weights:

@@ -20,8 +20,8 @@ from podstep.bundle.manifest import FORMAT_VERSION, INFINITE, Contents, Listing,
 from podstep.errors import PodstepError
 from podstep.surrogate import Surrogate
 from podstep_builder.atomic import replacing
-from podstep_builder.bundle.golden import golden_run
 from podstep_builder.bundle.portable import start_graph, stepper_graph
+from podstep_builder.bundle.self_test import make_self_test
 from podstep_builder.bundle.tuned import batch_graph, rollout_graph, step_graph
 
 _GRAPHS = {
@@ -51,7 +51,7 @@ def write_bundle(surrogate: Surrogate, path: Path | str) -> None:
 
 def _fill(archive: zipfile.ZipFile, surrogate: Surrogate) -> None:
     description, stepper = surrogate.description, surrogate.stepper
-    self_test, members = golden_run(surrogate), {}
+    self_test, members = make_self_test(surrogate), {}
     for name, ports in graph_ports(surrogate).items():
         graph = _GRAPHS[name](surrogate, ports)
         members[name] = _add(archive, name, [graph], len(graph))

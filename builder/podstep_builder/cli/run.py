@@ -10,13 +10,13 @@ import podstep
 from podstep import PodstepError
 from podstep.arrays import Array
 from podstep.bundle import Bundle, open_bundle
-from podstep.fields import space_of
+from podstep.space.fields import space_of
 from podstep.surrogate import Description
 from podstep.variables import Input, Parameter
 from podstep_builder.cli.assignments import assignments
 from podstep_builder.cli.run_files import SUFFIXES, print_csv, write_run
 from podstep_builder.cli.terminal import tell
-from podstep_builder.pipeline.matching import known_constants, match_fields, stacked
+from podstep_builder.measurement.matching import known_constants, match_fields, stacked
 from podstep_builder.text import listed
 from podstep_builder.text.numerals import parse_number
 

@@ -11,7 +11,7 @@ import numpy as np
 from podstep import PodstepError, Run
 from podstep.arrays import Array
 from podstep.bundle import Bundle
-from podstep.fields import space_of
+from podstep.space.fields import space_of
 from podstep_builder.atomic import replacing
 from podstep_builder.report.wording import printable
 

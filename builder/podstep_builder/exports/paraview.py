@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from podstep.arrays import Array
 from podstep.errors import PodstepError
-from podstep.mesh import Mesh
+from podstep.space.mesh import Mesh
 from podstep.variables import Field
 from podstep_builder.atomic import write_text
 

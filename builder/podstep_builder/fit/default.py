@@ -8,8 +8,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from podstep import PodstepError
-from podstep_builder.basis.modes import Basis, pod, refined
-from podstep_builder.basis.pool import Pool, PooledRun
+from podstep_builder.basis.pod import Basis, pod, refined
+from podstep_builder.ensemble.ensemble import Ensemble, ReducedRun
 from podstep_builder.fit.choice import choose
 from podstep_builder.fit.dynamics import Form
 from podstep_builder.fit.effort import LIMITS, Budget
@@ -32,32 +32,32 @@ MARGIN = 0.75
 """The share of the tolerance to aim for, since fresh runs differ from those that chose."""
 
 
-def fit_default(pool: Pool, settings: FitSettings, progress: Progress = silent) -> Fit:
+def fit_default(ensemble: Ensemble, settings: FitSettings, progress: Progress = silent) -> Fit:
     """Choose the rank and the stepper on held-out runs, then fit to all but the test runs."""
     # The matrices are too small for threads to pay, and one thread gives the same bytes under
     # any setting of the environment. Candidates that overflow are expected, and simply lose.
     with threadpool_limits(1), np.errstate(all="ignore"):
-        fit = _fit(pool, settings, Budget(LIMITS[settings.effort].work, progress))
+        fit = _fit(ensemble, settings, Budget(LIMITS[settings.effort].work, progress))
     progress("Fitting", 100, 100)
     return fit
 
 
-def _fit(pool: Pool, settings: FitSettings, budget: Budget) -> Fit:
-    limits, split = LIMITS[settings.effort], split_runs(pool, settings.seed)
-    whole = pod(pool, _runs(pool, split.fitted))
-    bases = [pod(pool, _runs(pool, fold.train)) for fold in split.folds]
-    rank, noise, notes = _rank_and_noise(pool, split, whole, bases, settings)
+def _fit(ensemble: Ensemble, settings: FitSettings, budget: Budget) -> Fit:
+    limits, split = LIMITS[settings.effort], split_runs(ensemble, settings.seed)
+    whole = pod(ensemble, _runs(ensemble, split.fitted))
+    bases = [pod(ensemble, _runs(ensemble, fold.train)) for fold in split.folds]
+    rank, noise, notes = _rank_and_noise(ensemble, split, whole, bases, settings)
 
     def cut(basis: Basis, runs: Sequence[int]) -> Basis:
-        return refined(basis, _runs(pool, runs), max(1, min(rank, usable_rank(basis))))
+        return refined(basis, _runs(ensemble, runs), max(1, min(rank, usable_rank(basis))))
 
     basis = cut(whole, split.fitted)
     to_floor = settings.rank is not None and "tolerance" not in settings.model_fields_set
-    aim = projection_error(pool, basis, split.fitted) if to_floor else settings.tolerance
+    aim = projection_error(ensemble, basis, split.fitted) if to_floor else settings.tolerance
     enough = max(0.1 * aim, 0.2 * noise, 1e-7)
 
-    fitted = _runs(pool, split.fitted, MOST_RUNS)
-    data, form = project_runs(fitted, basis), _plainest_form(pool, rank, split.fitted)
+    fitted = _runs(ensemble, split.fitted, MOST_RUNS)
+    data, form = project_runs(fitted, basis), _plainest_form(ensemble, rank, split.fitted)
     if settings.memory and data.steps.min() <= settings.memory:
         raise PodstepError(
             f"`memory` is {settings.memory}, but a run has only {data.steps.min()} step(s). "
@@ -66,16 +66,18 @@ def _fit(pool: Pool, settings: FitSettings, budget: Budget) -> Fit:
     features = form.features(data.parameters)
     needs_initial = fit_start(features, form.degrees, data.coefficients[0], enough)[1]
 
-    def trainer(basis: Basis, runs: Sequence[PooledRun], held: Sequence[PooledRun]) -> Trainer:
+    def trainer(basis: Basis, runs: Sequence[ReducedRun], held: Sequence[ReducedRun]) -> Trainer:
         data = project_runs(runs, basis)
         return Trainer(
-            pool, basis, data, held, needs_initial, enough, limits, budget, settings.seed
+            ensemble, basis, data, held, needs_initial, enough, limits, budget, settings.seed
         )
 
-    final = trainer(basis, fitted, _runs(pool, split.fitted, 64))
+    final = trainer(basis, fitted, _runs(ensemble, split.fitted, 64))
     twins = [
         trainer(
-            cut(basis, fold.train), _runs(pool, fold.train, MOST_RUNS), _runs(pool, fold.held, 64)
+            cut(basis, fold.train),
+            _runs(ensemble, fold.train, MOST_RUNS),
+            _runs(ensemble, fold.held, 64),
         )
         for basis, fold in zip(bases, split.folds, strict=True)
     ]
@@ -90,7 +92,7 @@ def _fit(pool: Pool, settings: FitSettings, budget: Budget) -> Fit:
 
     may_interpolate = not (driven or needs_initial or _asks_for_dynamics(settings))
     chosen, model = choose(search, final, form, settings, may_interpolate)
-    notes += _cautions(chosen.recipe, model, pool.dt, settings)
+    notes += _cautions(chosen.recipe, model, ensemble.dt, settings)
     stepper = final.stepper(model)
     trials = [Trial(basis, stepper, split.test)] if split.test else []
     if not split.test and twins:
@@ -106,13 +108,13 @@ def _fit(pool: Pool, settings: FitSettings, budget: Budget) -> Fit:
         follows_initial=not (chosen.recipe.interpolating or scheduled),
         needs_initial=needs_initial,
         noise=noise,
-        choices=_choices(chosen.recipe, model, pool.dt),
+        choices=_choices(chosen.recipe, model, ensemble.dt),
         notes=tuple(notes),
     )
 
 
 def _rank_and_noise(
-    pool: Pool, split: Split, whole: Basis, bases: Sequence[Basis], settings: FitSettings
+    ensemble: Ensemble, split: Split, whole: Basis, bases: Sequence[Basis], settings: FitSettings
 ) -> tuple[int, float, list[str]]:
     usable, most = usable_rank(whole), LIMITS[settings.effort].rank
     if not usable:
@@ -120,28 +122,28 @@ def _rank_and_noise(
             "no field changes over time or between the runs, so there is nothing to model. "
             "Check that the right fields and files were chosen."
         )
-    signal = signal_rank(pool, whole, split.fitted)
+    signal = signal_rank(ensemble, whole, split.fitted)
     if settings.rank is None:
         held = [(basis, fold.held) for basis, fold in zip(bases, split.folds, strict=True)]
         cap = min(usable, most, signal or most)
-        rank = choose_rank(pool, (whole, split.fitted), held, settings.tolerance, cap)
+        rank = choose_rank(ensemble, (whole, split.fitted), held, settings.tolerance, cap)
     else:
         rank = min(settings.rank, usable)
     noisy = signal is not None and rank >= signal
-    noise = projection_error(pool, whole.truncated(signal or 0), split.fitted) if noisy else 0.0
+    noise = projection_error(ensemble, whole.truncated(signal or 0), split.fitted) if noisy else 0.0
     short = f"The runs span only {usable} modes, so the rank is {usable}, not {settings.rank}."
     return rank, noise, [short] if settings.rank and rank < settings.rank else []
 
 
-def _plainest_form(pool: Pool, rank: int, fitted: Sequence[int]) -> Form:
-    scaling = parameter_scaling(pool)
-    highest = highest_degrees(scaling(np.array([pool.runs[i].parameters for i in fitted])))
+def _plainest_form(ensemble: Ensemble, rank: int, fitted: Sequence[int]) -> Form:
+    scaling = parameter_scaling(ensemble)
+    highest = highest_degrees(scaling(np.array([ensemble.runs[i].parameters for i in fitted])))
     count = min(MOST_FEATURES, 2 * len(fitted) + len(highest))
     return Form(
         rank=rank,
         parameter_scaling=scaling,
-        input_scaling=input_scaling(pool),
-        ramped=ramped_inputs(pool),
+        input_scaling=input_scaling(ensemble),
+        ramped=ramped_inputs(ensemble),
         degrees=graded_degrees(highest, np.ones(len(highest)), count),
         transition_terms=1,
         forcing_terms=1,
@@ -155,13 +157,13 @@ def _asks_for_dynamics(settings: FitSettings) -> bool:
     return any(value is not None for value in (settings.periods, settings.memory, settings.width))
 
 
-def _runs(pool: Pool, indices: Sequence[int], most: int | None = None) -> list[PooledRun]:
+def _runs(ensemble: Ensemble, indices: Sequence[int], most: int | None = None) -> list[ReducedRun]:
     if most is not None and len(indices) > most:
         indices = sorted(np.random.default_rng(0).choice(indices, most, replace=False))
-    return [pool.runs[i] for i in indices]
+    return [ensemble.runs[i] for i in indices]
 
 
-def _first_part(run: PooledRun) -> PooledRun:
+def _first_part(run: ReducedRun) -> ReducedRun:
     part = slice(3 * len(run.inputs) // 4)
     return replace(
         run, inputs=run.inputs[part], coordinates=run.coordinates[part], leftover=run.leftover[part]

@@ -8,22 +8,24 @@ from functools import cache
 import numpy as np
 
 from podstep.arrays import Array
-from podstep_builder.basis.modes import Basis, field_errors
-from podstep_builder.basis.pool import Pool, PooledRun
+from podstep_builder.basis.pod import Basis, field_errors
+from podstep_builder.ensemble.ensemble import Ensemble, ReducedRun
 
 SHARE_OF_TOLERANCE = 0.6
 """What the basis may spend. Errors add in quadrature, so the stepper is left about as much."""
 MOST_RUNS = 64
 
 
-def projection_error(pool: Pool, basis: Basis, runs: Sequence[int]) -> float:
+def projection_error(ensemble: Ensemble, basis: Basis, runs: Sequence[int]) -> float:
     """Return the mean error of the best that the basis can do for these runs."""
-    sample = _sample(pool, runs)
-    return float(np.mean([field_errors(pool, basis, r, basis.project(r)).max() for r in sample]))
+    sample = _sample(ensemble, runs)
+    return float(
+        np.mean([field_errors(ensemble, basis, r, basis.project(r)).max() for r in sample])
+    )
 
 
-def _sample(pool: Pool, runs: Sequence[int]) -> list[PooledRun]:
-    return [pool.runs[i] for i in runs[:: math.ceil(len(runs) / MOST_RUNS)]]
+def _sample(ensemble: Ensemble, runs: Sequence[int]) -> list[ReducedRun]:
+    return [ensemble.runs[i] for i in runs[:: math.ceil(len(runs) / MOST_RUNS)]]
 
 
 def usable_rank(basis: Basis) -> int:
@@ -33,7 +35,7 @@ def usable_rank(basis: Basis) -> int:
 
 
 def choose_rank(
-    pool: Pool,
+    ensemble: Ensemble,
     fitted: tuple[Basis, Sequence[int]],
     held: Sequence[tuple[Basis, Sequence[int]]],
     tolerance: float,
@@ -43,7 +45,7 @@ def choose_rank(
 
     @cache
     def on_fitted(rank: int) -> float:
-        return projection_error(pool, fitted[0].truncated(rank), fitted[1])
+        return projection_error(ensemble, fitted[0].truncated(rank), fitted[1])
 
     def enough(rank: int) -> bool:
         if on_fitted(rank) > SHARE_OF_TOLERANCE * tolerance:
@@ -51,20 +53,20 @@ def choose_rank(
         # Far below the tolerance on its own runs, what a basis lacks is runs and not modes.
         if not held or on_fitted(rank) < 0.05 * tolerance:
             return True
-        unseen = [projection_error(pool, basis.truncated(rank), runs) for basis, runs in held]
+        unseen = [projection_error(ensemble, basis.truncated(rank), runs) for basis, runs in held]
         return bool(np.mean(unseen) <= SHARE_OF_TOLERANCE * tolerance)
 
     return 1 + bisect_left(range(1, most), True, key=enough)
 
 
-def signal_rank(pool: Pool, basis: Basis, runs: Sequence[int]) -> int | None:
+def signal_rank(ensemble: Ensemble, basis: Basis, runs: Sequence[int]) -> int | None:
     """Return how many modes come before a plateau of noise, or None if there is no such plateau.
 
     Noise gives modes of nearly equal size whose coefficients are uncorrelated in time. A sharp
     front has a flat spectrum too, but each of its coefficients oscillates in an orderly way.
     """
     modes = basis.truncated(usable_rank(basis))
-    series = [modes.project(run) for run in _sample(pool, runs)]
+    series = [modes.project(run) for run in _sample(ensemble, runs)]
     series = [block for block in series if len(block) > 4]
     if not series:
         return None

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from podstep.stepper import Stepper
-from podstep_builder.basis.modes import Basis
+from podstep_builder.basis.pod import Basis
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """A basis and a stepper, with the indices of runs in the pool that neither was fitted to."""
+    """A basis and a stepper, with the indices of the runs that neither was fitted to."""
 
     basis: Basis
     stepper: Stepper

@@ -6,35 +6,39 @@ import numpy as np
 
 from podstep.arrays import Array, Indices, Mask
 from podstep.stepper import Scaling
-from podstep_builder.basis.pool import Pool
+from podstep_builder.ensemble.ensemble import Ensemble
 from podstep_builder.runs.run import Variable
 
 
-def parameter_scaling(pool: Pool, logarithmic: Mask | None = None) -> Scaling:
+def parameter_scaling(ensemble: Ensemble, logarithmic: Mask | None = None) -> Scaling:
     """Scale the parameters, by default on a log scale where declared so or sampled so."""
-    values = np.array([run.parameters for run in pool.runs])
+    values = np.array([run.parameters for run in ensemble.runs])
     if logarithmic is None:
-        declared = np.array([variable.scale == "log" for variable in pool.parameters], dtype=bool)
-        logarithmic = declared | (may_be_logarithmic(pool) & _evener_in_log(values))
-    return _spanning(pool.parameters, values, logarithmic)
+        declared = np.array(
+            [variable.scale == "log" for variable in ensemble.parameters], dtype=bool
+        )
+        logarithmic = declared | (may_be_logarithmic(ensemble) & _evener_in_log(values))
+    return _spanning(ensemble.parameters, values, logarithmic)
 
 
-def input_scaling(pool: Pool) -> Scaling:
+def input_scaling(ensemble: Ensemble) -> Scaling:
     """Scale the inputs."""
-    values = np.concatenate([run.inputs for run in pool.runs])
-    return _spanning(pool.inputs, values, np.zeros(len(pool.inputs), dtype=bool))
+    values = np.concatenate([run.inputs for run in ensemble.runs])
+    return _spanning(ensemble.inputs, values, np.zeros(len(ensemble.inputs), dtype=bool))
 
 
-def ramped_inputs(pool: Pool) -> Indices:
+def ramped_inputs(ensemble: Ensemble) -> Indices:
     """Return the indices of the inputs that vary linearly over a step."""
-    return np.flatnonzero([variable.interpolation == "linear" for variable in pool.inputs])
+    return np.flatnonzero([variable.interpolation == "linear" for variable in ensemble.inputs])
 
 
-def may_be_logarithmic(pool: Pool) -> Mask:
+def may_be_logarithmic(ensemble: Ensemble) -> Mask:
     """Tell which parameters have no declared scale, keep their sign and span a decade."""
-    values = np.array([run.parameters for run in pool.runs])
-    free = np.array([variable.scale is None for variable in pool.parameters], dtype=bool)
-    ends = [v.range or (value, value) for v, value in zip(pool.parameters, values[0], strict=True)]
+    values = np.array([run.parameters for run in ensemble.runs])
+    free = np.array([variable.scale is None for variable in ensemble.parameters], dtype=bool)
+    ends = [
+        v.range or (value, value) for v, value in zip(ensemble.parameters, values[0], strict=True)
+    ]
     values = np.vstack([values, np.reshape(ends, (-1, 2)).T])
     signed = (values > 0).all(axis=0) | (values < 0).all(axis=0)
     wide = np.abs(values).max(axis=0) >= 9.99 * np.abs(values).min(axis=0)

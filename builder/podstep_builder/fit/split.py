@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from podstep.arrays import Array
-from podstep_builder.basis.pool import Pool
+from podstep_builder.ensemble.ensemble import Ensemble
 
 FEWEST_TO_SPARE = 24
 """With fewer runs than this, the model needs them all, and its error is cross-validated."""
@@ -35,15 +35,15 @@ class Split:
     test: tuple[int, ...]
 
 
-def split_runs(pool: Pool, seed: int) -> Split:
+def split_runs(ensemble: Ensemble, seed: int) -> Split:
     """Follow the runs' roles, and hold out runs from inside the sample where they have none."""
-    roles = [run.role for run in pool.runs]
+    roles = [run.role for run in ensemble.runs]
     test = [i for i, role in enumerate(roles) if role == "test"]
     validation = [i for i, role in enumerate(roles) if role == "validation"]
     train = [i for i, role in enumerate(roles) if role in ("train", None)]
     if not train:
         train, validation, test = validation + test, [], []
-    groups = _spare_groups(pool, train, seed)
+    groups = _spare_groups(ensemble, train, seed)
     if len(train) >= FEWEST_TO_SPARE and len(groups) >= 10:
         count = min(max(4, round(len(groups) / ONE_IN)), MOST_HELD_OUT)
         test = test or _joined(groups[:count])
@@ -57,26 +57,26 @@ def split_runs(pool: Pool, seed: int) -> Split:
     return Split(fitted, tuple(fold for fold in folds if fold.train), tuple(test))
 
 
-def _spare_groups(pool: Pool, indices: list[int], seed: int) -> list[list[int]]:
+def _spare_groups(ensemble: Ensemble, indices: list[int], seed: int) -> list[list[int]]:
     """Return, shuffled, the runs that can be held out without shrinking a parameter's range.
 
     Repeats of one case stay together, or a copy would pass for an unseen run.
     """
     repeats: dict[bytes, list[int]] = {}
-    shortest = min(len(pool.runs[i].inputs) for i in indices)
+    shortest = min(len(ensemble.runs[i].inputs) for i in indices)
     for i in indices:
-        run = pool.runs[i]
+        run = ensemble.runs[i]
         case = (run.parameters, run.inputs[:shortest], run.coordinates[0])
         repeats.setdefault(b"".join(part.tobytes() for part in case), []).append(i)
     groups = list(repeats.values())
-    first = pool.runs[indices[0]].coordinates
+    first = ensemble.runs[indices[0]].coordinates
     # Runs that differ by nothing that the data name still show how wrong a replay can be.
     if len(groups) == 1 and any(
-        not np.array_equal(pool.runs[i].coordinates, first) for i in indices
+        not np.array_equal(ensemble.runs[i].coordinates, first) for i in indices
     ):
         groups = [[i] for i in indices]
     order = np.random.default_rng(seed).permutation(len(groups))
-    outer = _outermost(np.array([pool.runs[group[0]].parameters for group in groups]))
+    outer = _outermost(np.array([ensemble.runs[group[0]].parameters for group in groups]))
     inner = [k for k in order if k not in outer]
     return [groups[k] for k in inner or order]
 

@@ -99,10 +99,12 @@ def _by_importance(search: Search, form: Form) -> Form:
 
 def _other_scalings(search: Search, form: Form) -> list[Scaling]:
     """Return the scalings with one, or all, of the undecided parameters on its other scale."""
-    pool = search.trainers[0].pool
-    free = may_be_logarithmic(pool)
+    ensemble = search.trainers[0].ensemble
+    free = may_be_logarithmic(ensemble)
     flips = [*np.eye(len(free), dtype=bool)[free][:3], *([free] if free.sum() > 1 else [])]
-    return [parameter_scaling(pool, form.parameter_scaling.logarithmic ^ flip) for flip in flips]
+    return [
+        parameter_scaling(ensemble, form.parameter_scaling.logarithmic ^ flip) for flip in flips
+    ]
 
 
 def _best_scales(search: Search, best: Candidate) -> Candidate:
@@ -118,7 +120,7 @@ def _best_scales(search: Search, best: Candidate) -> Candidate:
 def _with_clock(search: Search, plain: Candidate, settings: FitSettings) -> Candidate:
     """Return the stepper with a periodic clock, if the runs show that they are forced."""
     trainer, form = search.trainers[0], plain.recipe.form
-    dt, data = trainer.pool.dt, trainer.data
+    dt, data = trainer.ensemble.dt, trainer.data
     if settings.periods is not None:
         given = [dt / period for period in settings.periods]
         return _with_frequencies(search, form, given, len(given)) if given else plain

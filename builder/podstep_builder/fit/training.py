@@ -8,8 +8,8 @@ import numpy as np
 
 from podstep.arrays import Array
 from podstep.stepper import Scaling, Stepper
-from podstep_builder.basis.modes import Basis, field_errors
-from podstep_builder.basis.pool import Pool, PooledRun
+from podstep_builder.basis.pod import Basis, field_errors
+from podstep_builder.ensemble.ensemble import Ensemble, ReducedRun
 from podstep_builder.fit.dynamics import Dynamics, Form, rollout_work, samples_of
 from podstep_builder.fit.effort import Budget, Limits
 from podstep_builder.fit.interpolation import interpolate
@@ -59,10 +59,10 @@ class Score:
 class Trainer:
     """One basis, with the runs to fit and the runs to score on."""
 
-    pool: Pool
+    ensemble: Ensemble
     basis: Basis
     data: Trajectories
-    held: Sequence[PooledRun]
+    held: Sequence[ReducedRun]
     given_initial: bool
     """Whether rollouts start from the true coefficients, as the parameters do not tell them."""
     enough: float
@@ -148,7 +148,9 @@ class Trainer:
         for i, run in enumerate(self.held):
             times = len(run.coordinates)
             predicted, projected = states[:times, i], data.size * data.coefficients[:times, i]
-            errors = [field_errors(self.pool, self.basis, run, c) for c in (predicted, projected)]
+            errors = [
+                field_errors(self.ensemble, self.basis, run, c) for c in (predicted, projected)
+            ]
             gap = np.linalg.norm(predicted - projected) * data.weights[i] / data.size / times**0.5
             scores.append([errors[0].max(), errors[1].max(), gap])
         return Score(*np.mean(scores, axis=0).tolist())

@@ -6,14 +6,14 @@ import numpy as np
 
 from podstep.surrogate import Precision
 from podstep_builder.basis.lift import lift
-from podstep_builder.basis.pool import Pool
 from podstep_builder.bundle.rounding import float32_loss
+from podstep_builder.calibration.assemble import ReducedOutputs, assemble
+from podstep_builder.calibration.bounds import start_slacks
+from podstep_builder.calibration.provenance import provenance, recorded_singular_values
+from podstep_builder.calibration.truncation import truncation_by_entry
+from podstep_builder.ensemble.ensemble import Ensemble
 from podstep_builder.fit.result import Fit
-from podstep_builder.pipeline.assemble import PooledOutputs, assemble
-from podstep_builder.pipeline.bounds import start_slacks
-from podstep_builder.pipeline.measure import Gauge
-from podstep_builder.pipeline.provenance import provenance, recorded_singular_values
-from podstep_builder.pipeline.truncation import truncation_by_entry
+from podstep_builder.measurement.measure import Gauge
 from podstep_builder.report.findings import Findings, Training
 from podstep_builder.report.wording import scientific
 from podstep_builder.study.settings import FitSettings
@@ -28,11 +28,11 @@ NEEDS_INITIAL = (
 
 
 def assess(
-    pool: Pool, fit: Fit, outputs: PooledOutputs, settings: FitSettings, *, paper: bool
+    ensemble: Ensemble, fit: Fit, outputs: ReducedOutputs, settings: FitSettings, *, paper: bool
 ) -> Findings:
     """Choose the precision, measure the model in it, and put that into the surrogate."""
-    surrogate = assemble(pool, fit, outputs)
-    gauge = Gauge(pool, fit, outputs, surrogate)
+    surrogate = assemble(ensemble, fit, outputs)
+    gauge = Gauge(ensemble, fit, outputs, surrogate)
     notes = [*fit.notes, *([NEEDS_INITIAL] if fit.needs_initial else [])]
 
     # Chosen on the fitted runs, so that those which measure the model have no say in it.
@@ -46,8 +46,8 @@ def assess(
                 f"(in float32: {scientific(fitted_error)})."
             )
             precision, fitted_error, exact = "float64", exact, None
-    truncation = truncation_by_entry(pool, fit)
-    space = replace(lift(pool, fit.basis), truncation=truncation, functionals=outputs.given)
+    truncation = truncation_by_entry(ensemble, fit)
+    space = replace(lift(ensemble, fit.basis), truncation=truncation, functionals=outputs.given)
     allowed = max(settings.tolerance, fitted_error)
     if precision == "float32" and (loss := float32_loss(replace(surrogate, space=space), allowed)):
         if settings.precision is None:
@@ -62,9 +62,9 @@ def assess(
             f"The fitted runs replay worse (mean error: {scientific(fitted_error)}) than the "
             "unseen ones, so the stated accuracy does not hold over the whole range."
         )
-    record = provenance(pool, fit, outputs.tables, settings, paper=paper)
+    record = provenance(ensemble, fit, outputs.tables, settings, paper=paper)
     worst = measured.accuracy.max if measured.accuracy else fitted_error
-    start_slack, basis_slack = start_slacks(pool, fit, worst)
+    start_slack, basis_slack = start_slacks(ensemble, fit, worst)
     # The notes on reading the runs name paths and the cache, so they stay out of the bundle.
     description = replace(
         surrogate.description,
@@ -76,32 +76,32 @@ def assess(
         basis_slack=basis_slack,
     )
     training = Training(
-        parameters=np.array([run.parameters for run in pool.runs]),
+        parameters=np.array([run.parameters for run in ensemble.runs]),
         fitted_runs=len(fit.fitted),
         fitted_error=fitted_error,
         fitted_floor=gauge.fitted_floor(),
         float64_error=exact,
         noise=fit.noise,
-        modes_needed=_modes_needed(pool, fit, settings.tolerance),
+        modes_needed=_modes_needed(ensemble, fit, settings.tolerance),
         rank_was_given=settings.rank is not None,
         paper=paper,
-        resampling_error=pool.resampling_error,
+        resampling_error=ensemble.resampling_error,
     )
     return Findings(
         surrogate=replace(surrogate, description=description, space=space),
         method=measured.accuracy.method if measured.accuracy else "fitted",
         scores=measured.scores,
-        aim=settings.tolerance,
-        inner_product=pool.layout.weights_origin,
+        tolerance=settings.tolerance,
+        inner_product=ensemble.layout.weights_origin,
         singular_values=recorded_singular_values(record),
-        notes=tuple(dict.fromkeys([*notes, *pool.notes])),
+        notes=tuple(dict.fromkeys([*notes, *ensemble.notes])),
         training=training,
         worst=measured.worst,
     )
 
 
-def _modes_needed(pool: Pool, fit: Fit, tolerance: float) -> int:
+def _modes_needed(ensemble: Ensemble, fit: Fit, tolerance: float) -> int:
     """Return the fewest modes that hold the fitted runs within the tolerance, or else all."""
     values = fit.basis.singular_values
     tail = np.cumsum(values[::-1] ** 2)[::-1]
-    return int(np.count_nonzero(tail > tolerance**2 * tail[0] / len(pool.parts)))
+    return int(np.count_nonzero(tail > tolerance**2 * tail[0] / len(ensemble.parts)))

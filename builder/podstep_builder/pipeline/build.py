@@ -15,19 +15,19 @@ import podstep
 from podstep import PodstepError
 from podstep.surrogate import Precision
 from podstep_builder.atomic import write_text
-from podstep_builder.basis.gather import gather
-from podstep_builder.basis.pool import Pool
 from podstep_builder.bundle import write_bundle
+from podstep_builder.calibration.assemble import reduced_outputs
+from podstep_builder.ensemble.ensemble import Ensemble
+from podstep_builder.ensemble.gather import gather
 from podstep_builder.fit.result import Fit
-from podstep_builder.pipeline.assemble import pooled_outputs
+from podstep_builder.measurement.endurance import long_rollout, step_cost
 from podstep_builder.pipeline.assess import assess
-from podstep_builder.pipeline.endurance import long_rollout, step_cost
-from podstep_builder.pipeline.options import checked
 from podstep_builder.pipeline.result import Result
 from podstep_builder.pipeline.sources import Opened, Origin, open_origin
 from podstep_builder.progress import Progress, silent
 from podstep_builder.report.figures import figures_of, figures_text
 from podstep_builder.report.findings import Findings
+from podstep_builder.study.options import checked
 from podstep_builder.study.paper import PaperSettings
 from podstep_builder.study.settings import Effort, FitSettings
 from podstep_builder.study.tables import OutputTable
@@ -79,21 +79,21 @@ def build(
         raise PodstepError(f"`{name}` cannot name a folder in artifacts. Give another, or `out`.")
     folder = _writable(Path("artifacts", name) if out is None else Path(out))
 
-    pool = _gather(opened, settings, fields, folder / "cache", jobs, scheduler, progress)
-    pool = replace(pool, name=name)
+    ensemble = _gather(opened, settings, fields, folder / "cache", jobs, scheduler, progress)
+    ensemble = replace(ensemble, name=name)
     # Before the fit, so that a misplaced probe is not found only at the end.
-    functionals = pooled_outputs(pool, tables)
+    functionals = reduced_outputs(ensemble, tables)
     recipe = (study.paper if study else PaperSettings()) if paper else None
-    fit = _fit(pool, settings, recipe, progress)
+    fit = _fit(ensemble, settings, recipe, progress)
     progress("Measuring", 0, 1)
-    findings = assess(pool, fit, functionals, settings, paper=paper)
+    findings = assess(ensemble, fit, functionals, settings, paper=paper)
     progress("Measuring", 1, 1)
     # Two builds may end in one folder at once, and the report must be that of the bundle.
     with ExitStack() as held:
         # Some network file systems have no locks, and that must not cost the bundle.
         with suppress(OSError, NotImplementedError):
             held.enter_context(FileLock(folder / "cache" / "publish.lock"))
-        return _publish(pool, fit, findings, folder, progress)
+        return _publish(ensemble, fit, findings, folder, progress)
 
 
 def _settings(base: FitSettings, options: Mapping[str, object]) -> FitSettings:
@@ -134,7 +134,7 @@ def _gather(
     jobs: int | None,
     scheduler: str | None,
     progress: Progress,
-) -> Pool:
+) -> Ensemble:
     how: dict[str, Any] = {"cache": cache, "jobs": jobs, "scheduler": scheduler}
     if opened.study and opened.study.budget is not None:
         from podstep_builder.adaptive import gather_adaptively
@@ -145,18 +145,22 @@ def _gather(
     return gather(opened.source, tolerance=tolerance, progress=progress, **how)
 
 
-def _fit(pool: Pool, settings: FitSettings, paper: PaperSettings | None, progress: Progress) -> Fit:
+def _fit(
+    ensemble: Ensemble, settings: FitSettings, paper: PaperSettings | None, progress: Progress
+) -> Fit:
     # Torch takes seconds to import, which a mistake in the study should not have to wait for.
     if paper is not None:
         from podstep_builder.fit.paper import fit_paper
 
-        return fit_paper(pool, paper, settings, progress)
+        return fit_paper(ensemble, paper, settings, progress)
     from podstep_builder.fit.default import fit_default
 
-    return fit_default(pool, settings, progress)
+    return fit_default(ensemble, settings, progress)
 
 
-def _publish(pool: Pool, fit: Fit, findings: Findings, folder: Path, progress: Progress) -> Result:
+def _publish(
+    ensemble: Ensemble, fit: Fit, findings: Findings, folder: Path, progress: Progress
+) -> Result:
     """Write the bundle, and only then all that could fail without it being any the worse."""
     bundle, page, record = (folder / n for n in ("model.podstep", "report.html", "report.json"))
     progress("Writing", 0, 2)
@@ -167,7 +171,7 @@ def _publish(pool: Pool, fit: Fit, findings: Findings, folder: Path, progress: P
         # A report left by an earlier build would describe another model.
         page.unlink(missing_ok=True)
         record.unlink(missing_ok=True)
-        findings = _with_checks(pool, fit, findings, bundle)
+        findings = _with_checks(ensemble, fit, findings, bundle)
         figures = figures_of(findings)
         write_text(record, figures_text(figures))
         from podstep_builder.report.page import render_page
@@ -182,10 +186,10 @@ def _publish(pool: Pool, fit: Fit, findings: Findings, folder: Path, progress: P
     return Result(bundle, page, figures)
 
 
-def _with_checks(pool: Pool, fit: Fit, findings: Findings, bundle: Path) -> Findings:
+def _with_checks(ensemble: Ensemble, fit: Fit, findings: Findings, bundle: Path) -> Findings:
     from podstep_builder.adaptive import next_runs
 
-    model, runs = podstep.load(bundle), [pool.runs[i] for i in fit.fitted]
+    model, runs = podstep.load(bundle), [ensemble.runs[i] for i in fit.fitted]
     coefficients = [fit.basis.project(run) for run in runs]
     long = long_rollout(
         model,
@@ -195,4 +199,4 @@ def _with_checks(pool: Pool, fit: Fit, findings: Findings, bundle: Path) -> Find
         max(float(np.linalg.norm(block, axis=1).max()) for block in coefficients),
     )
     cost = step_cost(model, fit.stepper, bundle)
-    return replace(findings, long_rollout=long, cost=cost, next_runs=(*next_runs(pool, 5),))
+    return replace(findings, long_rollout=long, cost=cost, next_runs=(*next_runs(ensemble, 5),))

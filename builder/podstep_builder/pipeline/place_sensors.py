@@ -11,16 +11,16 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from podstep import PodstepError
-from podstep.arguments import numbers, whole_number
 from podstep.arrays import Array
 from podstep.bundle import Bundle, open_bundle
-from podstep.fields import Choice, choose, space_of
-from podstep.sensors import field_and_component, point_reading
+from podstep.estimation.sensors import field_and_component, point_reading
+from podstep.estimation.uncertainty import output_truncation, start_factor
+from podstep.replay.arguments import numbers, whole_number
+from podstep.space.fields import Choice, choose, space_of
 from podstep.surrogate import Surrogate
-from podstep.uncertainty import output_truncation, start_factor
 from podstep.variables import Output
 from podstep_builder.bundle import write_bundle
-from podstep_builder.pipeline.bounds import sampled_states
+from podstep_builder.calibration.bounds import sampled_states
 from podstep_builder.runs.probes import convex_weights
 
 Place = dict[str, Any]

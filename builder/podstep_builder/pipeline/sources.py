@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 
 from podstep import PodstepError
 from podstep.surrogate import Description
-from podstep_builder.pipeline.options import checked
 from podstep_builder.problems import EXAMPLES, example_study
 from podstep_builder.runs.readers import from_arrays, open_data
 from podstep_builder.runs.readers.memory import ARRAYS
@@ -21,6 +20,7 @@ from podstep_builder.runs.run import Source
 from podstep_builder.runs.source import study_source
 from podstep_builder.study import Study, load_study
 from podstep_builder.study.data import DataOptions
+from podstep_builder.study.options import checked
 from podstep_builder.text import listed, suggestion
 from podstep_builder.text.decoding import beginning
 

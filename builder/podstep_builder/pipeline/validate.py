@@ -14,15 +14,15 @@ from podstep import Model, PodstepError
 from podstep.bundle import open_bundle
 from podstep.surrogate import Surrogate
 from podstep_builder.atomic import write_text
-from podstep_builder.pipeline.comparing import Compared, Comparer
-from podstep_builder.pipeline.endurance import long_rollout, step_cost
-from podstep_builder.pipeline.matching import (
+from podstep_builder.calibration.provenance import recorded_singular_values
+from podstep_builder.measurement.comparing import Compared, Comparer
+from podstep_builder.measurement.endurance import long_rollout, step_cost
+from podstep_builder.measurement.matching import (
     known_constants,
     match_fields,
     match_variables,
     unit_notes,
 )
-from podstep_builder.pipeline.provenance import recorded_singular_values
 from podstep_builder.pipeline.result import Result
 from podstep_builder.pipeline.sources import Origin, open_new_runs
 from podstep_builder.progress import Progress, silent
@@ -76,7 +76,7 @@ def validate(
         surrogate=surrogate,
         method="validation",
         scores=tuple(run.comparison.score for run in compared),
-        aim=threshold,
+        tolerance=threshold,
         inner_product=str(record.get("inner_product", "that of the bundle")),
         singular_values=recorded_singular_values(record),
         notes=tuple(dict.fromkeys([*_replay_notes(model, compared), *notes])),

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from podstep.arrays import Array, Indices
-from podstep.mesh import Mesh
+from podstep.space.mesh import Mesh
 from podstep.variables import Field
 from podstep_builder.report.raster import rasterise
 from podstep_builder.report.surface import surface_triangles

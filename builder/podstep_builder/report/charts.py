@@ -64,10 +64,10 @@ def error_over_time(figures: Figures) -> Figure:
             axes.fill_between(*spread, color=BLUE, alpha=0.16, linewidth=0, label="best to worst")
         axes.plot(times, curves["mean"], color=BLUE, label="mean error")
         axes.plot(times, curves["floor"], color=ORANGE, linestyle="--", label="projection floor")
-        if aim := figures["aim"]:
-            axes.axhline(aim, color=INK, linestyle=":", linewidth=1, label="aim")
-        around_aim = np.multiply(aim or np.nan, [0.9, 1.1])
-        drawing.log_scale(axes, np.concatenate([*curves.values(), around_aim]), most=8)
+        if tolerance := figures["tolerance"]:
+            axes.axhline(tolerance, color=INK, linestyle=":", linewidth=1, label="tolerance")
+        around_tolerance = np.multiply(tolerance or np.nan, [0.9, 1.1])
+        drawing.log_scale(axes, np.concatenate([*curves.values(), around_tolerance]), most=8)
         axes.set(xlabel=caption("time", figures["model"]["time_unit"]), ylabel="relative error")
         axes.set_title(caption(field["name"]))
         axes.margins(x=0)

@@ -30,7 +30,8 @@ def figures_of(findings: Findings) -> Figures:
         "name": description.name,
         "verdict": asdict(judge(findings)),
         "method": findings.method,
-        "aim": findings.aim,
+        "tolerance": findings.tolerance,
+        "aim": findings.tolerance,  # Its released name, which programs may read.
         "mean": findings.mean_error,
         "max": findings.max_error,
         "floor": findings.mean_floor,

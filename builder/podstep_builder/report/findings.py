@@ -106,10 +106,10 @@ class Training:
     fitted_error: float
     fitted_floor: float
     float64_error: float | None
-    """Of the fitted runs, where the model is in float32 and that misses the aim."""
+    """Of the fitted runs, where the model is in float32 and that misses the tolerance."""
     noise: float
     modes_needed: int
-    """To bring the floor of the fitted runs down to the aim."""
+    """To bring the floor of the fitted runs down to the tolerance."""
     rank_was_given: bool
     paper: bool
     resampling_error: float = 0.0
@@ -122,7 +122,7 @@ class Findings:
     surrogate: Surrogate
     method: Method
     scores: tuple[RunScore, ...]
-    aim: float | None
+    tolerance: float | None
     """For the mean error in a build, and for the largest in a validation."""
     inner_product: str
     singular_values: Array

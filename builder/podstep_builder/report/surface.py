@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from podstep.arrays import Indices, Mask
-from podstep.mesh import Mesh
+from podstep.space.mesh import Mesh
 
 Faces = tuple[tuple[int, ...], ...]
 

@@ -1,4 +1,4 @@
-"""Whether the aim was met, what limits the accuracy if not, and what to do next."""
+"""Whether the tolerance was met, what limits the accuracy if not, and what to do next."""
 
 import math
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ class Verdict:
     """What a reader should know first."""
 
     met: bool | None
-    """None where there is no aim, or no unseen run to judge by."""
+    """None where there is no tolerance, or no unseen run to judge by."""
     headline: str
     limit: Limit | None
     explanation: str
@@ -36,14 +36,14 @@ class _Diagnosis:
 
 def judge(findings: Findings) -> Verdict:
     """Return the verdict on a build, or on a validation."""
-    training, aim = findings.training, findings.aim
+    training, tolerance = findings.training, findings.tolerance
     judged = findings.mean_error if training else findings.max_error
-    missed = aim is not None and not judged <= aim
+    missed = tolerance is not None and not judged <= tolerance
     if missed:
         diagnosis = _limit_of_build(findings, training) if training else _limit_on_new(findings)
     else:
         diagnosis = _Diagnosis(None, "", "")
-    met = None if aim is None or findings.method == "fitted" else not missed
+    met = None if tolerance is None or findings.method == "fitted" else not missed
     steps = [diagnosis.remedy] if diagnosis.remedy else []
     if findings.method == "fitted":
         steps.insert(0, "Add runs, or score the model on new ones with `podstep validate`.")
@@ -60,7 +60,7 @@ def judge(findings: Findings) -> Verdict:
 
 
 def _headline(findings: Findings, judged: float) -> str:
-    runs, aim = len(findings.scores), findings.aim
+    runs, tolerance = len(findings.scores), findings.tolerance
     errors = f"mean {scientific(findings.mean_error)}, worst {scientific(findings.max_error)}"
     if runs == 1:
         errors = scientific(findings.max_error)
@@ -70,7 +70,7 @@ def _headline(findings: Findings, judged: float) -> str:
         return (
             "Nothing was held out, so the error on unseen runs is unknown. "
             f"Replay error of the fitted run{'s' * (runs > 1)}: {errors}, "
-            f"for an aim of {scientific(aim)}."
+            f"for a tolerance of {scientific(tolerance)}."
         )
     where = {
         "held-out": counted(runs, "held-out run"),
@@ -78,14 +78,14 @@ def _headline(findings: Findings, judged: float) -> str:
         "validation": counted(runs, "run"),
     }[findings.method]
     measured = f"Error on {where}: {errors}."
-    if aim is None:
+    if tolerance is None:
         return measured
-    word = "Threshold" if findings.method == "validation" else "Aim"
-    if judged <= aim:
-        return f"{word} of {scientific(aim)} met. {measured}"
-    factor = judged / aim
+    word = "Threshold" if findings.method == "validation" else "Tolerance"
+    if judged <= tolerance:
+        return f"{word} of {scientific(tolerance)} met. {measured}"
+    factor = judged / tolerance
     by = f" by a factor of {factor:,.0f}" if factor >= 10 else f" by a factor of {factor:.3g}"
-    return f"{word} of {scientific(aim)} missed{by if factor < 1e12 else ''}. {measured}"
+    return f"{word} of {scientific(tolerance)} missed{by if factor < 1e12 else ''}. {measured}"
 
 
 def _limit_of_build(findings: Findings, training: Training) -> _Diagnosis:
@@ -132,7 +132,7 @@ def _limit_of_build(findings: Findings, training: Training) -> _Diagnosis:
     remedy = f"Try a higher --effort, {drivers}"
     if training.paper:
         remedy = "Build without --paper: the default stepper is usually far more accurate."
-    elif training.fitted_error <= (findings.aim or 0):
+    elif training.fitted_error <= (findings.tolerance or 0):
         remedy = "Try a higher --effort, or add runs."
     elif error > USELESS_ERROR:
         remedy = f"Unless it is chaos, {drivers}"
@@ -161,9 +161,7 @@ def _more_modes(training: Training, rank: int) -> str:
     if training.modes_needed <= rank:
         return "Add runs, so that the basis meets more shapes, or try a larger --rank."
     if training.rank_was_given:
-        return (
-            f"Leave out --rank, or raise it: the aim needs {training.modes_needed} modes or more."
-        )
+        return f"Leave out --rank, or raise it to {training.modes_needed} or more."
     return f"Try --rank {training.modes_needed}, or accept this error with a larger --tolerance."
 
 
@@ -180,9 +178,9 @@ def _limit_on_new(findings: Findings) -> _Diagnosis:
 def _warnings(findings: Findings) -> tuple[str, ...]:
     warnings = []
     training, long = findings.training, findings.long_rollout
-    if training and findings.mean_error > max(findings.aim or 0, 2 * training.noise):
+    if training and findings.mean_error > max(findings.tolerance or 0, 2 * training.noise):
         warnings += _no_chance(findings, training)
-    if training and training.resampling_error > max(findings.aim or 0, findings.mean_error):
+    if training and training.resampling_error > max(findings.tolerance or 0, findings.mean_error):
         warnings.append(
             "That error is against the resampled runs. Between the times that were saved, the "
             f"model may be off by about {scientific(training.resampling_error)}."
@@ -205,8 +203,8 @@ def _no_chance(findings: Findings, training: Training) -> list[str]:
     reasons = []
     if _is_front(training):
         reasons.append(
-            f"The aim needs {training.modes_needed} modes or more, as moving fronts, shocks and "
-            "turbulence do. A small linear basis has no chance of following those closely."
+            f"The tolerance needs {training.modes_needed} modes or more, as moving fronts, "
+            "shocks and turbulence do. A small linear basis has no chance of following those."
         )
     if findings.mean_error > USELESS_ERROR:
         reasons.append(

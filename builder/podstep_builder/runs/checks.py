@@ -8,12 +8,12 @@ from numpy.typing import NDArray
 
 from podstep.arrays import Array, Indices
 from podstep.errors import PodstepError
-from podstep_builder.runs.run import Run
+from podstep_builder.runs.run import FullRun
 
 _SAME_TIME = 1e-6
 
 
-def checked(run: Run) -> Run:
+def checked(run: FullRun) -> FullRun:
     """Return the run with real, finite values at increasing times, or say where it has none.
 
     Of a time that is repeated, as after a restart, the later snapshot is kept.
@@ -77,7 +77,7 @@ def increasing_steps(times: Array, name: str) -> tuple[Indices, tuple[str, ...]]
     )
 
 
-def _check_values(run: Run) -> None:
+def _check_values(run: FullRun) -> None:
     if (bad := _first_bad(run.parameters)) is not None:
         raise PodstepError(
             f"Run {run.name}: parameter number {bad + 1} is {run.parameters[bad]}. "

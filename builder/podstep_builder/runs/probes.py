@@ -3,8 +3,8 @@
 import numpy as np
 
 from podstep.arrays import Array
-from podstep.mesh import Mesh
-from podstep.stencils import Stencil, locate
+from podstep.space.mesh import Mesh
+from podstep.space.stencils import Stencil, locate
 
 
 def probe(mesh: Mesh, at: tuple[float, ...], in_cells: bool) -> Stencil:

@@ -7,7 +7,7 @@ from typing import Literal, Protocol
 from scipy import sparse
 
 from podstep.arrays import Array
-from podstep.mesh import Mesh
+from podstep.space.mesh import Mesh
 from podstep.variables import Field
 from podstep_builder.study.tables import Role
 
@@ -36,7 +36,7 @@ class Layout:
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
+class FullRun:
     """One simulation. The times increase, in steps that need not be equal."""
 
     name: str
@@ -69,7 +69,7 @@ class Case(Protocol):
     def key(self) -> str | None:
         """Return a digest of all that determines the run, or None if it is not to be cached."""
 
-    def load(self) -> Run:
+    def load(self) -> FullRun:
         """Solve or read the run. Raise `RunFailedError` to have it reported and left out."""
 
 

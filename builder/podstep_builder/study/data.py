@@ -5,13 +5,13 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, PositiveFloat, PositiveInt, field_validator
 
-from podstep_builder.study.tables import Table
+from podstep_builder.study.tables import Section
 from podstep_builder.text import locate
 
 Axis = Literal["runs", "times", "nodes", "components"]
 
 
-class DataOptions(Table):
+class DataOptions(Section):
     """An option left out is read from the files, or recognised and noted."""
 
     file: Path | None = None

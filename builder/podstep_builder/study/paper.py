@@ -4,10 +4,10 @@ from typing import Literal, Self
 
 from pydantic import Field, PositiveFloat, PositiveInt, model_validator
 
-from podstep_builder.study.tables import Table
+from podstep_builder.study.tables import Section
 
 
-class PaperSettings(Table):
+class PaperSettings(Section):
     """The defaults are the paper's for its advection problems, with widths that follow the rank."""
 
     time_tolerance: float = Field(default=1e-4, ge=0, lt=1)

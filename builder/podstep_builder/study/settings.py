@@ -4,12 +4,12 @@ from typing import Literal
 
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
 
-from podstep_builder.study.tables import Table
+from podstep_builder.study.tables import Section
 
 Effort = Literal["quick", "normal", "thorough"]
 
 
-class FitSettings(Table):
+class FitSettings(Section):
     """A setting left at None is chosen by rollouts of held-out runs."""
 
     tolerance: float = Field(default=1e-4, gt=0, lt=1)

@@ -15,13 +15,13 @@ from podstep_builder.study.tables import (
     OutputTable,
     ParameterTable,
     SamplingTable,
+    Section,
     SolverTable,
-    Table,
     TimeTable,
 )
 
 
-class Study(Table):
+class Study(Section):
     """The content of a study file, with its paths made absolute."""
 
     path: Path

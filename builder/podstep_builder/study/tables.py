@@ -24,11 +24,11 @@ Role = Literal["train", "validation", "test"]
 RunCount = Annotated[int, Field(ge=0, le=MOST_RUNS)]
 
 
-class Table(BaseModel):
+class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 
-class SolverTable(Table):
+class SolverTable(Section):
     """`[solver]`: a Python function or a program."""
 
     function: str | None = None
@@ -62,7 +62,7 @@ class SolverTable(Table):
         return self
 
 
-class TimeTable(Table):
+class TimeTable(Section):
     """`[time]`: the solver's steps, of which the model takes `save_every` at once."""
 
     step: PositiveFloat
@@ -92,7 +92,7 @@ class TimeTable(Table):
         return self.steps // self.save_every
 
 
-class RangeTable(Table):
+class RangeTable(Section):
     range: tuple[float, float] | None = None
     """Required where a solver is sampled. Data brings its own."""
     unit: str = ""
@@ -125,13 +125,13 @@ class InputTable(RangeTable):
     """None is "hold", unless `[data]` says otherwise."""
 
 
-class FieldTable(Table):
+class FieldTable(Section):
     """`[fields.NAME]`"""
 
     unit: str = ""
 
 
-class SamplingTable(Table):
+class SamplingTable(Section):
     """`[sampling]`: where the solver is run."""
 
     method: Literal["sobol", "latin", "grid"] = "sobol"
@@ -158,7 +158,7 @@ class SamplingTable(Table):
         return self
 
 
-class OutputTable(Table):
+class OutputTable(Section):
     """`[outputs.NAME]`: a linear function of one field."""
 
     at: tuple[float, ...] | None = Field(default=None, min_length=1, max_length=3)

@@ -10,9 +10,9 @@ from podstep import limits
 from podstep.bundle.archive import MANIFEST, REMEDY
 from podstep.bundle.manifest import Contents
 from podstep.bundle.npy import Header
+from podstep.bundle.self_test import SelfTest
 from podstep.errors import PodstepError
-from podstep.mesh import Mesh
-from podstep.selftest import SelfTest
+from podstep.space.mesh import Mesh
 from podstep.stepper import Layer, Scaling, Stepper
 from podstep.surrogate import Description, Space, Surrogate, Weights
 

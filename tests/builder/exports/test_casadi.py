@@ -8,7 +8,7 @@ import pytest
 import podstep
 import podstep_builder
 from podstep.bundle import open_bundle
-from podstep.sessions import open_session
+from podstep.engines.sessions import open_session
 from podstep_builder.bundle import write_bundle
 from synthetic import KINDS, surrogate_of_kind
 

@@ -7,7 +7,7 @@ import pytest
 from numpy.polynomial.chebyshev import chebval
 
 from podstep.stepper import chebyshev_features
-from podstep_builder.basis.modes import pod
+from podstep_builder.basis.pod import pod
 from podstep_builder.fit.clock import rounded
 from podstep_builder.fit.dynamics import Dynamics, Form, samples_of
 from podstep_builder.fit.effort import Budget
@@ -20,7 +20,7 @@ from podstep_builder.fit.split import split_runs
 from podstep_builder.fit.stability import allowed_growth, probe_features, radii, stabilise
 from podstep_builder.progress import silent
 from podstep_builder.trajectories import project_runs
-from toy_systems import DT, bump, heat, pool_of, random_steps
+from toy_systems import DT, bump, ensemble_of, heat, random_steps
 
 
 def unlimited():
@@ -28,26 +28,26 @@ def unlimited():
 
 
 @pytest.fixture(scope="module")
-def pool():
+def ensemble():
     rng, diffusivities = np.random.default_rng(0), np.linspace(0.05, 0.2, 8)
     inputs = [random_steps(rng, 40) for _ in diffusivities]
     runs = [
         heat(k, 40, lambda step, _, u, given=given: 20 * given[step] * bump(0.4) - 2 * u**3)
         for k, given in zip(diffusivities, inputs, strict=True)
     ]
-    return pool_of(runs, diffusivities[:, None], inputs)
+    return ensemble_of(runs, diffusivities[:, None], inputs)
 
 
 @pytest.fixture(scope="module")
-def data(pool):
-    return project_runs(pool.runs, pod(pool, pool.runs).truncated(5))
+def data(ensemble):
+    return project_runs(ensemble.runs, pod(ensemble, ensemble.runs).truncated(5))
 
 
-def problem_of(pool, data, memory=0, noise=1e-4):
+def problem_of(ensemble, data, memory=0, noise=1e-4):
     form = Form(
         rank=data.rank,
-        parameter_scaling=parameter_scaling(pool),
-        input_scaling=input_scaling(pool),
+        parameter_scaling=parameter_scaling(ensemble),
+        input_scaling=input_scaling(ensemble),
         ramped=np.array([0]),
         degrees=np.arange(4)[:, None],
         transition_terms=2,
@@ -86,8 +86,8 @@ def test_regression_on_parameters_predicts_a_smooth_function():
 
 
 @pytest.mark.parametrize("memory", [0, 2])
-def test_the_structured_solve_is_plain_least_squares(pool, data, memory):
-    problem = problem_of(pool, data, memory)
+def test_the_structured_solve_is_plain_least_squares(ensemble, data, memory):
+    problem = problem_of(ensemble, data, memory)
     samples = problem.weighted
     groups = [(samples.states, 2), (samples.drive, 3)]
     blocks = [np.einsum("bf,tbi->tbfi", samples.features[:, :terms], z) for z, terms in groups]
@@ -99,8 +99,8 @@ def test_the_structured_solve_is_plain_least_squares(pool, data, memory):
 
 
 @pytest.mark.parametrize("memory", [0, 2])
-def test_the_exported_stepper_takes_the_steps_of_the_fit(pool, data, memory):
-    problem = problem_of(pool, data, memory)
+def test_the_exported_stepper_takes_the_steps_of_the_fit(ensemble, data, memory):
+    problem = problem_of(ensemble, data, memory)
     dynamics, samples = with_network(problem, 1).dynamics, samples_of(problem.form, data)
     blank = problem.form.blank
     stepper = dynamics.stepper(7.0, blank.start_coefficients, blank.start_memory)
@@ -110,14 +110,14 @@ def test_the_exported_stepper_takes_the_steps_of_the_fit(pool, data, memory):
     assert states == pytest.approx(7 * expected, abs=1e-9)
 
 
-def test_training_the_hidden_layer_beats_random_units(pool, data):
-    problem = problem_of(pool, data)
+def test_training_the_hidden_layer_beats_random_units(ensemble, data):
+    problem = problem_of(ensemble, data)
     assert with_network(problem, 15).loss < 0.1 * with_network(problem, 0).loss
 
 
 @pytest.mark.parametrize("memory", [0, 1])
-def test_the_gradient_of_the_rollout_loss_matches_differences(pool, data, memory):
-    problem = problem_of(pool, data, memory, noise=1e-2)
+def test_the_gradient_of_the_rollout_loss_matches_differences(ensemble, data, memory):
+    problem = problem_of(ensemble, data, memory, noise=1e-2)
     dynamics = with_network(problem, 2).dynamics
     direction = 1e-7 * np.random.default_rng(1).normal(size=dynamics.linear.shape)
     ahead, behind = (
@@ -128,15 +128,15 @@ def test_the_gradient_of_the_rollout_loss_matches_differences(pool, data, memory
     assert (ahead - behind) / 2 == pytest.approx(slope, rel=1e-5)
 
 
-def test_training_on_rollouts_lowers_their_error(pool, data):
-    problem = problem_of(pool, data)
+def test_training_on_rollouts_lowers_their_error(ensemble, data):
+    problem = problem_of(ensemble, data)
     before = problem.solve()
     after = polish(before, problem, problem.factor, 40, unlimited())
     assert rollout_loss(after, problem.samples)[0] < 0.7 * rollout_loss(before, problem.samples)[0]
 
 
-def test_an_unstable_linear_part_is_made_stable_for_all_parameters(pool, data):
-    problem = problem_of(pool, data)
+def test_an_unstable_linear_part_is_made_stable_for_all_parameters(ensemble, data):
+    problem = problem_of(ensemble, data)
     fitted, probes = problem.solve(), probe_features(problem.form, 100)
     linear = fitted.linear.copy()
     linear[:10] += 0.15 * np.random.default_rng(0).normal(size=(10, 5))
@@ -156,7 +156,9 @@ def test_a_period_is_rounded_to_what_was_typed(frequency):
 @pytest.mark.parametrize("count", [3, 9, 40])
 def test_held_out_runs_lie_inside_the_sample_and_are_never_fitted(count):
     values = np.linspace(0.05, 0.2, count)
-    split = split_runs(pool_of([heat(k, 3, start=bump(0.5)) for k in values], values[:, None]), 0)
+    split = split_runs(
+        ensemble_of([heat(k, 3, start=bump(0.5)) for k in values], values[:, None]), 0
+    )
     assert bool(split.test) == (count == 40)
     assert sorted(split.fitted + split.test) == list(range(count))
     for fold in split.folds:
@@ -166,7 +168,9 @@ def test_held_out_runs_lie_inside_the_sample_and_are_never_fitted(count):
 
 def test_a_repeated_run_does_not_pass_for_an_unseen_one():
     values = np.repeat(np.linspace(0.05, 0.2, 5), 2)
-    split = split_runs(pool_of([heat(k, 3, start=bump(0.5)) for k in values], values[:, None]), 0)
+    split = split_runs(
+        ensemble_of([heat(k, 3, start=bump(0.5)) for k in values], values[:, None]), 0
+    )
     assert len(split.folds) == 3
     for fold in split.folds:
         assert not set(values[list(fold.held)]) & set(values[list(fold.train)])

@@ -89,7 +89,7 @@ def test_too_small_a_rank_is_blamed_on_the_basis_and_validation_agrees(tmp_path)
     built = build(arrays, tmp_path, rank=1, tolerance=None, outputs=outputs)
     assert (built.figures["verdict"]["met"], built.figures["verdict"]["limit"]) == (False, "basis")
 
-    # A build measures in the pool's coordinates, and a validation on the mesh.
+    # A build measures in the ensemble's coordinates, and a validation on the mesh.
     held = [int(run["name"]) - 1 for run in built.figures["runs"]]
     arrays |= {key: arrays[key][held] for key in ("snapshots", "parameters", "inputs")}
     again = podstep_builder.validate(built.bundle, arrays.pop("snapshots"), **arrays)
@@ -99,7 +99,7 @@ def test_too_small_a_rank_is_blamed_on_the_basis_and_validation_agrees(tmp_path)
                 assert second[key] == pytest.approx(first[key], rel=1e-3)
 
 
-def test_float64_is_chosen_only_where_float32_spoils_the_aim(tmp_path):
+def test_float64_is_chosen_only_where_float32_spoils_the_tolerance(tmp_path):
     arrays = rod.runs(4)
     times = arrays["times"]
     arrays["snapshots"] = [rod.solve(1, power, times) for power in arrays["inputs"][..., 0]]

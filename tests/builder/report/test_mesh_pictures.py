@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import skfem
 
-from podstep.mesh import Mesh
+from podstep.space.mesh import Mesh
 from podstep.variables import Field
 from podstep_builder.report.canvas import Canvas, Line, layout_of
 from podstep_builder.report.surface import surface_triangles

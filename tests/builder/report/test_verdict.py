@@ -39,19 +39,19 @@ def findings(error=1e-2, floor=1e-5, method="held-out", **training):
         ({"float64_error": 1e-5}, "precision", "float64"),
     ],
 )
-def test_a_missed_aim_says_by_how_much_and_why(changes, limit, advice):
+def test_a_missed_tolerance_says_by_how_much_and_why(changes, limit, advice):
     verdict = judge(findings(**changes))
     assert (verdict.met, verdict.limit) == (False, limit)
     assert "missed by a factor of 100" in verdict.headline
     assert advice in verdict.next_steps[0]
 
 
-def test_a_met_aim_has_no_limit_and_no_warning():
+def test_a_met_tolerance_has_no_limit_and_no_warning():
     verdict = judge(findings(error=9e-5))
     assert (verdict.met, verdict.limit, verdict.warnings) == (True, None, ())
 
 
-def test_a_small_error_on_fitted_runs_is_not_called_a_met_aim():
+def test_a_small_error_on_fitted_runs_is_not_called_a_met_tolerance():
     verdict = judge(findings(error=1e-9, method="fitted"))
     assert verdict.met is None
     assert verdict.headline.startswith("Nothing was held out")
@@ -66,7 +66,7 @@ def test_chaos_fronts_the_clock_and_instability_are_each_warned_of():
     assert "500-fold" in judge(replace(findings(), long_rollout=growing)).warnings[0]
 
 
-def test_a_divergence_is_a_missed_aim_in_strict_json():
+def test_a_divergence_is_a_missed_tolerance_in_strict_json():
     figures = figures_of(findings(error=np.inf, fitted_error=np.inf))
     assert json.loads(figures_text(figures))["max"] is None
     assert figures["verdict"]["met"] is False
@@ -80,6 +80,6 @@ def test_errors_are_written_with_two_digits(value, text):
     assert scientific(value) == text
 
 
-def test_a_met_aim_does_not_hide_what_resampling_adds():
+def test_a_met_tolerance_does_not_hide_what_resampling_adds():
     assert "about 0.10" in judge(findings(error=9e-5, resampling_error=0.1)).warnings[0]
     assert not judge(findings(error=9e-5, resampling_error=1e-5)).warnings

@@ -6,14 +6,14 @@ from podstep import PodstepError
 from podstep.variables import Field
 from podstep_builder.runs.checks import checked
 from podstep_builder.runs.readers.weights import layout_of
-from podstep_builder.runs.run import Run
+from podstep_builder.runs.run import FullRun
 
 LAYOUT = layout_of([Field("p", "", 0, 2), Field("v", "", 2, 6, components=2)])
 
 
 def run_at(times, snapshots=None):
     snapshots = counted(len(times), 6) if snapshots is None else snapshots
-    return Run("A", LAYOUT, np.empty(0), np.array(times), counted(len(times), 1), snapshots)
+    return FullRun("A", LAYOUT, np.empty(0), np.array(times), counted(len(times), 1), snapshots)
 
 
 @pytest.mark.parametrize(

@@ -11,9 +11,9 @@ from pathlib import Path
 import pytest
 
 import logged_runs
-from logged_runs import logged_source, pool_bytes, solves, wait_for
+from logged_runs import ensemble_bytes, logged_source, solves, wait_for
 from podstep.errors import PodstepError
-from podstep_builder.basis.gather import gather
+from podstep_builder.ensemble.gather import gather
 from podstep_builder.runs import cluster
 
 pytest.importorskip("distributed")
@@ -56,12 +56,12 @@ def test_a_cluster_that_loses_a_worker_midway_gives_the_local_result(tmp_path, d
     workers = [dask("worker", address, *options) for _ in range(2)]
     source = logged_source(tmp_path, 8, {3: "hangs once", 6: "fails"})
     with ThreadPoolExecutor(1) as background:
-        pool = background.submit(gather, source, cache=tmp_path / "cache", scheduler=address)
+        executor = background.submit(gather, source, cache=tmp_path / "cache", scheduler=address)
         victim = wait_for(lambda: dict(solves(tmp_path)).get(3))
         next(worker for worker in workers if worker.pid == victim).kill()
-        found = pool_bytes(pool.result(120))
+        found = ensemble_bytes(executor.result(120))
     assert {pid for _, pid in solves(tmp_path)} == {worker.pid for worker in workers}
-    assert found == pool_bytes(gather(source, jobs=1))
+    assert found == ensemble_bytes(gather(source, jobs=1))
 
 
 @pytest.mark.slow

@@ -10,16 +10,16 @@ import psutil
 import pytest
 
 import logged_runs
-from logged_runs import LoggedCase, logged_source, pool_bytes, solves, wait_for
+from logged_runs import LoggedCase, ensemble_bytes, logged_source, solves, wait_for
 from podstep.errors import PodstepError
-from podstep_builder.basis.gather import gather
+from podstep_builder.ensemble.gather import gather
 from podstep_builder.runs import workers
 
 UNGUARDED_SCRIPT = """
 import ctypes, subprocess, sys, time
 from pathlib import Path
 from logged_runs import LoggedCase
-from podstep_builder.basis.gather import gather
+from podstep_builder.ensemble.gather import gather
 from podstep_builder.runs.run import Source
 
 class Case(LoggedCase):
@@ -58,14 +58,14 @@ def is_gone(pid):
         return True
 
 
-def test_the_pool_has_the_same_bytes_in_whatever_order_workers_finish(tmp_path):
+def test_the_ensemble_has_the_same_bytes_in_whatever_order_workers_finish(tmp_path):
     source = logged_source(tmp_path, 5)
     source.cases[0] = replace(source.cases[0], seconds=0.7)
-    pool = gather(source, jobs=2)
+    ensemble = gather(source, jobs=2)
     processes = {pid for _, pid in solves(tmp_path)}
     assert len(processes - {os.getpid()}) == 2
     assert all(map(is_gone, processes))
-    assert pool_bytes(pool) == pool_bytes(gather(logged_source(tmp_path, 5), jobs=1))
+    assert ensemble_bytes(ensemble) == ensemble_bytes(gather(logged_source(tmp_path, 5), jobs=1))
 
 
 def test_quick_runs_start_no_process(tmp_path, monkeypatch):
@@ -113,10 +113,10 @@ def test_an_error_in_a_worker_stops_the_others_at_once(tmp_path):
 
 @pytest.mark.slow
 def test_a_worker_that_dies_costs_only_its_own_run(tmp_path):
-    pool = gather(logged_source(tmp_path, 5, {1: "crashes once", 3: "crashes"}), jobs=2)
-    assert [run.name for run in pool.runs] == ["run 0", "run 1", "run 2", "run 4"]
-    assert "run 3 failed" in pool.notes[0]
-    assert "exit status 3" in pool.notes[0]
+    ensemble = gather(logged_source(tmp_path, 5, {1: "crashes once", 3: "crashes"}), jobs=2)
+    assert [run.name for run in ensemble.runs] == ["run 0", "run 1", "run 2", "run 4"]
+    assert "run 3 failed" in ensemble.notes[0]
+    assert "exit status 3" in ensemble.notes[0]
     assert sorted(number for number, _ in solves(tmp_path)) == [0, 1, 1, 2, 3, 3, 4]
 
 
@@ -139,6 +139,6 @@ def test_two_builds_share_a_cache(tmp_path):
     builds = [start_script(tmp_path, "jobs=1") for _ in range(2)]
     assert [build.communicate()[0].split()[-1] for build in builds] == ["4", "4"]
     before = len(solves(tmp_path))
-    pool = gather(logged_source(tmp_path, 4), cache=tmp_path / "cache")
+    ensemble = gather(logged_source(tmp_path, 4), cache=tmp_path / "cache")
     assert len(solves(tmp_path)) == before
-    assert pool_bytes(pool) == pool_bytes(gather(logged_source(tmp_path, 4)))
+    assert ensemble_bytes(ensemble) == ensemble_bytes(gather(logged_source(tmp_path, 4)))

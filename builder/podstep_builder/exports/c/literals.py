@@ -12,7 +12,7 @@ _INTEGERS = {"uint8": "{}", "uint16": "{}", "uint32": "{}", "uint64": "UINT64_C(
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class CArray:
     """A constant array, which is flat in C. Its type is `real`, or else that of its integers."""
 
     name: str

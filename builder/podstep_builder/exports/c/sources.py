@@ -14,14 +14,14 @@ import jinja2
 import numpy as np
 
 from podstep.bundle import Bundle
+from podstep.bundle.self_test import SelfTest
+from podstep.engines.native import Identity
 from podstep.errors import PodstepError
-from podstep.kalman import FAR
-from podstep.native import Identity
-from podstep.selftest import SelfTest
-from podstep.sensors import MOST_SURPRISE
+from podstep.estimation.ekf import FAR
+from podstep.estimation.sensors import MOST_SURPRISE
 from podstep.surrogate import Precision, Surrogate
 from podstep.variables import Field, Input, Output, Parameter
-from podstep_builder.bundle.golden import golden_run
+from podstep_builder.bundle.self_test import make_self_test
 from podstep_builder.exports.c import names
 from podstep_builder.exports.c.literals import reals
 from podstep_builder.exports.c.plan import Plan, plan_step
@@ -49,13 +49,13 @@ def c_sources(
     """
     if precision not in (None, "float32", "float64"):
         raise PodstepError(f"The precision must be float32 or float64, not {precision!r}.")
-    surrogate, golden = bundle.surrogate if field else bundle.compact, bundle.self_test
+    surrogate, self_test = bundle.surrogate if field else bundle.compact, bundle.self_test
     if precision not in (None, surrogate.description.precision) and precision:
         description = replace(surrogate.description, precision=precision)
         surrogate = replace(surrogate, description=description)
-        golden = golden_run(surrogate)
+        self_test = make_self_test(surrogate)
     prefix = names.prefix(name)
-    values = _values(surrogate, golden, prefix, bundle.fingerprint)
+    values = _values(surrogate, self_test, prefix, bundle.fingerprint)
     environment = templates(__package__, prefix)
     return {
         pattern.format(prefix): environment.get_template(template).render(values)
@@ -85,11 +85,11 @@ def templates(package: str, prefix: str) -> jinja2.Environment:
 
 
 def _values(
-    surrogate: Surrogate, golden: SelfTest, prefix: str, fingerprint: str
+    surrogate: Surrogate, self_test: SelfTest, prefix: str, fingerprint: str
 ) -> dict[str, Any]:
     d, stepper, space = surrogate.description, surrogate.stepper, surrogate.space
     plan, single = plan_step(stepper), d.precision == "float32"
-    tables = stepper_tables(surrogate, plan, golden)
+    tables = stepper_tables(surrogate, plan, self_test)
     large = field_tables(space, d) if space else []
     sizes = _sizes(surrogate, plan)
     return {
@@ -97,7 +97,7 @@ def _values(
         "d": d,
         "stepper": stepper,
         "plan": plan,
-        "golden": golden,
+        "self_test": self_test,
         "single": single,
         "real": "float" if single else "double",
         "real_size": 4 if single else 8,
@@ -123,7 +123,7 @@ def _values(
         "headings": [_heading(output.name) for output in d.outputs],
         "far": FAR,
         "most_surprise": MOST_SURPRISE,
-        "checks": _checks(surrogate, golden),
+        "checks": _checks(surrogate, self_test),
     }
 
 
@@ -201,18 +201,18 @@ def _heading(name: str) -> str:
     return '"' + guarded.replace('"', '""') + '"' if re.search('[",;\r\n]', name) else guarded
 
 
-def _checks(surrogate: Surrogate, golden: SelfTest) -> dict[str, str]:
+def _checks(surrogate: Surrogate, self_test: SelfTest) -> dict[str, str]:
     """Return the self-test's tolerance, and what it expects of the middle entry of the field."""
     precision = surrogate.description.precision
     numbers: dict[str, Any] = {
-        "state_tolerance": golden.tolerance * (np.abs(golden.states).max() or 1.0)
+        "state_tolerance": self_test.tolerance * (np.abs(self_test.states).max() or 1.0)
     }
     if space := surrogate.space:
         middle = len(space.reference) // 2
         row = np.asarray(space.basis[middle], dtype=np.float64)
-        entry = space.reference[middle] + (row * golden.states[-1, : len(row)]).sum()
+        entry = space.reference[middle] + (row * self_test.states[-1, : len(row)]).sum()
         numbers["entry"] = entry
-        numbers["entry_tolerance"] = linear_tolerance(golden, row, entry, precision)
+        numbers["entry_tolerance"] = linear_tolerance(self_test, row, entry, precision)
     literals = reals(np.array(list(numbers.values())), precision, "The self-test")
     return {key: literal.strip() for key, literal in zip(numbers, literals, strict=True)}
 

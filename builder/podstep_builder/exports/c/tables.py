@@ -6,29 +6,29 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from podstep.arrays import Array
+from podstep.bundle.self_test import SelfTest
 from podstep.errors import PodstepError
-from podstep.selftest import SelfTest
+from podstep.estimation.uncertainty import output_truncation, start_factor
+from podstep.replay.trust import state_limits, trusted_range
 from podstep.stepper import Scaling
 from podstep.surrogate import Description, Space, Surrogate
-from podstep.trust import state_limits, trusted_range
-from podstep.uncertainty import output_truncation, start_factor
 from podstep.variables import Input, Parameter
-from podstep_builder.exports.c.literals import Table
+from podstep_builder.exports.c.literals import CArray
 from podstep_builder.exports.c.plan import Plan
 
 # At 17 characters each, this is 850 MB of source.
 MOST_FIELD_NUMBERS = 50_000_000
 
 
-def stepper_tables(surrogate: Surrogate, plan: Plan, golden: SelfTest) -> list[Table]:
+def stepper_tables(surrogate: Surrogate, plan: Plan, self_test: SelfTest) -> list[CArray]:
     """Return all that starting, stepping, the outputs, the self-test and the observer read."""
-    tables = [*_start(surrogate, plan), *_step(surrogate, plan), *_recorded(surrogate, golden)]
+    tables = [*_start(surrogate, plan), *_step(surrogate, plan), *_recorded(surrogate, self_test)]
     if surrogate.description.outputs:
         tables += _observer(surrogate)
     return [table for table in tables if table.values.size]
 
 
-def field_tables(space: Space, d: Description) -> list[Table]:
+def field_tables(space: Space, d: Description) -> list[CArray]:
     """Return the basis, and what projects a snapshot on it."""
     entries, rank = space.basis.shape
     if entries * rank > MOST_FIELD_NUMBERS:
@@ -39,100 +39,102 @@ def field_tables(space: Space, d: Description) -> list[Table]:
         )
     weights = space.weights
     if weights.columns is None:
-        projection = Table("node_weights", "The weights of the inner product", weights.values)
+        projection = CArray("node_weights", "The weights of the inner product", weights.values)
     else:
         mass = csr_array((weights.values, weights.columns, weights.row_starts), (entries, entries))
         weighted = (mass.T @ np.asarray(space.basis, dtype=np.float64)).T
-        projection = Table("weighted_modes", "The modes times the mass matrix", weighted)
+        projection = CArray("weighted_modes", "The modes times the mass matrix", weighted)
     tables = [
-        Table("reference", "The snapshot whose coefficients are all zero", space.reference),
-        Table("modes", "The basis: a row for each coefficient", space.basis.T),
+        CArray("reference", "The snapshot whose coefficients are all zero", space.reference),
+        CArray("modes", "The basis: a row for each coefficient", space.basis.T),
         projection,
     ]
     if d.basis_slack is not None:
         tables.append(_slack("basis_slack", "from the basis", d.basis_slack, d.precision))
         if weights.columns is not None:
-            tables.append(Table("node_weights", "The mass matrix's diagonal", mass.diagonal()))
+            tables.append(CArray("node_weights", "The mass matrix's diagonal", mass.diagonal()))
     if d.outputs and space.truncation is not None:
-        tables.append(Table("field_errors", "What the basis leaves out", space.truncation))
+        tables.append(CArray("field_errors", "What the basis leaves out", space.truncation))
     return tables
 
 
-def linear_tolerance(golden: SelfTest, matrix: Array, values: Array, precision: str) -> Array:
+def linear_tolerance(self_test: SelfTest, matrix: Array, values: Array, precision: str) -> Array:
     """Return the error allowed in `values`, which are `matrix @ coefficients` plus an offset."""
-    carried = golden.tolerance * np.abs(golden.states).max() * np.abs(matrix).sum(axis=-1)
+    carried = self_test.tolerance * np.abs(self_test.states).max() * np.abs(matrix).sum(axis=-1)
     tolerance: Array = carried + 4 * np.finfo(precision).eps * np.abs(values)
     return tolerance
 
 
-def _start(surrogate: Surrogate, plan: Plan) -> Iterator[Table]:
+def _start(surrogate: Surrogate, plan: Plan) -> Iterator[CArray]:
     stepper, d = surrogate.stepper, surrogate.description
     scaling = stepper.parameter_scaling
     yield from _scaling("parameter", d.parameters, scaling, d.precision)
     logarithmic = scaling.logarithmic.astype(np.uint8)
     if logarithmic.any():
-        yield Table("logarithmic", "Which parameters are on a logarithmic scale", logarithmic)
+        yield CArray("logarithmic", "Which parameters are on a logarithmic scale", logarithmic)
     degrees = plan.degrees.astype(np.uint8 if plan.degrees.max(initial=0) < 256 else np.uint16)
-    yield Table("degrees", "For each feature, its Chebyshev degree in each parameter", degrees)
-    yield Table("initial_terms", "The initial coefficients, by feature", stepper.start_coefficients)
-    yield Table("memory_terms", "The initial memory, by feature", stepper.start_memory)
+    yield CArray("degrees", "For each feature, its Chebyshev degree in each parameter", degrees)
+    yield CArray(
+        "initial_terms", "The initial coefficients, by feature", stepper.start_coefficients
+    )
+    yield CArray("memory_terms", "The initial memory, by feature", stepper.start_memory)
     if d.start_slack is not None:
         yield _slack("start_slack", "from the learned one", d.start_slack, d.precision)
     for each in plan.sums:
         rows = "feature" if each.factors == "features" else "1 and each scaled parameter"
-        yield Table(each.name, f"{each.meaning}, by {rows}", each.terms, spare=True)
+        yield CArray(each.name, f"{each.meaning}, by {rows}", each.terms, spare=True)
 
 
-def _step(surrogate: Surrogate, plan: Plan) -> Iterator[Table]:
+def _step(surrogate: Surrogate, plan: Plan) -> Iterator[CArray]:
     stepper, d = surrogate.stepper, surrogate.description
     yield from _scaling("input", d.inputs, stepper.input_scaling, d.precision)
-    yield Table("linear", "The inputs that vary linearly", stepper.ramped.astype(np.uint16))
+    yield CArray("linear", "The inputs that vary linearly", stepper.ramped.astype(np.uint16))
     turns = np.array([round(float(f) * 2**64) % 2**64 for f in stepper.frequencies], np.uint64)
-    yield Table("turns", "How far each wave of the clock turns in a step, in 2^-64 turns", turns)
-    yield Table("schedule", "Known signals, a row for each step", stepper.schedule)
+    yield CArray("turns", "How far each wave of the clock turns in a step, in 2^-64 turns", turns)
+    yield CArray("schedule", "Known signals, a row for each step", stepper.schedule)
     for stage in plan.stages:
         for term in stage.terms:
             if term.weights is not None:
                 meaning = f"The weights from {term.source} to {stage.name}"
-                yield Table(term.address, meaning, term.weights, spare=True)
+                yield CArray(term.address, meaning, term.weights, spare=True)
     low, high = state_limits(surrogate)
-    yield Table("state_low", "The least state that training covered", low, spare=True)
-    yield Table("state_high", "The greatest state that training covered", high, spare=True)
+    yield CArray("state_low", "The least state that training covered", low, spare=True)
+    yield CArray("state_high", "The greatest state that training covered", high, spare=True)
     matrix = surrogate.output_matrix.T
-    yield Table("output_matrix", "The weights from coefficients to outputs", matrix, spare=True)
-    yield Table("output_offset", "The outputs at the reference", surrogate.output_offset)
+    yield CArray("output_matrix", "The weights from coefficients to outputs", matrix, spare=True)
+    yield CArray("output_offset", "The outputs at the reference", surrogate.output_offset)
 
 
-def _recorded(surrogate: Surrogate, golden: SelfTest) -> Iterator[Table]:
-    yield Table("recorded_p", "The parameters of the self-test", golden.parameters)
-    yield Table("recorded_u", "The inputs of the self-test", golden.inputs)
-    yield Table("recorded_x", "The states of the self-test", golden.states)
-    last, precision = golden.outputs[-1], surrogate.description.precision
-    rows = np.stack([last, linear_tolerance(golden, surrogate.output_matrix, last, precision)])
-    yield Table("recorded_y", "The last outputs of the self-test, and their tolerances", rows)
+def _recorded(surrogate: Surrogate, self_test: SelfTest) -> Iterator[CArray]:
+    yield CArray("recorded_p", "The parameters of the self-test", self_test.parameters)
+    yield CArray("recorded_u", "The inputs of the self-test", self_test.inputs)
+    yield CArray("recorded_x", "The states of the self-test", self_test.states)
+    last, precision = self_test.outputs[-1], surrogate.description.precision
+    rows = np.stack([last, linear_tolerance(self_test, surrogate.output_matrix, last, precision)])
+    yield CArray("recorded_y", "The last outputs of the self-test, and their tolerances", rows)
 
 
-def _observer(surrogate: Surrogate) -> Iterator[Table]:
+def _observer(surrogate: Surrogate) -> Iterator[CArray]:
     stepper, d = surrogate.stepper, surrogate.description
-    yield Table(
+    yield CArray(
         "output_errors", "What the basis leaves out of each output", output_truncation(surrogate)
     )
-    yield Table("start_errors", "Independent errors of a guessed start", start_factor(surrogate).T)
-    yield Table("step_errors", "Independent errors of a step", surrogate.process_noise.T)
+    yield CArray("start_errors", "Independent errors of a guessed start", start_factor(surrogate).T)
+    yield CArray("step_errors", "Independent errors of a step", surrogate.process_noise.T)
     ends = np.reshape([(p.minimum, p.maximum) for p in d.parameters], (-1, 2))
     scaled = np.sort(stepper.parameter_scaling(ends.T).T, axis=1)
-    yield Table("physical_ranges", "Where estimated parameters stay", _finite(ends, d.precision))
+    yield CArray("physical_ranges", "Where estimated parameters stay", _finite(ends, d.precision))
     # Rounded, as the last bit of a logarithm depends on the processor.
-    yield Table("scaled_ranges", "The same, scaled", scaled.round(12))
+    yield CArray("scaled_ranges", "The same, scaled", scaled.round(12))
 
 
 def _scaling(
     kind: str, variables: Sequence[Parameter | Input], scaling: Scaling, precision: str
-) -> Iterator[Table]:
+) -> Iterator[CArray]:
     ranges = np.array([trusted_range(variable) for variable in variables]).reshape(-1, 2)
     low, high = _finite(ranges.T, precision)
-    yield Table(f"{kind}_low", f"The least of each {kind} that training covered", low)
-    yield Table(f"{kind}_high", f"The greatest of each {kind} that training covered", high)
+    yield CArray(f"{kind}_low", f"The least of each {kind} that training covered", low)
+    yield CArray(f"{kind}_high", f"The greatest of each {kind} that training covered", high)
 
     # The shift makes up for rounding the centre: for one such as 101325.3, that moves the range.
     log = scaling.logarithmic
@@ -140,13 +142,13 @@ def _scaling(
     centre = np.where(log, signs * np.exp(scaling.centre * log), scaling.centre)
     rounded = _finite(centre, precision).astype(precision).astype(np.float64)
     error = np.divide(rounded - centre, centre, out=rounded - centre, where=log)
-    yield Table(f"{kind}_centre", f"The middle of each {kind}'s range", centre)
-    yield Table(f"{kind}_gain", f"What maps each {kind}'s range onto [-1, 1]", scaling.gain)
-    yield Table(f"{kind}_shift", "What makes up for rounding the middle", error * scaling.gain)
+    yield CArray(f"{kind}_centre", f"The middle of each {kind}'s range", centre)
+    yield CArray(f"{kind}_gain", f"What maps each {kind}'s range onto [-1, 1]", scaling.gain)
+    yield CArray(f"{kind}_shift", "What makes up for rounding the middle", error * scaling.gain)
 
 
-def _slack(name: str, whence: str, slack: float, precision: str) -> Table:
-    return Table(name, f"How far a start may lie {whence}", _finite(np.array([slack]), precision))
+def _slack(name: str, whence: str, slack: float, precision: str) -> CArray:
+    return CArray(name, f"How far a start may lie {whence}", _finite(np.array([slack]), precision))
 
 
 def _finite(limits: Array, precision: str) -> Array:

@@ -54,8 +54,8 @@ def fmu_binaries(members: Mapping[str, bytes], identifier: str, version: int) ->
                     Path(scratch, Path(name).name).write_bytes(content)
             return _compile(Path(scratch), identifier, target, headers)
 
-    with ThreadPoolExecutor(1 if large else os.cpu_count()) as pool:
-        built = dict(zip(targets, pool.map(build, targets), strict=True))
+    with ThreadPoolExecutor(1 if large else os.cpu_count()) as executor:
+        built = dict(zip(targets, executor.map(build, targets), strict=True))
     return {
         f"binaries/{path.format(identifier)}": _joined([built[target] for target in group])
         for path, group in platforms.items()

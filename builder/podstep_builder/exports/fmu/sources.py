@@ -6,8 +6,8 @@ from dataclasses import replace
 
 from podstep.bundle import Bundle
 from podstep.errors import PodstepError
+from podstep.replay.trust import trusted_range
 from podstep.surrogate import Precision
-from podstep.trust import trusted_range
 from podstep_builder.exports.c.names import prefix
 from podstep_builder.exports.c.sources import c_sources, templates
 from podstep_builder.exports.fmu.description import build_description, model_description

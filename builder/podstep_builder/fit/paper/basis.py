@@ -1,12 +1,12 @@
-"""The paper's two-stage POD, in the coordinates of a pool."""
+"""The paper's two-stage POD, in the coordinates of an ensemble."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from podstep.arrays import Array
-from podstep_builder.basis.modes import Basis, field_scales, mean_start
-from podstep_builder.basis.pool import Pool, PooledRun
+from podstep_builder.basis.pod import Basis, field_scales, mean_start
+from podstep_builder.ensemble.ensemble import Ensemble, ReducedRun
 from podstep_builder.study.paper import PaperSettings
 
 ROUNDING = 1e-26
@@ -14,16 +14,16 @@ ROUNDING = 1e-26
 
 
 def two_stage_pod(
-    pool: Pool, runs: Sequence[PooledRun], paper: PaperSettings, rank: int | None = None
+    ensemble: Ensemble, runs: Sequence[ReducedRun], paper: PaperSettings, rank: int | None = None
 ) -> Basis:
     """Compress each run's deviation from the initial state in time, then all their modes together.
 
     The modes of a run enter the second stage without their singular values, so the faintest counts
-    as much as the strongest. The pool's frames are orthonormal in the mass matrix, and so is the
+    as much as the strongest. The frames are orthonormal in the mass matrix, and so is the
     result. A given `rank` replaces the second tolerance, and tightens the first if it must.
     """
     reference = mean_start(runs)
-    scales = field_scales(pool, runs, reference)
+    scales = field_scales(ensemble, runs, reference)
     spectra = [_svd((run.coordinates - reference) / scales) for run in runs]
     tolerance = paper.time_tolerance
     while True:
@@ -33,7 +33,7 @@ def two_stage_pod(
             break
         tolerance /= 10
     if not len(values):
-        # These runs stand still, though others of the pool move. Any one mode serves.
+        # These runs stand still, though others of the ensemble move. Any one mode serves.
         return Basis(reference, np.diag(scales)[:, :1], scales, np.zeros(1))
     enough = _rank(values, paper.parameter_tolerance if rank is None else 0)
     return Basis(

@@ -1,4 +1,4 @@
-"""Follow the paper's recipe from a pool of runs to a stepper, keeping runs aside to measure it."""
+"""Follow the paper's recipe from the runs to a stepper, keeping some aside to measure it."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -9,8 +9,8 @@ import numpy as np
 from podstep import PodstepError
 from podstep.arrays import Array
 from podstep.stepper import Stepper, chebyshev_features
-from podstep_builder.basis.modes import Basis, field_errors
-from podstep_builder.basis.pool import Pool, PooledRun
+from podstep_builder.basis.pod import Basis, field_errors
+from podstep_builder.ensemble.ensemble import Ensemble, ReducedRun
 from podstep_builder.fit.features import HIGHEST_DEGREE, graded_degrees
 from podstep_builder.fit.paper.basis import two_stage_pod
 from podstep_builder.fit.paper.loss import windows
@@ -43,13 +43,13 @@ class _Restart:
 
 
 def fit_paper(
-    pool: Pool, paper: PaperSettings, settings: FitSettings, progress: Progress = silent
+    ensemble: Ensemble, paper: PaperSettings, settings: FitSettings, progress: Progress = silent
 ) -> Fit:
     """Fit the paper's basis and network. `settings` gives the rank, seed, effort and any clock."""
-    if not any(frame.size for frame in pool.frames):
+    if not any(frame.size for frame in ensemble.frames):
         raise PodstepError("No field changes in any run, so there is nothing to fit.")
     paper = _at_effort(paper, settings)
-    (own, *twins), judges = _plan(pool, settings.seed)
+    (own, *twins), judges = _plan(ensemble, settings.seed)
     done, total = count(1), (1 + len(twins)) * paper.restarts * paper.epochs
 
     def advance() -> None:
@@ -57,15 +57,15 @@ def fit_paper(
 
     trials, attempts, needs_initial = [], [], []
     for fold in (own, *twins):
-        runs = [pool.runs[i] for i in fold.train]
-        basis = two_stage_pod(pool, runs, paper, settings.rank)
-        blank, lost = _blank_stepper(pool, basis, runs, settings)
-        judging = [pool.runs[i] for i in judges] or runs
+        runs = [ensemble.runs[i] for i in fold.train]
+        basis = two_stage_pod(ensemble, runs, paper, settings.rank)
+        blank, lost = _blank_stepper(ensemble, basis, runs, settings)
+        judging = [ensemble.runs[i] for i in judges] or runs
         restarts = []
         for restart in range(paper.restarts):
             rng = np.random.default_rng([settings.seed, restart])
             stepper, epochs = _trained(blank, basis, runs, paper, rng, advance)
-            restarts.append(_Restart(stepper, epochs, _error(pool, basis, stepper, judging)))
+            restarts.append(_Restart(stepper, epochs, _error(ensemble, basis, stepper, judging)))
         trials.append(Trial(basis, _best(restarts).stepper, fold.held))
         attempts.append(restarts)
         needs_initial.append(lost)
@@ -99,14 +99,16 @@ def _at_effort(paper: PaperSettings, settings: FitSettings) -> PaperSettings:
     return paper
 
 
-def _plan(pool: Pool, seed: int) -> tuple[list[Fold], tuple[int, ...]]:
+def _plan(ensemble: Ensemble, seed: int) -> tuple[list[Fold], tuple[int, ...]]:
     """Return the model's runs and then its twins', and the runs that choose between restarts.
 
     Where no run is set aside to choose, the training runs do, as in the paper: a whole rollout is
     far longer than the stretches that were fitted. A run that measures the model never chooses.
     """
-    split = split_runs(pool, seed)
-    training = tuple(i for i in split.fitted if pool.runs[i].role != "validation") or split.fitted
+    split = split_runs(ensemble, seed)
+    training = (
+        tuple(i for i in split.fitted if ensemble.runs[i].role != "validation") or split.fitted
+    )
     validation = tuple(i for i in split.fitted if i not in training)
     if split.test:
         return [Fold(training, split.test)], validation
@@ -116,11 +118,11 @@ def _plan(pool: Pool, seed: int) -> tuple[list[Fold], tuple[int, ...]]:
 
 
 def _blank_stepper(
-    pool: Pool, basis: Basis, runs: Sequence[PooledRun], settings: FitSettings
+    ensemble: Ensemble, basis: Basis, runs: Sequence[ReducedRun], settings: FitSettings
 ) -> tuple[Stepper, bool]:
     """Return a stepper without a network, and whether the parameters fail to tell its start."""
-    scaling, ramped, rank = parameter_scaling(pool), ramped_inputs(pool), basis.rank
-    frequencies = pool.dt / np.array(settings.periods or (), dtype=float)
+    scaling, ramped, rank = parameter_scaling(ensemble), ramped_inputs(ensemble), basis.rank
+    frequencies = ensemble.dt / np.array(settings.periods or (), dtype=float)
     varies = scaling.gain != 0
     degrees = graded_degrees(HIGHEST_DEGREE * varies, np.ones(len(varies)), MOST_START_TERMS)
     features = chebyshev_features(scaling(np.array([run.parameters for run in runs])), degrees)
@@ -130,13 +132,13 @@ def _blank_stepper(
     start, needs_initial = fit_start(features, degrees, starts, enough)
     stepper = Stepper(
         parameter_scaling=scaling,
-        input_scaling=input_scaling(pool),
+        input_scaling=input_scaling(ensemble),
         ramped=ramped,
         degrees=degrees[: len(start)],
         frequencies=frequencies,
         schedule=np.zeros((1, 0)),
         transition=np.zeros((0, rank, rank)),
-        forcing=np.zeros((0, len(pool.inputs) + len(ramped) + 2 * len(frequencies) + 1, rank)),
+        forcing=np.zeros((0, len(ensemble.inputs) + len(ramped) + 2 * len(frequencies) + 1, rank)),
         blocks=(),
         activation="elu",
         start_coefficients=start,
@@ -148,7 +150,7 @@ def _blank_stepper(
 def _trained(
     blank: Stepper,
     basis: Basis,
-    runs: Sequence[PooledRun],
+    runs: Sequence[ReducedRun],
     paper: PaperSettings,
     rng: np.random.Generator,
     advance: Callable[[], None],
@@ -181,20 +183,20 @@ def _size(coefficients: Array) -> float:
     return float(np.sqrt(coefficients.var(axis=0).sum())) or 1.0
 
 
-def _conditions(stepper: Stepper, run: PooledRun) -> Array:
+def _conditions(stepper: Stepper, run: ReducedRun) -> Array:
     """Return what the network is given beside the state, a row for each of the run's times."""
     following = np.vstack([run.inputs[1:], run.inputs[-1:]])
     drive = stepper.drive(run.inputs, following, np.arange(len(run.inputs)))
     return np.hstack([drive, np.tile(stepper.parameter_scaling(run.parameters), (len(drive), 1))])
 
 
-def _error(pool: Pool, basis: Basis, stepper: Stepper, runs: Sequence[PooledRun]) -> float:
+def _error(ensemble: Ensemble, basis: Basis, stepper: Stepper, runs: Sequence[ReducedRun]) -> float:
     """Return the mean error of whole rollouts, which is infinite if one diverges."""
     errors = []
     with np.errstate(over="ignore", invalid="ignore"):
         for run in runs:
             states = stepper.rollout(basis.project(run)[0], run.parameters, run.inputs)
-            errors.append(field_errors(pool, basis, run, states).max())
+            errors.append(field_errors(ensemble, basis, run, states).max())
     return float(np.mean(errors)) if np.isfinite(errors).all() else np.inf
 
 

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from podstep.arrays import Array, Indices
 from podstep.errors import PodstepError
-from podstep.mesh import Mesh
+from podstep.space.mesh import Mesh
 from podstep.variables import Field
 from podstep_builder.runs.run import Variable
 

@@ -1,4 +1,4 @@
-"""A run that is yet to be read, and how it becomes a `Run`."""
+"""A run that is yet to be read, and how it becomes a `FullRun`."""
 
 import hashlib
 import json
@@ -12,7 +12,7 @@ import numpy as np
 
 from podstep.arrays import Array
 from podstep.errors import PodstepError
-from podstep.mesh import Mesh
+from podstep.space.mesh import Mesh
 from podstep.variables import Field
 from podstep_builder.runs.checks import checked
 from podstep_builder.runs.readers.archive import Archive, Reading, Record
@@ -22,7 +22,7 @@ from podstep_builder.runs.readers.meshes import cell_difference, point_differenc
 from podstep_builder.runs.readers.selection import named_quantities, stacked
 from podstep_builder.runs.readers.signals import inputs_at, one_row_a_time
 from podstep_builder.runs.readers.weights import checked_mass, layout_of, read_mass
-from podstep_builder.runs.run import Layout, Run, Variable
+from podstep_builder.runs.run import FullRun, Layout, Variable
 from podstep_builder.study.data import DataOptions
 from podstep_builder.text import match_name, units_differ
 
@@ -69,7 +69,7 @@ class FileCase:
             json.dumps([*facts, parameters, inputs, stamp(files)]).encode()
         ).hexdigest()
 
-    def load(self) -> Run:
+    def load(self) -> FullRun:
         options = DataOptions.model_validate_json(self.model.options)
         layout, node_names = _shared_layout(self.model)
         archive = open_archive(self.path, options)
@@ -183,7 +183,7 @@ class ArrayCase:
     def parameters(self) -> Array:
         return self.record.parameters
 
-    def load(self) -> Run:
+    def load(self) -> FullRun:
         return run_of(self.name, self.record, self.layout, self.inputs, self.options)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -244,7 +244,7 @@ def times_of(record: Record, options: DataOptions) -> Array:
 
 def run_of(
     name: str, record: Record, layout: Layout, inputs: Sequence[Variable], options: DataOptions
-) -> Run:
+) -> FullRun:
     """Read a record's snapshots, and check them."""
     times = times_of(record, options)
     signals: Array = np.empty((len(times), 0))
@@ -254,4 +254,4 @@ def run_of(
     if found.steps is not None:
         times, signals = times[found.steps], signals[found.steps]
     notes = (*record.notes, *(f"Run {name}: {note}" for note in found.notes))
-    return checked(Run(name, layout, record.parameters, times, signals, found.snapshots, notes))
+    return checked(FullRun(name, layout, record.parameters, times, signals, found.snapshots, notes))

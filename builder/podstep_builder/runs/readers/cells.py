@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from podstep.arrays import Array, Indices
-from podstep.mesh import Mesh
+from podstep.space.mesh import Mesh
 
 VERTEX, POLY_VERTEX, LINE, POLY_LINE, TRIANGLE, STRIP, POLYGON, PIXEL, QUAD = range(1, 10)
 TETRA, VOXEL, HEXAHEDRON, WEDGE, PYRAMID = range(10, 15)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from podstep.errors import PodstepError
-from podstep.mesh import Mesh
+from podstep.space.mesh import Mesh
 from podstep.variables import Field
 from podstep_builder.runs.readers.archive import Archive, Quantity, Reading, Record
 from podstep_builder.runs.readers.comsol_labels import Label, labels_in

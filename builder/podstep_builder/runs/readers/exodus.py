@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from podstep.arrays import Indices
 from podstep.errors import PodstepError
-from podstep.mesh import Mesh
+from podstep.space.mesh import Mesh
 from podstep_builder.runs.readers.archive import Archive
 from podstep_builder.runs.readers.meshes import cell_block, flattened, mesh_from_blocks
 from podstep_builder.runs.readers.netcdf import Variables, open_netcdf

@@ -11,7 +11,7 @@ import numpy as np
 
 from podstep.arrays import Array, Indices
 from podstep.errors import PodstepError
-from podstep.mesh import Mesh
+from podstep.space.mesh import Mesh
 from podstep.variables import Field
 from podstep_builder.runs.readers.archive import Archive, Quantity, Reading, Record, allocate
 from podstep_builder.runs.readers.damage import reading

@@ -10,7 +10,7 @@ import numpy as np
 
 from podstep.arrays import Array, Indices
 from podstep.errors import PodstepError
-from podstep.mesh import Mesh
+from podstep.space.mesh import Mesh
 from podstep_builder.runs.readers.cells import CELL_TYPES, CORNERS, POLYGON
 from podstep_builder.runs.readers.damage import reading
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from podstep.arrays import Array, Indices, Mask
-from podstep.mesh import Mesh
+from podstep.space.mesh import Mesh
 from podstep_builder.runs.readers.meshes import flattened
 from podstep_builder.runs.readers.series import Frame
 

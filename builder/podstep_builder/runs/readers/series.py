@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from podstep.arrays import Array, Indices
 from podstep.errors import PodstepError
-from podstep.mesh import Mesh
+from podstep.space.mesh import Mesh
 from podstep.variables import Field
 from podstep_builder.runs.checks import increasing_steps
 from podstep_builder.runs.readers.archive import (

@@ -16,7 +16,7 @@ from podstep_builder.runs.readers.damage import reading
 from podstep_builder.runs.readers.formats import files_of, open_archive, stamp
 from podstep_builder.runs.readers.run_table import Entry, Listing, listing_of
 from podstep_builder.runs.readers.selection import changing_quantities, named_quantities
-from podstep_builder.runs.run import Run, Source, Variable
+from podstep_builder.runs.run import FullRun, Source, Variable
 from podstep_builder.study.data import DataOptions
 from podstep_builder.text import match_name, suggestion
 
@@ -38,7 +38,7 @@ def open_data(
         return _source(path, listing_of(path), options or DataOptions(), interpolations)
 
 
-def read_runs(path: Path | str, options: DataOptions | None = None) -> list[Run]:
+def read_runs(path: Path | str, options: DataOptions | None = None) -> list[FullRun]:
     """Return all the runs in a file, read, each with the notes on the file."""
     source = open_data(path, options)
     runs = (case.load() for case in source.cases)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from podstep.variables import Field
-from podstep_builder.runs.run import Run, Source
+from podstep_builder.runs.run import FullRun, Source
 
 _EVEN = 1e-4
 
@@ -48,7 +48,7 @@ def describe(source: Source) -> dict[str, Any]:
     }
 
 
-def _field(field: Field, run: Run) -> dict[str, Any]:
+def _field(field: Field, run: FullRun) -> dict[str, Any]:
     values = run.snapshots[:, field.rows]
     return {
         "name": field.name,

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from podstep.arrays import Array
 from podstep.errors import PodstepError
-from podstep.mesh import Mesh
+from podstep.space.mesh import Mesh
 from podstep.variables import Field
 from podstep_builder.runs.readers.cells import cell_measures
 from podstep_builder.runs.readers.damage import reading

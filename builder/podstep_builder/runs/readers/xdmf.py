@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from podstep.errors import PodstepError
-from podstep.mesh import Mesh
+from podstep.space.mesh import Mesh
 from podstep_builder.runs.checks import increasing_steps
 from podstep_builder.runs.readers.archive import Archive
 from podstep_builder.runs.readers.markup import MAX_DEPTH

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from podstep.mesh import Mesh
+from podstep.space.mesh import Mesh
 from podstep_builder.runs.readers.series import Location
 from podstep_builder.runs.readers.xdmf_items import Document, setting
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from podstep.arrays import Array, Indices
-from podstep.mesh import Mesh
+from podstep.space.mesh import Mesh
 from podstep_builder.runs.readers.archive import allocate
 from podstep_builder.runs.readers.cells import (
     CELL_TYPES,

@@ -10,7 +10,7 @@ from typing import Any, Protocol
 
 from podstep import PodstepError
 from podstep.arrays import Array
-from podstep_builder.runs.run import Run, RunFailedError
+from podstep_builder.runs.run import FullRun, RunFailedError
 from podstep_builder.study import Study
 from podstep_builder.study.signals import on_solver_steps
 from podstep_builder.study.tables import Role
@@ -46,7 +46,7 @@ class Solver(Protocol):
     @property
     def notes(self) -> tuple[str, ...]: ...
 
-    def solve(self, name: str, parameters: Array, inputs: Array) -> Run:
+    def solve(self, name: str, parameters: Array, inputs: Array) -> FullRun:
         """Return the run at the saved times. `inputs` has a row for each of the solver's times."""
 
 
@@ -66,7 +66,7 @@ class SolverCase:
     def key(self) -> str:
         return self._digest(self.solver.version.digest)
 
-    def load(self) -> Run:
+    def load(self) -> FullRun:
         study = self.solver.study
         save_every = study.time.save_every if study.time else 1
         inputs = on_solver_steps(self.inputs, list(study.inputs.values()), save_every)

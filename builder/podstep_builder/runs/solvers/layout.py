@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from podstep import PodstepError
-from podstep.mesh import Mesh
+from podstep.space.mesh import Mesh
 from podstep.variables import Field
 from podstep_builder.runs.readers.meshes import as_mesh
 from podstep_builder.runs.readers.weights import checked_mass, layout_of, read_mass

@@ -14,7 +14,7 @@ import numpy as np
 
 from podstep import PodstepError
 from podstep.arrays import Array
-from podstep_builder.runs.run import Run, RunFailedError
+from podstep_builder.runs.run import FullRun, RunFailedError
 from podstep_builder.runs.solvers.cases import Version, expanded, file_digest, solver_version
 from podstep_builder.runs.solvers.code import local_sources
 from podstep_builder.runs.solvers.deck import filled, names_used, read_deck, template_values
@@ -42,7 +42,7 @@ class ProgramSolver:
     options: DataOptions
     notes: tuple[str, ...]
 
-    def solve(self, name: str, parameters: Array, inputs: Array) -> Run:
+    def solve(self, name: str, parameters: Array, inputs: Array) -> FullRun:
         table = self.study.solver
         assert table is not None and table.result is not None
         values = template_values(self.study, parameters, inputs)

@@ -13,7 +13,7 @@ from typing import Any
 from podstep import PodstepError
 from podstep.arrays import Array
 from podstep_builder.runs.checks import checked
-from podstep_builder.runs.run import Layout, Run, RunFailedError
+from podstep_builder.runs.run import FullRun, Layout, RunFailedError
 from podstep_builder.runs.solvers.cases import Version, solver_version
 from podstep_builder.runs.solvers.code import Function, find_function, import_function, is_function
 from podstep_builder.runs.solvers.file_use import files_read
@@ -41,7 +41,7 @@ class PythonSolver:
     """Those to keep, or none for all."""
     notes: tuple[str, ...] = ()
 
-    def solve(self, name: str, parameters: Array, inputs: Array) -> Run:
+    def solve(self, name: str, parameters: Array, inputs: Array) -> FullRun:
         study, time = self.study, self.study.time
         assert time is not None
         given = {
@@ -56,7 +56,7 @@ class PythonSolver:
                 stack = stacked(solve(), time, list(study.fields), self.fields)
             layout = self._layout(stack.shapes)
         saved = slice(None, None, time.save_every)
-        run = Run(name, layout, parameters, time.times[saved], inputs[saved], stack.snapshots)
+        run = FullRun(name, layout, parameters, time.times[saved], inputs[saved], stack.snapshots)
         try:
             checked(run)
         except PodstepError as error:

@@ -11,7 +11,7 @@ from podstep_builder.runs.readers import read_runs
 from podstep_builder.runs.readers.damage import reading
 from podstep_builder.runs.readers.formats import open_archive
 from podstep_builder.runs.readers.run_table import listing_of
-from podstep_builder.runs.run import Run, RunFailedError
+from podstep_builder.runs.run import FullRun, RunFailedError
 from podstep_builder.study import Study
 from podstep_builder.study.data import DataOptions
 from podstep_builder.study.tables import TimeTable
@@ -22,7 +22,7 @@ PRINTED_PRECISION = 1e-5
 
 def read_result(
     file: Path, options: DataOptions, study: Study, name: str, parameters: Array, inputs: Array
-) -> Run:
+) -> FullRun:
     """`inputs` has a row for each of the solver's times."""
     try:
         runs = read_runs(file, options if options.fields else _with_all_fields(file, options))
@@ -46,7 +46,7 @@ def _with_all_fields(file: Path, options: DataOptions) -> DataOptions:
     return options.model_copy(update={"fields": tuple(n for n in names if n not in incomplete)})
 
 
-def _on_saved_times(run: Run, time: TimeTable, inputs: Array, file: Path) -> Run:
+def _on_saved_times(run: FullRun, time: TimeTable, inputs: Array, file: Path) -> FullRun:
     run = replace(run, layout=replace(run.layout, time_unit=time.unit or run.layout.time_unit))
     saved, inputs = time.times[:: time.save_every], inputs[:: time.save_every]
     if np.array_equal(run.times, np.arange(len(run.times))):

@@ -10,8 +10,8 @@ from pydantic import ValidationError
 
 from made_runs import layout_of
 from podstep import PodstepError
-from podstep_builder.basis.modes import field_errors
-from podstep_builder.basis.pool import Pool, PooledRun
+from podstep_builder.basis.pod import field_errors
+from podstep_builder.ensemble.ensemble import Ensemble, ReducedRun
 from podstep_builder.fit.paper import fit_paper
 from podstep_builder.runs.run import Variable
 from podstep_builder.study.paper import PaperSettings
@@ -33,22 +33,24 @@ def oscillators(roles=ROLES, push="hold", start=lambda damping, rng: [0, 0], uni
             states.append(states[-1] @ [[1 - damping, 0.3], [-0.3, 0.7]] + [f, 0])
         inputs = u[:, None][:, : push not in hidden]
         arrays = (np.array([damping]), inputs, unit * np.array(states), np.zeros((len(u), 1)))
-        runs.append(PooledRun(f"run {i}", role, *arrays))
+        runs.append(ReducedRun(f"run {i}", role, *arrays))
     inputs = () if push in hidden else (Variable("push", interpolation=push),)
     variables = (Variable("damping"),), inputs
-    return Pool("made", layout_of(2), *variables, 0.5, 0.0, np.zeros(2), (np.eye(2),), tuple(runs))
+    return Ensemble(
+        "made", layout_of(2), *variables, 0.5, 0.0, np.zeros(2), (np.eye(2),), tuple(runs)
+    )
 
 
-def fitted(pool, settings=None, **paper):
+def fitted(ensemble, settings=None, **paper):
     recipe = PaperSettings(**{"blocks": 1, "epochs": 8, **paper})
-    return fit_paper(pool, recipe, FitSettings(**(settings or {})))
+    return fit_paper(ensemble, recipe, FitSettings(**(settings or {})))
 
 
-def error(pool, fit, indices=(10, 11)):
+def error(ensemble, fit, indices=(10, 11)):
     errors = []
-    for run in (pool.runs[i] for i in indices):
+    for run in (ensemble.runs[i] for i in indices):
         states = fit.stepper.rollout(fit.stepper.start(run.parameters), run.parameters, run.inputs)
-        errors.append(field_errors(pool, fit.basis, run, states)[0])
+        errors.append(field_errors(ensemble, fit.basis, run, states)[0])
     return np.mean(errors)
 
 
@@ -67,16 +69,16 @@ def weights(fit):
     ],
 )
 def test_it_predicts_unseen_runs(data, settings, paper):
-    pool = oscillators(**data)
-    fit = fitted(pool, settings, **paper)
-    assert error(pool, fit) < 0.04
+    ensemble = oscillators(**data)
+    fit = fitted(ensemble, settings, **paper)
+    assert error(ensemble, fit) < 0.04
     assert not fit.needs_initial
 
 
 def test_adam_learns_from_mini_batches():
-    pool, adam = oscillators(), {"optimizer": "adam", "batch_size": 70, "learning_rate": 0.05}
-    assert error(pool, fitted(pool, epochs=200, **adam)) < 0.1
-    assert error(pool, fitted(pool, epochs=1, **adam)) > 0.5
+    ensemble, adam = oscillators(), {"optimizer": "adam", "batch_size": 70, "learning_rate": 0.05}
+    assert error(ensemble, fitted(ensemble, epochs=200, **adam)) < 0.1
+    assert error(ensemble, fitted(ensemble, epochs=1, **adam)) > 0.5
 
 
 def test_starts_that_the_parameters_do_not_tell_must_be_given():
@@ -84,24 +86,24 @@ def test_starts_that_the_parameters_do_not_tell_must_be_given():
 
 
 def test_a_seed_gives_the_same_bytes_whatever_the_threads_and_leaves_torch_as_it_was():
-    pool, threads, state = oscillators(), torch.get_num_threads(), torch.get_rng_state()
-    first = fitted(pool, epochs=1)
+    ensemble, threads, state = oscillators(), torch.get_num_threads(), torch.get_rng_state()
+    first = fitted(ensemble, epochs=1)
     torch.set_num_threads(2)
     try:
-        assert weights(fitted(pool, epochs=1)) == weights(first)
+        assert weights(fitted(ensemble, epochs=1)) == weights(first)
         assert torch.get_num_threads() == 2
     finally:
         torch.set_num_threads(threads)
-    assert weights(fitted(pool, {"seed": 1}, epochs=1)) != weights(first)
+    assert weights(fitted(ensemble, {"seed": 1}, epochs=1)) != weights(first)
     assert torch.equal(torch.get_rng_state(), state)
 
 
 def test_the_restart_with_the_best_rollouts_of_the_validation_runs_is_kept():
-    pool = oscillators()
-    fit = fitted(pool, epochs=1, restarts=4)
+    ensemble = oscillators()
+    fit = fitted(ensemble, epochs=1, restarts=4)
     errors = json.loads(json.dumps(dict(fit.choices)))["restart_errors"]
     assert len(set(errors)) == 4
-    assert error(pool, fit, (8, 9)) == pytest.approx(min(errors))
+    assert error(ensemble, fit, (8, 9)) == pytest.approx(min(errors))
 
 
 @pytest.mark.parametrize(
@@ -114,38 +116,38 @@ def test_the_restart_with_the_best_rollouts_of_the_validation_runs_is_kept():
     ],
 )
 def test_a_trial_owes_nothing_to_the_runs_that_measure_it(roles, method, trials):
-    pool = oscillators(roles)
-    fit = fitted(pool, epochs=1, restarts=2)
+    ensemble = oscillators(roles)
+    fit = fitted(ensemble, epochs=1, restarts=2)
     assert (fit.method, len(fit.trials)) == (method, trials)
     trial = fit.trials[0]
     runs = [
         replace(run, coordinates=-3 * run.coordinates[:, ::-1]) if i in trial.unseen else run
-        for i, run in enumerate(pool.runs)
+        for i, run in enumerate(ensemble.runs)
     ]
-    again = fitted(replace(pool, runs=tuple(runs)), epochs=1, restarts=2).trials[0]
+    again = fitted(replace(ensemble, runs=tuple(runs)), epochs=1, restarts=2).trials[0]
     assert again.unseen == trial.unseen
     assert weights(again) == weights(trial)
     np.testing.assert_array_equal(again.basis.modes, trial.basis.modes)
 
 
 def test_a_single_run_is_fitted_and_nothing_is_claimed():
-    pool = oscillators([None], push="constant")
-    fit = fitted(pool, {"rank": 5, "memory": 1})
+    ensemble = oscillators([None], push="constant")
+    fit = fitted(ensemble, {"rank": 5, "memory": 1})
     assert (fit.method, fit.trials, fit.fitted) == (None, (), (0,))
-    assert error(pool, fit, (0,)) < 0.01
+    assert error(ensemble, fit, (0,)) < 0.01
     assert "`fit.memory`" in fit.notes[0]
     assert "span 2 modes, not the 5" in fit.notes[1]
 
 
 def test_training_stops_once_it_has_converged_and_the_progress_still_ends():
-    pool, calls = oscillators([None], push="constant"), []
-    run = pool.runs[0]
+    ensemble, calls = oscillators([None], push="constant"), []
+    run = ensemble.runs[0]
     parts = {name: getattr(run, name)[:3] for name in ("inputs", "coordinates", "leftover")}
-    pool = replace(pool, runs=(replace(run, **parts),))
+    ensemble = replace(ensemble, runs=(replace(run, **parts),))
     quick = FitSettings(effort="quick")
-    fit = fit_paper(pool, PaperSettings(), quick, lambda _, *counts: calls.append(counts))
+    fit = fit_paper(ensemble, PaperSettings(), quick, lambda _, *counts: calls.append(counts))
     assert fit.choices["epochs_run"][0] < 10
-    assert error(pool, fit, (0,)) < 1e-5
+    assert error(ensemble, fit, (0,)) < 1e-5
     assert calls == [(done, 100) for done in range(1, 101)]
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from podstep import PodstepError
-from podstep.elements import element
+from podstep.space.elements import element
 from podstep_builder.runs.probes import probe
 from podstep_builder.runs.readers import read_runs
 from podstep_builder.study.data import DataOptions

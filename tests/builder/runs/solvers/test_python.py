@@ -154,5 +154,5 @@ def test_fields_find_their_place_on_the_mesh(tmp_path):
 
 def test_a_case_is_solved_in_a_spawned_worker(tmp_path):
     case = one_case(write_study(tmp_path))
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        np.testing.assert_array_equal(pool.submit(case.load).result().snapshots, EXACT)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
+        np.testing.assert_array_equal(executor.submit(case.load).result().snapshots, EXACT)

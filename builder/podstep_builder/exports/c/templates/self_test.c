@@ -1,6 +1,6 @@
 /* ---- Self-test ---- */
 
-#define RECORDED {{ golden.states | length }}
+#define RECORDED {{ self_test.states | length }}
 
 static int agree(const real *found, const real *expected, int count, real tolerance)
 {

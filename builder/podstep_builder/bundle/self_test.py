@@ -1,0 +1,70 @@
+"""Make the run with known results that a bundle carries."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from podstep.arrays import Array
+from podstep.bundle.self_test import SelfTest
+from podstep.errors import PodstepError
+from podstep.stepper import Block, Layer, Stepper
+from podstep.surrogate import Surrogate
+from podstep.variables import Input, Parameter
+
+_STEPS = 16
+_LEAST_TOLERANCE = {"float32": 2e-5, "float64": 1e-11}
+_MARGIN = 50
+"""Between what rounding the weights does to the run, and what a back end may be off by."""
+
+
+def make_self_test(surrogate: Surrogate) -> SelfTest:
+    """Return a short run inside the trained ranges, with a tolerance that suits the precision."""
+    stepper, description = surrogate.stepper, surrogate.description
+    rng = np.random.default_rng(0)
+    parameters = _inside(description.parameters, 1, rng)[0]
+    inputs = _inside(description.inputs, min(_STEPS, max(description.horizon, 1)) + 1, rng)
+    rough = _perturbed(stepper, float(np.finfo(description.precision).eps), rng)
+    with np.errstate(all="ignore"):
+        states, rough_states = (
+            each.rollout(each.start(parameters), parameters, inputs) for each in (stepper, rough)
+        )
+    # An unstable stepper is still written, so that it can be measured and reported as such.
+    times = int(np.cumprod((np.abs([states, rough_states]) < 1e30).all(axis=(0, 2))).sum())
+    if not times:
+        raise PodstepError(
+            "The fitted initial state is not finite, or over 1e30. Rescale the data."
+        )
+    states = states[:times]
+    outputs = surrogate.output_offset + states[:, : stepper.rank] @ surrogate.output_matrix.T
+    run = SelfTest(parameters, inputs[:times], states, outputs, 0.0)
+    tolerance = _MARGIN * run.error(rough_states[:times])
+    return replace(run, tolerance=max(tolerance, _LEAST_TOLERANCE[description.precision]))
+
+
+def _inside(variables: Sequence[Parameter | Input], rows: int, rng: np.random.Generator) -> Array:
+    """Return values that, where the range allows, a float32 port receives exactly."""
+    low, high = [v.minimum for v in variables], [v.maximum for v in variables]
+    values = low + rng.uniform(0.2, 0.8, (rows, len(variables))) * np.subtract(high, low)
+    with np.errstate(over="ignore"):
+        inside: Array = np.clip(values.astype(np.float32).astype(np.float64), low, high)
+    return inside
+
+
+def _perturbed(stepper: Stepper, size: float, rng: np.random.Generator) -> Stepper:
+    def shake(values: Array) -> Array:
+        return values * (1 + size * rng.uniform(-1, 1, values.shape))
+
+    def shake_block(block: Block) -> Block:
+        # An activation is off by about `size` even where its argument is small.
+        hidden = [Layer(h.weight, h.bias + rng.normal(0, size, h.bias.shape)) for h in block[:-1]]
+        return tuple(Layer(shake(h.weight), shake(h.bias)) for h in (*hidden, block[-1]))
+
+    return replace(
+        stepper,
+        transition=shake(stepper.transition),
+        forcing=shake(stepper.forcing),
+        start_coefficients=shake(stepper.start_coefficients),
+        start_memory=shake(stepper.start_memory),
+        blocks=tuple(map(shake_block, stepper.blocks)),
+    )

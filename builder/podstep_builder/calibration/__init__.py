@@ -1,0 +1,1 @@
+"""All that a bundle holds beside its stepper: ranges, bounds, noise and provenance."""

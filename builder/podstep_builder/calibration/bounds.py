@@ -1,0 +1,128 @@
+"""The states and the starts that training covered, outside which a replay is flagged."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from podstep.arrays import Array
+from podstep.stepper import Stepper
+from podstep.surrogate import Description
+from podstep.variables import Input, Parameter
+from podstep_builder.ensemble.ensemble import Ensemble, ReducedRun
+from podstep_builder.fit.result import Fit
+from podstep_builder.trajectories import side_by_side
+
+WIDEST_MARGIN = 0.5
+"""Around the fitted runs, on each side, as a share of the entry's own span."""
+MARGIN = 0.2
+"""Likewise around all the states that runs within the trained ranges are found to reach."""
+LEAST_MARGIN = 1e-3
+"""As a share of the widest span, since a small coefficient may stray far and do no harm."""
+SAMPLED_RUNS = 64
+MOST_SAMPLED_STEPS = 5000
+START_MARGIN = 2.0
+"""How many times further off than any known start, or than the model's error, a start may be."""
+
+
+@dataclass(frozen=True, eq=False)
+class Covered:
+    """The states of the fitted runs."""
+
+    extremes: Array
+    """(2, n): the least and the greatest, true or replayed."""
+    departures: Array
+    """(states, n): each replayed state less the start that the model learned for its run."""
+
+
+def covered_states(ensemble: Ensemble, fit: Fit) -> Covered:
+    """Replay the fitted runs."""
+    runs, stepper = [ensemble.runs[i] for i in fit.fitted], fit.stepper
+    true = side_by_side([fit.basis.project(run) for run in runs])
+    parameters = np.array([run.parameters for run in runs])
+    inputs = side_by_side([run.inputs for run in runs]).swapaxes(0, 1)
+    with np.errstate(all="ignore"):
+        start = stepper.start(parameters, true[0] if fit.needs_initial else None)
+        states = stepper.rollout(start, parameters, inputs)
+    lengths = np.array([len(run.inputs) for run in runs])
+    real = np.arange(len(true)) < lengths[:, None]
+    departures, states = (states - stepper.start(parameters)[:, None])[real], states[real]
+    # A replay that has diverged is not something that training covered.
+    sane = (np.abs(states[:, : stepper.rank]) <= 2 * np.abs(true).max(initial=0)).all(axis=1)
+    states = np.vstack([stepper.start(parameters, true[0]), states[sane]])
+    low, high = states.min(axis=0), states.max(axis=0)
+    low[: stepper.rank] = np.minimum(low[: stepper.rank], true.min(axis=(0, 1)))
+    high[: stepper.rank] = np.maximum(high[: stepper.rank], true.max(axis=(0, 1)))
+    return Covered(np.stack([low, high]), departures[sane])
+
+
+def state_bounds(covered: Covered, description: Description, stepper: Stepper) -> Array:
+    """Return (2, n): a wide box around the fitted runs, cut back where no run in range goes.
+
+    Heating makes a plate hotter than any sampled run, but never colder than its surroundings.
+    """
+    widest = _widened(covered.extremes, WIDEST_MARGIN)
+    # Replays cannot show where runs go whose starts are the user's to choose.
+    if description.needs_initial or description.horizon > MOST_SAMPLED_STEPS:
+        return widest
+    states = np.vstack([covered.extremes, sampled_states(description, stepper, widest)])
+    reached = _widened(np.stack([states.min(axis=0), states.max(axis=0)]), MARGIN)
+    bounds: Array = np.clip(reached, *widest)
+    return bounds
+
+
+def sampled_states(description: Description, stepper: Stepper, bounds: Array) -> Array:
+    """Return (states, n) from replays towards the ends of the ranges, clipped to the bounds."""
+    rng, steps = np.random.default_rng(0), min(description.horizon, MOST_SAMPLED_STEPS)
+
+    def extreme(variables: Sequence[Parameter | Input], *shape: int) -> Array:
+        low, high = np.reshape([(v.minimum, v.maximum) for v in variables], (-1, 2)).T
+        values: Array = low + (high - low) * rng.beta(0.2, 0.2, (*shape, len(low)))
+        return values
+
+    parameters = extreme(description.parameters, SAMPLED_RUNS)
+    # From inputs that change at every step to those that never do.
+    holds = np.geomspace(1, 8 * (steps + 1), SAMPLED_RUNS)
+    pieces = (np.arange(steps + 1) / holds[:, None]).astype(int)
+    levels = extreme(description.inputs, SAMPLED_RUNS, steps + 1)
+    inputs = np.take_along_axis(levels, pieces[..., None], axis=1)
+    with np.errstate(all="ignore"):
+        states = stepper.rollout(stepper.start(parameters), parameters, inputs)
+    finite: Array = np.clip(states[np.isfinite(states).all(axis=-1)], *bounds)
+    return finite
+
+
+def start_slacks(ensemble: Ensemble, fit: Fit, error: float) -> tuple[float | None, float]:
+    """Return how far a start may lie from the learned one, and how far from the basis.
+
+    The first is None where any distance will do: inputs that vary show a model many states at the
+    same parameters. Without them it has seen one run for each, and is accurate only along it.
+    `error` is the model's largest relative one.
+    """
+    basis, stepper = fit.basis, fit.stepper
+    coefficients = [basis.project(run) for run in ensemble.runs]
+    size = np.median([np.linalg.norm(block) / np.sqrt(len(block)) for block in coefficients])
+    least = max(error, 1e-6) * float(size)
+
+    def distances(run: ReducedRun, near: Array) -> Array:
+        rows = len(near)
+        inside = (run.coordinates[:rows] - basis.reference - near @ basis.modes.T) / basis.scales
+        scales = [basis.scales[part].max(initial=0) or 1.0 for part in ensemble.parts]
+        outside = run.leftover[:rows] / np.square(scales)
+        norms: Array = np.sqrt(np.square(inside).sum(axis=1) + outside.sum(axis=1))
+        return norms
+
+    driven = np.ptp(np.vstack([run.inputs for run in ensemble.runs]), axis=0).any()
+    if fit.needs_initial or (driven and fit.follows_initial):
+        lost = max(distances(*pair).max() for pair in zip(ensemble.runs, coefficients, strict=True))
+        return None, START_MARGIN * max(float(lost), least)
+    learned = (stepper.start(run.parameters)[None, : basis.rank] for run in ensemble.runs)
+    missed = max(distances(*pair)[0] for pair in zip(ensemble.runs, learned, strict=True))
+    slack = START_MARGIN * max(float(missed), least)
+    return slack, slack
+
+
+def _widened(extremes: Array, share: float) -> Array:
+    span = extremes[1] - extremes[0]
+    margin = share * span + LEAST_MARGIN * (span.max(initial=0) or 1.0)
+    return np.stack([extremes[0] - margin, extremes[1] + margin])

@@ -1,0 +1,1 @@
+"""Gather the runs, and hold them all in one small frame of coordinates."""

@@ -1,0 +1,1 @@
+"""Where compressed runs are kept, within a build and between builds."""

@@ -1,0 +1,60 @@
+"""Compressed runs and layouts, to and from the records that the cache holds."""
+
+from dataclasses import asdict, astuple
+from itertools import islice
+
+from scipy import sparse
+
+from podstep.space.mesh import Mesh
+from podstep.variables import Field
+from podstep_builder.ensemble.hapod.compress import CompressedField, CompressedRun
+from podstep_builder.ensemble.hapod.rounding import Rounding
+from podstep_builder.runs.cache import Record
+from podstep_builder.runs.run import Layout
+
+VERSION = 2
+"""Part of every key. Raise it when these records, or the way runs are compressed, change."""
+
+
+def run_record(run: CompressedRun, layout_digest: str) -> Record:
+    arrays = [run.parameters, run.times, run.inputs]
+    for field in run.fields:
+        arrays += [field.first, field.vectors, field.energies, field.mix, field.leftover]
+    rounding = [(field.noise, *astuple(field.rounding)) for field in run.fields]
+    return Record({"layout": layout_digest, "rounding": rounding, "notes": run.notes}, arrays)
+
+
+def recorded_run(record: Record) -> tuple[CompressedRun, str]:
+    """Return the run, and the digest of its layout."""
+    arrays = iter(record.arrays)
+    parameters, times, inputs = islice(arrays, 3)
+    fields = []
+    for noise, single, digits in record.values["rounding"]:
+        first, vectors, energies, mix, leftover = islice(arrays, 5)
+        rounding = Rounding(single, digits)
+        fields.append(CompressedField(first, vectors, energies, mix, leftover, noise, rounding))
+    run = CompressedRun(parameters, times, inputs, tuple(fields), tuple(record.values["notes"]))
+    return run, record.values["layout"]
+
+
+def layout_record(layout: Layout) -> Record:
+    arrays = [part for w in layout.weights for part in (w.data, w.indices, w.indptr)]
+    if mesh := layout.mesh:
+        arrays += [mesh.points, mesh.connectivity, mesh.offsets, mesh.cell_types]
+    fields = [
+        asdict(f) | {"start": int(f.start), "stop": int(f.stop), "components": int(f.components)}
+        for f in layout.fields
+    ]
+    return Record([fields, layout.weights_origin, layout.time_unit], arrays)
+
+
+def recorded_layout(record: Record) -> Layout:
+    described, weights_origin, time_unit = record.values
+    fields = tuple(Field(**values) for values in described)
+    arrays = iter(record.arrays)
+    weights = tuple(
+        sparse.csr_array(tuple(islice(arrays, 3)), shape=(field.stop - field.start,) * 2)
+        for field in fields
+    )
+    mesh = list(arrays)
+    return Layout(fields, weights, weights_origin, Mesh(*mesh) if mesh else None, time_unit)

@@ -1,0 +1,54 @@
+"""All runs in one small frame of coordinates, so that no later stage works at the mesh's size."""
+
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+
+from podstep.arrays import Array
+from podstep_builder.runs.run import Layout, Variable
+from podstep_builder.study.tables import Role
+
+
+@dataclass(frozen=True, eq=False)
+class ReducedRun:
+    """A run at the times `start_time + k * dt`."""
+
+    name: str
+    role: Role | None
+    parameters: Array
+    """(parameters,)"""
+    inputs: Array
+    """(times, inputs)"""
+    coordinates: Array
+    """(times, columns of all frames)"""
+    leftover: Array
+    """(times, fields): the squared norm of what the frames leave out."""
+
+
+@dataclass(frozen=True, eq=False)
+class Ensemble:
+    """For field f, `snapshot[field.rows] = origin[field.rows] + frames[f] @ coordinates[parts[f]]`.
+
+    Each frame is orthonormal in its field's inner product, and far finer than any basis. A basis
+    is a POD of the coordinates of some of the runs, and so owes nothing to the others.
+    """
+
+    name: str
+    layout: Layout
+    parameters: tuple[Variable, ...]
+    inputs: tuple[Variable, ...]
+    dt: float
+    start_time: float
+    origin: Array
+    """(entries,): the first snapshot of the first run."""
+    frames: tuple[Array, ...]
+    """One (entries of the field, columns) for each field. One that never varies has no columns."""
+    runs: tuple[ReducedRun, ...]
+    notes: tuple[str, ...] = ()
+    resampling_error: float = 0.0
+    """An estimate for the worst run, which no error measured on the ensemble includes."""
+
+    @property
+    def parts(self) -> tuple[slice, ...]:
+        """Which coordinates belong to each field."""
+        edges = accumulate((frame.shape[1] for frame in self.frames), initial=0)
+        return tuple(slice(start, stop) for start, stop in pairwise(edges))

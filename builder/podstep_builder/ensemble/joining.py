@@ -1,0 +1,127 @@
+"""From compressed runs to an ensemble: merged, projected, and put on one time step."""
+
+from collections.abc import Callable, Sequence
+from copy import deepcopy
+from dataclasses import replace
+
+import numpy as np
+
+from podstep.arrays import Array
+from podstep_builder.ensemble.ensemble import Ensemble, ReducedRun
+from podstep_builder.ensemble.hapod.compress import ACCURACY, CompressedRun
+from podstep_builder.ensemble.hapod.frame import most_columns
+from podstep_builder.ensemble.hapod.merge import FieldMerger, Projection
+from podstep_builder.ensemble.hapod.product import inner_products
+from podstep_builder.ensemble.times.grid import common_step, grid, is_on_step, start_together
+from podstep_builder.ensemble.times.resample import resample, resample_inputs, switches
+from podstep_builder.progress import Progress
+from podstep_builder.runs.run import Case, Layout, Source
+
+FINER = 100
+"""How many times more accurate the frames are than the tolerance of the fit."""
+
+
+def join_runs(
+    source: Source,
+    layout: Layout,
+    fetch: Callable[[int], CompressedRun],
+    tolerance: float,
+    progress: Progress,
+) -> Ensemble:
+    """Return the ensemble of the source's cases, whose compressed runs `fetch` gives by index."""
+    count = len(source.cases)
+    accuracy, most = max(tolerance / FINER, ACCURACY), most_columns(layout.fields[-1].stop)
+    mergers: list[FieldMerger] = []
+    outlines = []
+    for index in range(count):
+        run = fetch(index)
+        mergers = mergers or [
+            FieldMerger(field.first, product, accuracy, most)
+            for field, product in zip(run.fields, inner_products(layout), strict=True)
+        ]
+        for merger, field in zip(mergers, run.fields, strict=True):
+            merger.add(field)
+        # Copies, since views would keep the whole run in memory.
+        outlines.append(deepcopy(replace(run, fields=())))
+        progress("Merging", index + 1, 2 * count)
+    for index in range(count):
+        for merger, field in zip(mergers, fetch(index).fields, strict=True):
+            merger.project(field)
+        progress("Merging", count + index + 1, 2 * count)
+    frames, projections = zip(*(merger.finish() for merger in mergers), strict=True)
+
+    all_times = [run.times for run in outlines]
+    switched = any(switches(run.inputs, source.inputs).any() for run in outlines)
+    dt = common_step(all_times, held_inputs=switched)
+    notes = [*source.notes, *(note for run in outlines for note in run.notes)]
+    runs, errors = [], []
+    for case, run, *fields in zip(source.cases, outlines, *projections, strict=True):
+        reduced, error = _reduced(source, case, run, fields, dt)
+        if len(reduced.coordinates) > 1:
+            runs.append(reduced)
+            errors.append(error)
+        else:
+            notes.append(f"{case.name} is shorter than one step of {dt:g}, and was left out.")
+
+    notes += _time_notes(all_times, dt, layout.time_unit, max(errors), tolerance)
+    notes += [
+        f"`{field.name}` needs more than {most} modes to be held to {accuracy:.0e}, as noise and "
+        f"moving fronts do. The leading {most} were kept, and the rest counts as error."
+        for field, merger in zip(layout.fields, mergers, strict=True)
+        if merger.capped
+    ]
+    return Ensemble(
+        name=source.name,
+        layout=layout,
+        parameters=source.parameters,
+        inputs=source.inputs,
+        dt=dt,
+        start_time=float(min(times[0] for times in all_times)),
+        origin=np.concatenate([merger.origin for merger in mergers]),
+        frames=frames,
+        runs=tuple(runs),
+        notes=tuple(dict.fromkeys(notes)),
+        resampling_error=max(errors),
+    )
+
+
+def _reduced(
+    source: Source, case: Case, run: CompressedRun, parts: Sequence[Projection], dt: float
+) -> tuple[ReducedRun, float]:
+    """Return the run on the ensemble's step, and the error that resampling adds."""
+    kinks, even = switches(run.inputs, source.inputs), grid(run.times, dt)
+    fields = [resample(run.times, part.coordinates, dt, kinks) for part in parts]
+    leftovers = [part.leftover for part in parts]
+    if not is_on_step(run.times, dt):
+        leftovers = [np.interp(even, run.times, leftover) for leftover in leftovers]
+    reduced = ReducedRun(
+        name=case.name,
+        role=case.role,
+        parameters=run.parameters,
+        inputs=resample_inputs(run.times, run.inputs, source.inputs, dt),
+        coordinates=np.hstack([field.values for field in fields]),
+        leftover=np.column_stack(leftovers),
+    )
+    return reduced, max(field.error for field in fields)
+
+
+def _time_notes(
+    all_times: Sequence[Array], dt: float, unit: str, error: float, tolerance: float
+) -> list[str]:
+    notes = []
+    unit = f" {unit}".rstrip()
+    if uneven := sum(not is_on_step(times, dt) for times in all_times):
+        runs = "The run was" if len(all_times) == 1 else f"{uneven} of {len(all_times)} runs were"
+        advice = " Save snapshots at even times to avoid it." if error > tolerance else ""
+        notes.append(
+            f"{runs} resampled to a step of {dt:g}{unit}. This adds a relative error of about "
+            f"{error:.0e}, which the model's measured error does not include.{advice}"
+        )
+    if not start_together(all_times, dt):
+        starts = [times[0] for times in all_times]
+        notes.append(
+            f"The runs start at different times, from {min(starts):g} to {max(starts):g}{unit}, "
+            f"and each was shifted to start at {min(starts):g}{unit}. If forcing follows the "
+            "clock, give it as an input."
+        )
+    return notes

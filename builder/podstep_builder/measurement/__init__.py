@@ -1,0 +1,1 @@
+"""Score a model against runs, by replaying it through the runtime."""

@@ -1,0 +1,190 @@
+"""Score one new run, given as whole snapshots, against a model's replay of it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.interpolate import make_interp_spline
+
+from podstep import Model
+from podstep.arrays import Array, Indices
+from podstep.surrogate import Surrogate
+from podstep_builder.calibration.assemble import output_gains
+from podstep_builder.calibration.provenance import recorded_outputs, sparse_matrix
+from podstep_builder.ensemble.times.grid import is_on_step
+from podstep_builder.ensemble.times.resample import resample_inputs
+from podstep_builder.measurement import scoring
+from podstep_builder.measurement.matching import Rows, stacked
+from podstep_builder.measurement.replay import Replay, replay_all
+from podstep_builder.report.findings import Comparison, RunScore
+from podstep_builder.runs.run import FullRun, Layout, Variable
+
+VALUES_AT_ONCE = 2**22
+ON_A_STEP = 1e-3
+"""A time within this share of a step from one of the model's is that time."""
+
+
+@dataclass(frozen=True, eq=False)
+class Compared:
+    """A run's score, and how it was replayed."""
+
+    comparison: Comparison
+    inputs: Array
+    """(times, inputs), on the model's steps."""
+    start: Array | None
+    """The initial coefficients, if the model's own were not used."""
+    largest: float
+    """The largest norm of the true coefficients."""
+    status: int
+    interpolated: bool
+
+
+class Comparer:
+    """Compares runs with one model, which must have its field."""
+
+    def __init__(self, model: Model, surrogate: Surrogate) -> None:
+        assert surrogate.space is not None
+        self._model, self._surrogate, self._space = model, surrogate, surrogate.space
+        whole = sparse_matrix(surrogate.space.weights, len(surrogate.space.reference))
+        self._weights = [whole[field.rows, field.rows] for field in model.fields]
+        self._volumes = np.array([weights.sum() for weights in self._weights])
+        layout = Layout(model.fields, tuple(self._weights), "given weights", self._space.mesh)
+        self._functionals, self.projected_outputs = recorded_outputs(surrogate, layout)
+
+    def compare(self, run: FullRun, rows: Sequence[Rows]) -> Compared:
+        """Score a run whose variables are in the model's order, and whose fields are `rows`."""
+        model = self._model
+        steps = self._steps(run)
+        inputs = self._inputs(run, steps)
+        start = self._start(run, rows) if not steps[0] else None
+        starts = None if start is None else start[None]
+        [replay] = replay_all(model, run.parameters[None], [inputs], starts)
+        kept, at_times, interpolated = _at_times(replay, steps)
+        with np.errstate(all="ignore"):
+            score, projected = self._score(run, rows, kept, at_times)
+            pictured = list(scoring.pictured_steps(score))
+            truth = stacked(run.snapshots[kept[pictured]], rows)
+            predicted = self._snapshots(at_times.coefficients[pictured])
+        comparison = Comparison(score, tuple(pictured), truth, predicted)
+        largest = float(np.linalg.norm(projected, axis=1).max())
+        return Compared(comparison, inputs, start, largest, replay.status, interpolated)
+
+    def _steps(self, run: FullRun) -> Array:
+        """Return the run's times, counted in the model's steps from where the replay starts."""
+        model, stepper = self._model, self._surrogate.stepper
+        steps = (run.times - run.times[0]) / model.dt
+        if is_on_step(run.times, model.dt):
+            steps = np.arange(len(steps), dtype=float)
+        late = (run.times[0] - model.start_time) / model.dt
+        # A stepper with a clock must be replayed from its own start, or be out of phase.
+        clocked = len(stepper.frequencies) or stepper.schedule.shape[1]
+        if clocked and late > 0.2 and not (model.inputs or self._needs_initial):
+            steps = steps + late
+        whole = np.rint(steps)
+        snapped: Array = np.where(np.abs(steps - whole) < ON_A_STEP, whole, steps)
+        return snapped
+
+    def _inputs(self, run: FullRun, steps: Array) -> Array:
+        last = np.ceil(steps[-1])
+        if not self._model.inputs:
+            return np.empty((int(last) + 1, 0))
+        signal = run.inputs
+        if last > steps[-1]:
+            steps, signal = np.append(steps, last), np.vstack([signal, signal[-1]])
+        variables = [Variable(u.name, interpolation=u.interpolation) for u in self._model.inputs]
+        return resample_inputs(steps, signal, variables, 1.0)
+
+    @property
+    def _needs_initial(self) -> bool:
+        return self._surrogate.description.needs_initial
+
+    def _start(self, run: FullRun, rows: Sequence[Rows]) -> Array | None:
+        """Return the run's own initial coefficients, unless the model starts there anyway."""
+        model, stepper = self._model, self._surrogate.stepper
+        sample = np.linspace(0, len(run.times) - 1, 4).astype(int)
+        coefficients = model.project(stacked(run.snapshots[sample], rows))
+        with np.errstate(all="ignore"):
+            trained = stepper.start(run.parameters)[: model.rank]
+        # A smaller difference is the model's own error, which must count against it.
+        usual = max(1e-2, 3 * model.accuracy.max if model.accuracy else 0)
+        gap = np.linalg.norm(coefficients[0] - trained)
+        differs = gap > usual * np.linalg.norm(coefficients, axis=1).max()
+        return coefficients[0] if self._needs_initial or differs else None
+
+    def _score(
+        self, run: FullRun, rows: Sequence[Rows], kept: Indices, replay: Replay
+    ) -> tuple[RunScore, Array]:
+        fields, reference = self._model.fields, self._space.reference
+        projected = np.empty_like(replay.coefficients)
+        missed, left_out, moved, peaks = np.empty((4, len(kept), len(fields)))
+        beyond = np.empty_like(replay.outputs)
+        count = max(1, VALUES_AT_ONCE // len(reference))
+        for some in (slice(first, first + count) for first in range(0, len(kept), count)):
+            truth = stacked(run.snapshots[kept[some]], rows)
+            projected[some] = self._model.project(truth)
+            difference = self._snapshots(replay.coefficients[some]) - truth
+            missed[some] = self._energies(difference)
+            residual = truth - self._snapshots(projected[some])
+            left_out[some], beyond[some] = self._energies(residual), residual @ self._functionals.T
+            moved[some] = self._energies(truth - reference)
+            peaks[some] = np.transpose([np.abs(difference[:, f.rows]).max(axis=1) for f in fields])
+        sizes = self._sizes(moved.mean(axis=0))
+        relative, floors = (np.sqrt(e.mean(axis=0) / sizes) for e in (missed, left_out))
+        rms = np.sqrt(missed.mean(axis=0) / self._volumes)
+        errors = scoring.errors_of(relative, rms, peaks.max(axis=0))
+        moves = projected @ self._surrogate.output_matrix.T + beyond
+        gains = output_gains(self._functionals, fields)
+        reach = gains @ np.sqrt(moved.mean(axis=0) / self._volumes)
+        predicted_moves = replay.outputs - self._surrogate.output_offset
+        score = RunScore(
+            name=run.name,
+            parameters=run.parameters,
+            fields=errors,
+            outputs=scoring.output_errors(predicted_moves, moves, reach),
+            floors=floors,
+            times=run.times[kept],
+            history=scoring.history(missed, errors.relative),
+            floor_history=scoring.history(left_out, floors),
+            coefficient_errors=scoring.root_mean_square(replay.coefficients - projected),
+            coefficient_sizes=scoring.root_mean_square(projected),
+        )
+        return score, projected
+
+    def _sizes(self, moved: Array) -> Array:
+        """Return the energies that errors are relative to.
+
+        A field that stays at the reference has none, and is measured against its size in training.
+        """
+        still = moved <= 1e-28 * self._energies(self._space.reference[None])[0]
+        if not still.any():
+            return moved
+        bounds = self._surrogate.state_bounds[:, : self._model.rank]
+        usual = self._snapshots(np.ptp(bounds, axis=0)[None] / 8) - self._space.reference
+        sizes = np.where(still, self._energies(usual)[0], moved)
+        return np.where(sizes > 0, sizes, np.inf)
+
+    def _snapshots(self, coefficients: Array) -> Array:
+        finite = np.isfinite(coefficients.sum(axis=1))
+        snapshots = self._model.reconstruct(np.where(finite[:, None], coefficients, 0))
+        snapshots[~finite] = np.nan
+        return snapshots
+
+    def _energies(self, differences: Array) -> Array:
+        """Return the squared norm (times, fields) of each field."""
+        parts = (differences[:, field.rows].T for field in self._model.fields)
+        pairs = zip(parts, self._weights, strict=True)
+        return np.abs([np.einsum("ij,ij->j", part, weights @ part) for part, weights in pairs]).T
+
+
+def _at_times(replay: Replay, steps: Array) -> tuple[Indices, Replay, bool]:
+    """Return which snapshots to score, the replay at their times, and if it was interpolated."""
+    on_a_step = np.flatnonzero(steps == np.rint(steps))
+    parts = (replay.coefficients, replay.outputs)
+    if len(on_a_step) >= max(2, min(len(steps), int(steps[-1] - steps[0]) + 1)):
+        coefficients, outputs = (part[steps[on_a_step].astype(int)] for part in parts)
+        return on_a_step, replace(replay, coefficients=coefficients, outputs=outputs), False
+    grid = np.arange(len(replay.coefficients))
+    degree = min(3 if np.isfinite(replay.coefficients).all() else 1, len(grid) - 1)
+    spline = make_interp_spline(grid, np.hstack(parts), degree, check_finite=False)
+    coefficients, outputs = np.hsplit(spline(steps), [replay.coefficients.shape[1]])
+    return np.arange(len(steps)), replace(replay, coefficients=coefficients, outputs=outputs), True

@@ -1,0 +1,158 @@
+"""Measure a fit by replaying its runs through the runtime, as the shipped file will."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from podstep.arrays import Array
+from podstep.surrogate import Accuracy, Precision, Surrogate
+from podstep_builder.basis.pod import Basis, field_energies, field_errors
+from podstep_builder.calibration.assemble import ReducedOutputs
+from podstep_builder.ensemble.ensemble import Ensemble, ReducedRun
+from podstep_builder.ensemble.hapod.product import blocks
+from podstep_builder.fit.result import Fit, Trial
+from podstep_builder.measurement import scoring
+from podstep_builder.measurement.replay import Replay, compact_model, replay_all
+from podstep_builder.report.findings import Comparison, RunScore
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """The scores of the unseen runs, or of the fitted ones if there are none."""
+
+    scores: tuple[RunScore, ...]
+    worst: Comparison
+    accuracy: Accuracy | None
+
+
+@dataclass(frozen=True, eq=False)
+class Gauge:
+    """Measures one fit in either precision."""
+
+    ensemble: Ensemble
+    fit: Fit
+    outputs: ReducedOutputs
+    surrogate: Surrogate
+
+    def fitted_error(self, precision: Precision) -> float:
+        """Return the mean error of the runs that the model was fitted to."""
+        fit = self.fit
+        replays = self._replays(Trial(fit.basis, fit.stepper, fit.fitted), precision)
+        with np.errstate(all="ignore"):
+            return scoring.mean_error(
+                [field_errors(self.ensemble, fit.basis, run, r.coefficients) for run, r in replays]
+            )
+
+    def fitted_floor(self) -> float:
+        """Return the mean error of projecting those runs on the basis."""
+        basis, runs = self.fit.basis, [self.ensemble.runs[i] for i in self.fit.fitted]
+        return scoring.mean_error(
+            [field_errors(self.ensemble, basis, run, basis.project(run)) for run in runs]
+        )
+
+    def measure(self, precision: Precision) -> Measurement:
+        """Score every unseen run with the trial that was not fitted to it.
+
+        A twin stands in for the model only where the model itself does no worse.
+        """
+        fit = self.fit
+        trials = list(fit.trials or [Trial(fit.basis, fit.stepper, fit.fitted)])
+        if fit.method == "cross-validation":
+            unseen = tuple(index for trial in trials for index in trial.unseen)
+            trials.append(Trial(fit.basis, fit.stepper, unseen))
+        scored: dict[ReducedRun, tuple[RunScore, Basis, ReducedRun, Replay]] = {}
+        with np.errstate(all="ignore"):
+            for trial in trials:
+                for run, replay in self._replays(trial, precision):
+                    score = self._score(trial.basis, run, replay)
+                    if run not in scored or score.error > scored[run][0].error:
+                        scored[run] = score, trial.basis, run, replay
+            worst = self._comparison(*max(scored.values(), key=lambda entry: entry[0].error))
+        scores = tuple(entry[0] for entry in scored.values())
+        return Measurement(scores, worst, self._accuracy(scores))
+
+    @cached_property
+    def _volumes(self) -> Array:
+        return np.array([weights.sum() for weights in self.ensemble.layout.weights])
+
+    def _replays(self, trial: Trial, precision: Precision) -> list[tuple[ReducedRun, Replay]]:
+        size = trial.stepper.state_size
+        matrix, offset = self.outputs.in_basis(trial.basis)
+        twin = Surrogate(
+            replace(self.surrogate.description, precision=precision),
+            trial.stepper,
+            matrix,
+            offset,
+            state_bounds=np.outer([-1.0, 1.0], np.ones(size)),
+            process_noise=np.zeros((size, size)),
+            space=None,
+        )
+        runs = [self.ensemble.runs[i] for i in trial.unseen]
+        starts = np.array([trial.basis.project(run)[0] for run in runs])
+        replays = replay_all(
+            compact_model(twin),
+            np.array([run.parameters for run in runs]),
+            [run.inputs for run in runs],
+            starts if self.fit.needs_initial else None,
+        )
+        return list(zip(runs, replays, strict=True))
+
+    def _score(self, basis: Basis, run: ReducedRun, replay: Replay) -> RunScore:
+        ensemble, projected = self.ensemble, basis.project(run)
+        predicted = basis.reference + replay.coefficients @ basis.modes.T
+        missed = field_energies(ensemble, run, predicted)
+        left_out = field_energies(ensemble, run, basis.reference + projected @ basis.modes.T)
+        relative = field_errors(ensemble, basis, run, replay.coefficients)
+        floors = field_errors(ensemble, basis, run, projected)
+        rms = np.sqrt(missed.mean(axis=0) / self._volumes)
+        fields = scoring.errors_of(relative, rms, _peaks(ensemble, predicted - run.coordinates))
+        moved = field_energies(ensemble, run, basis.reference).mean(axis=0)
+        reach = self.outputs.gains @ np.sqrt(moved / self._volumes)
+        true, rest = self.outputs(run.coordinates), self.outputs(basis.reference)
+        return RunScore(
+            name=run.name,
+            parameters=run.parameters,
+            fields=fields,
+            outputs=scoring.output_errors(replay.outputs - rest, true - rest, reach),
+            floors=floors,
+            times=ensemble.start_time + ensemble.dt * np.arange(len(projected)),
+            history=scoring.history(missed, fields.relative),
+            floor_history=scoring.history(left_out, floors),
+            coefficient_errors=scoring.root_mean_square(replay.coefficients - projected),
+            coefficient_sizes=scoring.root_mean_square(projected),
+        )
+
+    def _comparison(
+        self, score: RunScore, basis: Basis, run: ReducedRun, replay: Replay
+    ) -> Comparison:
+        steps = list(scoring.pictured_steps(score))
+        predicted = basis.reference + replay.coefficients[steps] @ basis.modes.T
+        truth = _snapshots(self.ensemble, run.coordinates[steps])
+        return Comparison(score, tuple(steps), truth, _snapshots(self.ensemble, predicted))
+
+    def _accuracy(self, scores: Sequence[RunScore]) -> Accuracy | None:
+        if self.fit.method is None or not self.fit.trials:
+            return None
+        errors = np.array([score.fields.relative for score in scores])
+        columns = zip(self.ensemble.layout.fields, errors.T, strict=True)
+        fields = {field.name: (float(e.mean()), float(e.max())) for field, e in columns}
+        worst = errors.max(axis=1)
+        return Accuracy(
+            float(worst.mean()), float(worst.max()), len(scores), self.fit.method, fields
+        )
+
+
+def _snapshots(ensemble: Ensemble, coordinates: Array) -> Array:
+    parts = zip(ensemble.frames, ensemble.parts, strict=True)
+    return ensemble.origin + np.hstack([coordinates[:, part] @ frame.T for frame, part in parts])
+
+
+def _peaks(ensemble: Ensemble, differences: Array) -> Array:
+    """Return each field's largest difference at any node and time, without holding them all."""
+    peaks = []
+    for frame, part in zip(ensemble.frames, ensemble.parts, strict=True):
+        rows = differences[:, part]
+        peaks.append(np.max([np.abs(rows @ frame[block].T).max() for block in blocks(len(frame))]))
+    return np.array(peaks)

@@ -1,0 +1,52 @@
+"""The arithmetic that a build and a validation share in scoring a run."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from podstep.arrays import Array
+from podstep_builder.report.findings import Errors, RunScore
+
+PICTURED_TIMES = 4
+
+
+def root_mean_square(values: Array) -> Array:
+    """Return it over the first axis, which is time."""
+    result: Array = np.sqrt(np.mean(values**2, axis=0))
+    return result
+
+
+def errors_of(relative: Array, rms: Array, peak: Array) -> Errors:
+    """Return the errors, with the NaN of a diverged replay made infinite so that it is worst."""
+    return Errors(*(np.where(np.isnan(each), np.inf, each) for each in (relative, rms, peak)))
+
+
+def output_errors(predicted: Array, true: Array, reach: Array) -> Errors:
+    """Return the errors of outputs (times, outputs), which are counted from the reference's.
+
+    One that stays put, as a conserved mean does, is measured against its `reach`: how far it
+    could have moved, given how far its field did.
+    """
+    rms, sizes = root_mean_square(predicted - true), root_mean_square(true)
+    sizes = np.where(sizes > 1e-4 * reach, sizes, reach)
+    relative = rms / np.where(sizes > 0, sizes, np.inf)
+    return errors_of(relative, rms, np.abs(predicted - true).max(axis=0))
+
+
+def history(energies: Array, relative: Array) -> Array:
+    """Spread each field's relative error over time, as its squared errors (times, fields) are."""
+    mean = energies.mean(axis=0)
+    spread = relative * np.sqrt(energies / np.where(mean > 0, mean, np.inf))
+    return np.where(np.isfinite(relative), spread, np.inf)
+
+
+def pictured_steps(score: RunScore) -> tuple[int, ...]:
+    """Return evenly spread steps, the nearest of which gives way to the worst one."""
+    steps = np.linspace(0, len(score.times) - 1, PICTURED_TIMES + 1).round().astype(int)[1:]
+    steps[np.abs(steps - score.worst_step).argmin()] = score.worst_step
+    return tuple(np.unique(steps).tolist())
+
+
+def mean_error(errors: Sequence[Array]) -> float:
+    """Return the mean over runs of the error of each one's worst field."""
+    return float(np.mean([np.where(np.isnan(run), np.inf, run).max() for run in errors]))

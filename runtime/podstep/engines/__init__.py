@@ -1,0 +1,1 @@
+"""What does the arithmetic of a run: onnxruntime, or a compiled library."""

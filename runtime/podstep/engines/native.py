@@ -1,0 +1,236 @@
+"""Drive the shared library that `podstep export --to c --compile` makes, through ctypes."""
+
+import ctypes
+import mmap
+import os
+import re
+import shutil
+import tempfile
+import threading
+from array import array
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from podstep.arrays import Array
+from podstep.bundle import Bundle
+from podstep.errors import PodstepError
+from podstep.replay.arguments import whole_number
+from podstep.replay.trust import Status
+
+_INTERFACE = 1
+_OUTSIDE_STATES = Status.STATE.value
+_REMEDY = "Make it again with `podstep export BUNDLE --to c --compile`."
+_LANES = 8
+_STEPS_IN_A_SHARE = 16384
+"""About a millisecond of work, which dwarfs the cost of starting a thread."""
+
+
+@dataclass(frozen=True)
+class Identity:
+    """What generated C says of itself, in a text that can be found without running it."""
+
+    prefix: str
+    precision: str
+    sim_bytes: int
+    fingerprint: str
+
+    def __str__(self) -> str:
+        details = f"{self.prefix} {self.precision} {self.sim_bytes} {self.fingerprint}"
+        return f"podstep-c/{_INTERFACE} {details}"
+
+
+class NativeEngine:
+    """An engine that calls a library, once it has checked that it was made from this bundle."""
+
+    def __init__(
+        self, bundle: Bundle, library: str | os.PathLike[str], threads: int | None = None
+    ) -> None:
+        if not isinstance(library, str | os.PathLike):
+            raise PodstepError(f"Give the path of a library, not a {type(library).__name__}.")
+        if threads is not None and not (threads := whole_number(threads, "threads")):
+            raise PodstepError("`threads` is 0. Give at least 1, or leave it out for all cores.")
+        self._bundle, self._path, self._threads = bundle, Path(library).absolute(), threads
+        self._identity = identity = _identify(self._path, bundle)
+        self._dtype = np.dtype(identity.precision)
+        self._state_size = bundle.compact.stepper.state_size
+        functions, pointer, size = _open(self._path, identity), ctypes.c_void_p, ctypes.c_size_t
+        self._set_parameters = functions[f"{identity.prefix}_set_parameters"]
+        self._set_parameters.argtypes = [pointer] * 2
+        self._step = functions[f"{identity.prefix}_step_ramp"]
+        self._rollout = functions[f"{identity.prefix}_rollout"]
+        self._rollout.argtypes = [size, size, *[pointer] * 3, size, *[pointer] * 3]
+        if functions[f"{identity.prefix}_self_test"]():
+            raise PodstepError(f"The library {self._path} fails its self-test. {_REMEDY}")
+
+    def __reduce__(self) -> tuple[type["NativeEngine"], tuple[object, ...]]:
+        return NativeEngine, (self._bundle, self._path, self._threads)
+
+    def cursor(self, parameters: Array) -> "_Cursor":
+        return _Cursor(self, parameters)
+
+    def rollout(
+        self, parameters: Array, coefficients: Array | None, inputs: Array
+    ) -> tuple[Array, bool]:
+        runs, times, _ = inputs.shape
+        states = np.empty((runs, times, self._state_size), self._dtype)
+        if runs * times <= _STEPS_IN_A_SHARE:
+            return states, self._fill(states, parameters, coefficients, inputs)
+
+        def fill(share: slice) -> bool:
+            start = None if coefficients is None else coefficients[share]
+            return self._fill(states[share], parameters[share], start, inputs[share])
+
+        return states, _on_threads(fill, _shares(runs, times), self._threads or _cores())
+
+    def _fill(self, states: Array, parameters: Array, start: Array | None, inputs: Array) -> bool:
+        """Roll out into `states`, and return whether all are finite and in bounds."""
+        runs, times, width = inputs.shape
+        stride = times * width if width and inputs.strides[0] else 0
+        status: int = self._rollout(
+            runs,
+            times - 1,
+            self._bytes(parameters),
+            None if start is None else self._bytes(start),
+            self._bytes(inputs if stride else inputs[0]) if width else None,
+            stride,
+            _address(states),
+            None,
+            None,
+        )
+        return 0 <= status < _OUTSIDE_STATES
+
+    def _bytes(self, values: Array) -> bytes:
+        # Either way, a number too large for float32 becomes infinite, which C refuses.
+        if values.size < 32:
+            return array(self._dtype.char, values.ravel().tolist()).tobytes()
+        with np.errstate(over="ignore"):
+            return values.astype(self._dtype, copy=False).tobytes()
+
+
+class _Cursor:
+    """A C simulation, which starts with its count of steps and then its state."""
+
+    def __init__(self, engine: NativeEngine, parameters: Array) -> None:
+        inputs = engine._bundle.compact.description.inputs
+        self._sim = (ctypes.c_int64 * (engine._identity.sim_bytes // 8))()
+        self._step = engine._step
+        self.state: Array = np.asarray(self._sim)[1:].view(engine._dtype)[: engine._state_size]
+        self._previous = self.state.copy()
+        self._current_bytes, self._previous_bytes = self.state.data, self._previous.data
+        row = np.ctypeslib.as_ctypes_type(engine._dtype) * len(inputs)
+        self._inputs, self._next_inputs = row(), row()
+        if engine._set_parameters(self._sim, engine._bytes(parameters)) < 0:
+            raise PodstepError(
+                f"The parameters {parameters.tolist()} are too far outside the trained ranges to "
+                f"be evaluated in {engine._dtype}. Check their units."
+            )
+
+    def step(self, inputs: Sequence[float], next_inputs: Sequence[float], number: int) -> bool:
+        self._previous_bytes[:] = self._current_bytes
+        self._inputs[:], self._next_inputs[:], self._sim[0] = inputs, next_inputs, number
+        status = self._step(self._sim, self._inputs, self._next_inputs)
+        if status < 0:
+            # C kept the old state. The caller tells a failure from a warning by looking at it.
+            self.state[:] = np.nan
+        return bool(0 <= status < _OUTSIDE_STATES)
+
+    def undo(self) -> None:
+        self._current_bytes[:] = self._previous_bytes
+
+
+def _address(values: Array) -> int:
+    # A third of the cost of `values.ctypes.data`.
+    return ctypes.addressof(ctypes.c_char.from_buffer(values.data))
+
+
+def _shares(runs: int, times: int) -> list[slice]:
+    size = _LANES * -(-_STEPS_IN_A_SHARE // (_LANES * times))
+    # No share is a single run, which would take another path in C and so round differently.
+    firsts = range(0, max(runs - 1, 1), size)
+    return list(map(slice, firsts, [*firsts[1:], runs]))
+
+
+def _on_threads(fill: Callable[[slice], bool], shares: list[slice], threads: int) -> bool:
+    """Return whether `fill` holds for each share. A thread takes the next when it is free."""
+    waiting = shares[::-1]
+    results: list[bool] = []
+    errors: list[BaseException] = []
+    lock = threading.Lock()
+
+    def work() -> None:
+        try:
+            while True:
+                with lock:
+                    if errors or not waiting:
+                        return
+                    share = waiting.pop()
+                results.append(fill(share))
+        except BaseException as error:
+            errors.append(error)
+
+    # Threads are not kept: a pool would not survive a fork.
+    others = [threading.Thread(target=work) for _ in range(min(threads, len(shares)) - 1)]
+    for thread in others:
+        thread.start()
+    work()
+    for thread in others:
+        thread.join()
+    if errors:
+        raise errors[0]
+    return all(results)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _identify(path: Path, bundle: Bundle) -> Identity:
+    """Read the library's identity from its file, since loading it would already run its code."""
+    pattern = rb"podstep-c/(\d+) (\w+) (float32|float64) (\d+) ([0-9a-f]+)\0"
+    if not path.is_file():
+        raise PodstepError(f"The library {path} is not a file. {_REMEDY}")
+    try:
+        with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+            found = [[part.decode() for part in parts] for parts in re.findall(pattern, data)]
+    except OSError as error:
+        raise PodstepError(f"Cannot read the library {path}: {error.strerror}.") from error
+    except ValueError:  # It is empty.
+        found = []
+    if not found:
+        raise PodstepError(f"{path} is not a compiled podstep model. {_REMEDY}")
+    precision = bundle.compact.description.precision
+    for interface, prefix, its_precision, sim_bytes, fingerprint in found:
+        if int(interface) != _INTERFACE:
+            fault = "was made by another version of podstep"
+        elif fingerprint != bundle.fingerprint:
+            fault = f"was made from another bundle than {bundle.origin}"
+        elif its_precision != precision:
+            fault = f"was exported with --precision {its_precision}, but the bundle is {precision}"
+        else:
+            return Identity(prefix, precision, int(sim_bytes), fingerprint)
+    raise PodstepError(f"The library {path} {fault}. {_REMEDY}")
+
+
+def _open(path: Path, identity: Identity) -> ctypes.CDLL:
+    try:
+        library = ctypes.CDLL(str(path))
+        if not _is(library, identity):
+            # The loader hands back whatever it once loaded from this path, so give it a new one.
+            with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+                library = ctypes.CDLL(str(shutil.copy(path, folder)))
+    except OSError as error:
+        raise PodstepError(f"Cannot load the library {path}: {error}. {_REMEDY}") from error
+    if not _is(library, identity):
+        raise PodstepError(f"{path} does not export the functions of its model. {_REMEDY}")
+    return library
+
+
+def _is(library: ctypes.CDLL, identity: Identity) -> bool:
+    function = getattr(library, f"{identity.prefix}_identity", None)
+    if function is None:
+        return False
+    function.restype = ctypes.c_char_p
+    return bool(function() == str(identity).encode())

@@ -1,0 +1,1 @@
+"""The observer: a state and parameters estimated from sensors."""

@@ -1,0 +1,1 @@
+"""Runs and simulations: their arguments, their results, and the trust signal."""

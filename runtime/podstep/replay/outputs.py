@@ -1,0 +1,46 @@
+"""The outputs of a run or a simulation, by name."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from podstep.arrays import Array
+from podstep.replay.arguments import unknown_name
+
+
+class Outputs(Mapping[str, Any]):
+    """Maps each name to its values. `numpy.asarray` gives them all, with the outputs last."""
+
+    __slots__ = ("_columns", "_values")
+
+    def __init__(self, columns: Mapping[str, int], values: Array) -> None:
+        self._columns = columns
+        self._values = values
+
+    def __getitem__(self, name: str | int) -> Any:
+        column = self._columns.get(name) if isinstance(name, str) else name
+        if not isinstance(column, int | np.integer) or not -len(self) <= column < len(self):
+            raise unknown_name("output", name, list(self))
+        return self._values[column] if self._values.ndim == 1 else self._values[..., column]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._columns
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._columns)
+
+    def __len__(self) -> int:
+        return len(self._columns)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Mapping) or self.keys() != other.keys():
+            return False
+        return all(np.array_equal(self[name], other[name]) for name in self)
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
+        return self._values.astype(dtype, copy=bool(copy))
+
+    def __repr__(self) -> str:
+        return repr({name: self[name] if self[name].ndim else float(self[name]) for name in self})

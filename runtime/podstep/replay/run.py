@@ -1,0 +1,138 @@
+"""A whole run, or a batch of them, computed in one call."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from podstep.arrays import Array, Indices
+from podstep.errors import PodstepError
+from podstep.replay.arguments import Values, batch_size, check_size, rows_of, signals_of, step_count
+from podstep.replay.initial import given_start, unfollowed
+from podstep.replay.loaded import Loaded
+from podstep.replay.outputs import Outputs
+from podstep.replay.trust import Status, state_doubts, time_doubt, voice
+from podstep.space.fields import Choice, choose, reconstruct
+
+_FINE = Status(0)
+
+
+class Run:
+    """The result of `Model.rollout`. For a batch, all but `times` has a leading axis for it."""
+
+    def __init__(self, loaded: Loaded, states: Array, status: Status | Indices) -> None:
+        self._loaded, self._states, self._status = loaded, states, status
+
+    @cached_property
+    def times(self) -> Array:
+        """(steps + 1,)"""
+        description = self._loaded.description
+        return description.start_time + description.dt * np.arange(self._states.shape[-2])
+
+    @property
+    def coefficients(self) -> Array:
+        """(steps + 1, rank), in the model's precision. Read-only, as the field comes from them."""
+        coefficients = self._states[..., : self._loaded.rank]
+        coefficients.setflags(write=False)
+        return coefficients
+
+    @cached_property
+    def outputs(self) -> Outputs:
+        """Each output by its name, (steps + 1,)."""
+        return self._loaded.outputs(self.coefficients)
+
+    @property
+    def status(self) -> Status | Indices:
+        """What left the trained range at any step. Zero means nothing."""
+        return self._status
+
+    def field(
+        self, name: str | None = None, *, steps: Choice = None, nodes: Choice = None
+    ) -> Array:
+        """Return whole snapshots (steps + 1, entries), or one field (steps + 1, nodes).
+
+        A field with components has a last axis for them. `steps` and `nodes` choose as numpy's
+        indices do, and only what they choose is computed.
+        """
+        coefficients = self.coefficients
+        if steps is not None:
+            chosen = choose(np.moveaxis(coefficients, -2, 0), steps, "steps")
+            coefficients = chosen.swapaxes(0, -2) if chosen.ndim == 3 else chosen
+        return reconstruct(self._loaded.bundle, coefficients, name, nodes)
+
+    def __repr__(self) -> str:
+        batch = f"a batch of {len(self._states)}, " if self._states.ndim == 3 else ""
+        steps = self._states.shape[-2] - 1
+        return f"<Run of {self._loaded.description.name!r}: {batch}{steps} steps>"
+
+
+def roll_out(
+    loaded: Loaded,
+    parameters: Values,
+    inputs: Values,
+    steps: int | None,
+    initial: Values,
+    coefficients: object,
+    strict: bool,
+) -> Run:
+    """Check the arguments of `Model.rollout`, run the engine, and judge the result."""
+    description, stepper = loaded.description, loaded.stepper
+    values = rows_of(parameters, loaded.parameter_names, "parameter")
+    signals = signals_of(inputs, loaded.input_names)
+    start, start_doubts = given_start(loaded.bundle, initial, coefficients)
+    batch = None
+    # What one plain run does not need is skipped, since all its steps take microseconds in C.
+    if values.ndim == 2 or signals.ndim == 3 or start is not None:
+        batch = batch_size(
+            parameters=len(values) if values.ndim == 2 else None,
+            inputs=len(signals) if signals.ndim == 3 else None,
+            starts=len(start) if start is not None and start.ndim == 2 else None,
+        )
+    runs = batch or 1
+    count = step_count(steps, signals, description.horizon, batch, ramped=bool(loaded.ramped))
+    check_size(count, runs, stepper.state_size)
+    doubts = loaded.parameter_doubts(values)
+    if loaded.input_names:
+        signals = _by_time(signals, count, stepper.ramped)
+        doubts += loaded.input_doubts(signals)
+        by_run = _repeated(signals, (runs, count + 1, len(loaded.input_names)))
+    else:
+        by_run = np.empty((runs, count + 1, 0))
+    doubts += start_doubts + unfollowed(loaded.surrogate, values, start)
+    if count > loaded.last_trusted_step:
+        doubts.append(time_doubt(description, count))
+    voiced: set[str] = set()
+    if doubts:
+        voice(doubts, voiced, strict=strict)
+    states, inside = loaded.engine.rollout(
+        _repeated(values, (runs, values.shape[-1])) if batch else values[None],
+        None if start is None else _repeated(start, (runs, loaded.rank)),
+        by_run,
+    )
+    if not inside:
+        doubts += state_doubts(loaded.state_limits, states)
+        voice(doubts, voiced, strict=strict)
+    if not doubts:
+        return Run(loaded, states, np.zeros(runs, int)) if batch else Run(loaded, states[0], _FINE)
+    status = np.zeros(runs, int)
+    for doubt in doubts:
+        status |= doubt.status.value * np.asarray(doubt.runs)
+    return Run(loaded, states, status) if batch else Run(loaded, states[0], Status(int(status[0])))
+
+
+def _by_time(signals: Array, steps: int, ramped: Indices) -> Array:
+    """Return inputs as (batch or 1, steps + 1 or 1, m), with only values that the steps use."""
+    signals = signals.reshape((1,) * (3 - signals.ndim) + signals.shape)
+    if signals.shape[1] == 1:
+        return signals
+    if not signals.shape[1]:
+        raise PodstepError("The inputs have no rows. Give one for each step.")
+    last = signals[:, max(steps - 1, 0), None].copy()
+    if len(ramped):
+        last[:, 0, ramped] = signals[:, steps, ramped]
+    return np.concatenate([signals[:, :steps], last], axis=1)
+
+
+def _repeated(array: Array, shape: tuple[int, ...]) -> Array:
+    # `broadcast_to` costs as much as a short run in C, so it is kept for where it is needed.
+    return array.reshape(shape) if array.size == math.prod(shape) else np.broadcast_to(array, shape)

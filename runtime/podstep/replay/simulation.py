@@ -1,0 +1,299 @@
+"""One run that its host steps."""
+
+import math
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from podstep.arrays import Array
+from podstep.errors import PodstepError
+from podstep.replay.arguments import Values, check_size, numbers, one_row, whole_number
+from podstep.replay.linearization import Linearization, linearize
+from podstep.replay.loaded import Loaded
+from podstep.replay.outputs import Outputs
+from podstep.replay.trust import (
+    Doubt,
+    Status,
+    range_doubts,
+    state_doubts,
+    subject_of,
+    time_doubt,
+    voice,
+)
+from podstep.space.fields import Choice, reconstruct
+
+_STATUSES = tuple(map(Status, range(16)))
+_PARAMETER, _INPUT, _TIME, _STATE = (bit.value for bit in Status)
+_STEP_SLACK = 1e-6
+"""The share of a step by which the host's time may fall short of it, through rounding."""
+
+
+@dataclass(frozen=True, eq=False)
+class SavedState:
+    """All that a simulation needs to carry on. `dataclasses.replace` makes a changed one."""
+
+    state: Array
+    """The coefficients, then any memory."""
+    parameters: Array
+    steps: int = 0
+    remainder: float = 0.0
+    """Time that `advance` was given, and that has not yet made a whole step."""
+
+
+class Simulation:
+    """The state of one run, from `Model.start`. Use it from one thread at a time.
+
+    A call that raises leaves it as it was.
+    """
+
+    def __init__(
+        self,
+        loaded: Loaded,
+        saved: SavedState,
+        strict: bool,
+        doubts: Sequence[Doubt] = (),
+        voiced: frozenset[str] = frozenset(),
+    ) -> None:
+        self._loaded, self._strict = loaded, strict
+        self._ranges = [(i, *limits) for i, limits in enumerate(loaded.input_ranges)]
+        self._last_trusted_step = loaded.last_trusted_step
+        self._voiced = set(voiced)
+        self._parameters: Array | None = None
+        self._steps, self._remainder = 0, 0.0
+        self._status = self._parameter_status = 0
+        self._restore(saved, doubts)
+
+    @property
+    def time(self) -> float:
+        """The time of the state. It lags the host's by `remainder`."""
+        description = self._loaded.description
+        return description.start_time + self._steps * description.dt
+
+    @property
+    def steps(self) -> int:
+        """The number of steps taken."""
+        return self._steps
+
+    @property
+    def remainder(self) -> float:
+        """Time that `advance` was given, and that has not yet made a whole step."""
+        return self._remainder
+
+    @property
+    def status(self) -> Status:
+        """What was outside the trained range in the last call. Zero means nothing."""
+        return _STATUSES[self._status]
+
+    @property
+    def coefficients(self) -> Array:
+        """A copy of the coefficients, (rank,)."""
+        return self._cursor.state[: self._loaded.rank].copy()
+
+    @property
+    def outputs(self) -> Outputs:
+        """Each output by its name."""
+        return self._loaded.outputs(self._cursor.state[: self._loaded.rank])
+
+    def field(self, name: str | None = None, *, nodes: Choice = None) -> Array:
+        """Return the whole snapshot, or one field: (nodes,) or (nodes, components)."""
+        return reconstruct(self._loaded.bundle, self.coefficients, name, nodes)
+
+    def step(self, inputs: Values = None, *, next_inputs: Values = None) -> Status:
+        """Take one step of `model.dt`, and return its status.
+
+        The inputs are held. Those that vary linearly go to `next_inputs`, if that is given.
+        """
+        now, inside = self._read(inputs)
+        then = now
+        if next_inputs is not None:
+            then, inside = self._read_ramp(now, inside, next_inputs)
+        cursor, steps = self._cursor, self._steps
+        if not inside:
+            self._check_finite(now, then)
+        fine = cursor.step(now, then, steps)
+        status = self._parameter_status
+        if not (fine and inside and steps < self._last_trusted_step):
+            try:
+                status |= self._judge(now, then, inside, fine)
+            except BaseException:
+                cursor.undo()
+                raise
+        self._steps, self._status = steps + 1, status
+        return _STATUSES[status]
+
+    def advance(
+        self, duration: float, inputs: Values = None, *, next_inputs: Values = None
+    ) -> Status:
+        """Follow a host's own step: take the whole steps that fit, and carry the remainder.
+
+        The steps use these inputs. Those that vary linearly reach `next_inputs` after `duration`.
+        """
+        span = duration if type(duration) is float else _number(duration, "The duration")
+        if not 0 <= span < math.inf:
+            raise PodstepError(
+                f"The duration is {duration}. Give a finite one from 0 up. "
+                "To go back in time, use get_state and set_state."
+            )
+        now, inside = self._read(inputs)
+        then = now
+        if next_inputs is not None:
+            then, inside = self._read_ramp(now, inside, next_inputs)
+        if not inside:
+            self._check_finite(now, then)
+        dt, carried = self._loaded.description.dt, self._remainder
+        whole = math.floor(min((carried + span) / dt + _STEP_SLACK, 1e30))
+        check_size(whole, 1, 0)
+
+        def at(step: int) -> list[float]:
+            share = min(max((step * dt - carried) / span, 0.0), 1.0) if span else 0.0
+            return [a + share * (b - a) for a, b in zip(now, then, strict=True)]
+
+        before = self._cursor.state.copy(), self._steps, self._status
+        status = 0 if whole > 0 else self._status
+        try:
+            for k in range(whole):
+                taken = self.step(now) if then is now else self.step(at(k), next_inputs=at(k + 1))
+                status |= int(taken)
+        except BaseException:
+            self._cursor.state[:], self._steps, self._status = before
+            raise
+        self._remainder, self._status = carried + span - max(whole, 0) * dt, status
+        return _STATUSES[status]
+
+    def linearize(self, inputs: Values = None, *, next_inputs: Values = None) -> Linearization:
+        """Return the exact derivatives of the step that `step` would take, without taking it."""
+        saved, ramp = self.get_state(), self._loaded.ramp(inputs, next_inputs)
+        voice(self._loaded.input_doubts(ramp[None]), self._voiced, strict=self._strict)
+        return linearize(self._loaded.surrogate, saved.state, saved.parameters, ramp, saved.steps)
+
+    def get_state(self) -> SavedState:
+        """Return a copy of the state, with the parameters, the step count and the remainder."""
+        assert self._parameters is not None
+        state = self._cursor.state.astype(np.float64)
+        return SavedState(state, self._parameters.copy(), self._steps, self._remainder)
+
+    def set_state(self, saved: SavedState) -> None:
+        """Carry on from a state that any simulation of this model saved."""
+        if not isinstance(saved, SavedState):
+            raise PodstepError(f"Give what get_state returned, not a {type(saved).__name__}.")
+        self._restore(saved, ())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        arguments = self._loaded, self.get_state(), self._strict, (), frozenset(self._voiced)
+        return Simulation, arguments, {"_status": self._status}
+
+    def __repr__(self) -> str:
+        return f"<Simulation of {self._loaded.description.name!r} at time {self.time:g}>"
+
+    def _restore(self, saved: SavedState, given_doubts: Sequence[Doubt]) -> None:
+        loaded = self._loaded
+        state, size = numbers(saved.state, "The state"), loaded.stepper.state_size
+        if state.shape != (size,):
+            raise PodstepError(
+                f"The state has the shape {state.shape}, but this model's has {size} entries. "
+                "Give a state that a simulation of the same model saved."
+            )
+        parameters = one_row(saved.parameters, loaded.parameter_names, "parameter").copy()
+        steps = whole_number(saved.steps, "steps")
+        remainder = _number(saved.remainder, "The remainder")
+        if not (abs(remainder) <= loaded.description.dt and steps < 2**53):
+            raise PodstepError(
+                f"No simulation of this model has taken {steps} steps with {remainder} left over. "
+                "Give what get_state returned."
+            )
+        doubts = [*loaded.parameter_doubts(parameters), *given_doubts]
+        if steps > self._last_trusted_step:
+            doubts.append(time_doubt(loaded.description, steps))
+        with np.errstate(over="ignore"):
+            state = state.astype(loaded.state_limits.dtype)
+        doubts += state_doubts(loaded.state_limits, state[None, None], steps)
+        voice(doubts, self._voiced, strict=self._strict)
+        if self._parameters is None or parameters.tolist() != self._parameters.tolist():
+            self._cursor = loaded.engine.cursor(parameters)
+        self._cursor.state[:] = state
+        self._parameters, self._steps, self._remainder = parameters, steps, remainder
+        self._status = sum({doubt.status.value for doubt in doubts})
+        self._parameter_status = self._status & _PARAMETER
+
+    def _read(self, inputs: Any) -> tuple[Sequence[float], bool]:
+        """Return the inputs as Python numbers, and whether all are in range.
+
+        The usual ways to give them are kept clear of numpy, whose calls cost as much as a step.
+        """
+        kind, ranges = type(inputs), self._ranges
+        values: Any = inputs
+        if kind is np.ndarray and inputs.ndim:
+            values = inputs.tolist()
+        elif kind is dict and len(inputs) == len(ranges):
+            values = [inputs.get(name) for name in self._loaded.input_names]
+        elif inputs is None:
+            values = ()
+        elif isinstance(inputs, float):
+            values = (inputs,)
+        if type(values) in (list, tuple) and len(values) == len(ranges):
+            inside = True
+            for i, low, high in ranges:
+                value = values[i]
+                if not isinstance(value, float) and type(value) is not int:
+                    break
+                if not low <= value <= high:
+                    inside = False
+            else:
+                return values, inside
+            # A float32 would do the scaling in its own precision.
+            if all(isinstance(value, float | int | np.floating | np.integer) for value in values):
+                return self._read([*map(float, values)])
+        return self._read(one_row(inputs, self._loaded.input_names, "input").tolist())
+
+    def _read_ramp(
+        self, now: Sequence[float], inside: bool, next_inputs: Values
+    ) -> tuple[Sequence[float], bool]:
+        """Return where the inputs end, held ones where they began, and if all stay in range."""
+        given, then = self._read(next_inputs)[0], list(now)
+        for i in self._loaded.ramped:
+            _, low, high = self._ranges[i]
+            then[i] = given[i]
+            inside = inside and low <= given[i] <= high
+        return then, inside
+
+    def _check_finite(self, now: Sequence[float], then: Sequence[float]) -> None:
+        if not all(abs(value) <= sys.float_info.max for value in (*now, *then)):
+            self._input_doubts(now, then)
+
+    def _input_doubts(self, now: Sequence[float], then: Sequence[float]) -> list[Doubt]:
+        variables = self._loaded.description.inputs
+        rows = numbers([now, then], "The inputs")
+        return [doubt for row in rows for doubt in range_doubts(Status.INPUT, variables, row)]
+
+    def _judge(self, now: Sequence[float], then: Sequence[float], inside: bool, fine: bool) -> int:
+        """Return the status of the step just taken, after warning of what is new in it.
+
+        A run may stay out of range for long, so no message is made that would not be shown.
+        """
+        loaded, steps, voiced = self._loaded, self._steps + 1, self._voiced
+        late = steps > self._last_trusted_step
+        doubts = []
+        if not inside and any(
+            not (low <= now[i] <= high and low <= then[i] <= high)
+            and subject_of(Status.INPUT, loaded.input_names[i]) not in voiced
+            for i, low, high in self._ranges
+        ):
+            doubts += self._input_doubts(now, then)
+        if late and "time" not in voiced:
+            doubts.append(time_doubt(loaded.description, steps))
+        state = self._cursor.state
+        if not fine and not (voiced and math.isfinite(sum(state.tolist()))):
+            doubts += state_doubts(loaded.state_limits, state[None, None], steps)
+        if doubts:
+            voice(doubts, voiced, strict=self._strict)
+        return _INPUT * (not inside) | _TIME * late | _STATE * (not fine)
+
+
+def _number(value: object, what: str) -> float:
+    array = numbers(value, what)
+    if array.size != 1:
+        raise PodstepError(f"{what} must be one number, not an array of shape {array.shape}.")
+    return float(array.item())

@@ -1,0 +1,1 @@
+"""The mesh, and the way between coefficients and values on it."""
