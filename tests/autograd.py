@@ -1,11 +1,17 @@
-"""One step in torch, written apart from the product's, for its derivatives to be tested against."""
+"""The step of a synthetic surrogate in torch, from its formula and not from its program."""
 
 import numpy as np
 
+from synthetic import surrogate_of_kind
 
-def autograd_jacobians(stepper, state, parameters, inputs, next_inputs, step):
+
+def autograd_jacobians(kind, state, parameters, inputs, next_inputs, step):
     """Return the next state, and its derivatives by state, inputs, parameters and the rise."""
     import torch
+
+    formula = {}
+    stepper = surrogate_of_kind(kind, edit=formula.update).stepper
+    tables = formula["tables"]
 
     def tensor(values):
         return torch.tensor(np.array(values))
@@ -19,20 +25,21 @@ def autograd_jacobians(stepper, state, parameters, inputs, next_inputs, step):
 
     def advance(x, u, p, rise):
         scaled = scale(p, stepper.parameter_scaling)
-        angles = torch.acos(scaled) * tensor(stepper.degrees)
+        angles = torch.acos(scaled) * tensor(tables["degrees"])
         features = torch.cos(angles).prod(dim=1)
-        clock = stepper.drive(inputs, inputs, step)[len(inputs) + len(stepper.ramped) :]
+        angles = 2 * np.pi * step * tables["frequencies"]
+        clock = np.r_[np.sin(angles), np.cos(angles), tables["schedule"][: step + 1][-1]]
         rises = (rise * tensor(stepper.input_scaling.gain))[stepper.ramped.tolist()]
         drive = torch.cat([scale(u, stepper.input_scaling), rises, tensor(clock)])
         z = torch.cat([x, drive, scaled])
-        activation = torch.tanh if stepper.activation == "tanh" else torch.nn.functional.elu
-        for block in stepper.blocks:
+        activation = torch.tanh if formula["activation"] == "tanh" else torch.nn.functional.elu
+        for block in formula["blocks"]:
             h = z
             for i, layer in enumerate(block):
                 h = (activation(h) if i else h) @ tensor(layer.weight) + tensor(layer.bias)
             z = z[: len(h)] + h
         z, lifted = z[: len(x)], torch.cat([drive, tensor([1.0])])
-        for table, values in ((stepper.transition, x), (stepper.forcing, lifted)):
+        for table, values in ((tables["transition"], x), (tables["forcing"], lifted)):
             z = z + torch.einsum("f,i,fij->j", features[: len(table)], values, tensor(table))
         return z
 

@@ -4,8 +4,10 @@ from itertools import pairwise, product
 
 import numpy as np
 
+from podstep.bundle.format_1 import tabulated_program
+from podstep.program.parts import Layer
 from podstep.space.mesh import Mesh
-from podstep.stepper import Layer, Scaling, Stepper
+from podstep.stepper import Scaling, Stepper
 from podstep.surrogate import Accuracy, Description, Space, Surrogate, Weights
 from podstep.variables import Field, Input, Output, Parameter
 
@@ -20,6 +22,11 @@ KINDS = {
 
 def surrogate_of_kind(kind, **changes):
     return random_surrogate(**{**KINDS[kind], **changes})
+
+
+def with_tables(**tables):
+    """Return an `edit` that puts these tables in the place of the random ones."""
+    return lambda formula: formula["tables"].update(tables)
 
 
 def random_surrogate(
@@ -38,8 +45,12 @@ def random_surrogate(
     paper=False,
     precision="float32",
     seed=0,
+    edit=lambda formula: None,
 ):
-    """Parameters lie in [1, 10], the last on a log scale. Inputs lie in [0, 40]."""
+    """Parameters lie in [1, 10], the last on a log scale. Inputs lie in [0, 40].
+
+    `edit` may read or change the arguments of `tabulated_program`.
+    """
     rng = np.random.default_rng(seed)
     n, horizon = rank + memory, 50
     drive = inputs + len(ramped) + 2 * len(frequencies) + schedule
@@ -67,23 +78,27 @@ def random_surrogate(
         transition[0] -= 0.2 * np.eye(n)
         forcing = rng.normal(size=(features, drive + 1, n)) * 0.05
     logarithmic = np.arange(parameters) == parameters - 1
+    tables = {
+        "ramped": np.array(ramped, dtype=np.int64),
+        "degrees": np.array(rows, dtype=np.int64).reshape(features, parameters),
+        "frequencies": np.array(frequencies, dtype=float),
+        "schedule": rng.normal(size=(horizon if schedule else 1, schedule)),
+        "transition": transition,
+        "forcing": forcing,
+        "start_coefficients": rng.normal(size=(min(features, 3), rank)) * 0.1,
+        "start_memory": rng.normal(size=(1 if memory else 0, rank + 1, memory)) * 0.3,
+    }
+    formula = {"tables": tables, "blocks": blocks, "activation": "elu" if paper else "tanh"}
+    edit(formula)
     stepper = Stepper(
-        parameter_scaling=Scaling(
+        Scaling(
             np.where(logarithmic, np.log(10) / 2, 5.5),
             np.where(logarithmic, 2 / np.log(10), 1 / 4.5),
             logarithmic,
         ),
-        input_scaling=Scaling(np.full(inputs, 20.0), np.full(inputs, 0.05), np.zeros(inputs, bool)),
-        ramped=np.array(ramped, dtype=np.int64),
-        degrees=np.array(rows, dtype=np.int64).reshape(features, parameters),
-        frequencies=np.array(frequencies, dtype=float),
-        schedule=rng.normal(size=(horizon if schedule else 1, schedule)),
-        transition=transition,
-        forcing=forcing,
-        blocks=blocks,
-        activation="elu" if paper else "tanh",
-        start_coefficients=rng.normal(size=(min(features, 3), rank)) * 0.1,
-        start_memory=rng.normal(size=(1 if memory else 0, rank + 1, memory)) * 0.3,
+        Scaling(np.full(inputs, 20.0), np.full(inputs, 0.05), np.zeros(inputs, bool)),
+        tables["ramped"],
+        tabulated_program(inputs=inputs, **formula),
     )
     weights = rng.uniform(0.5, 1.5, nodes) / nodes
     basis = np.linalg.qr(rng.normal(size=(nodes, rank)))[0] / np.sqrt(weights)[:, None]

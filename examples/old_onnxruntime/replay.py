@@ -15,8 +15,8 @@ import onnxruntime
 
 bundle = zipfile.ZipFile(sys.argv[1])
 manifest = json.loads(bundle.read("manifest.json"))
-if manifest["format_version"] != 1:
-    sys.exit("This script reads format 1.")
+if manifest["format_version"] not in (1, 2):
+    sys.exit("This script reads formats 1 and 2.")
 
 
 def array(name):

@@ -9,6 +9,10 @@ class PodstepError(Exception):
     """A fault that the user can mend. The message names the cause and the remedy."""
 
 
+class DivergenceError(PodstepError):
+    """The state of a run is no longer finite."""
+
+
 class ExtrapolationWarning(UserWarning):
     """A parameter, an input, the time or the state has left what training covered."""
 

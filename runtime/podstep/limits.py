@@ -16,12 +16,14 @@ FREE_INFLATION_BYTES = 64 * MIB
 
 STATE_SIZE = 2048
 """And so the rank."""
-WIDTH = 16384
-"""Of a layer, and of any other row of numbers in a step."""
 DEGREE = 256
-GRAPH_WIDTH = 2**16
-"""Numbers that a graph computes in one step of one run."""
-GRAPH_FIELDS = 200_000
+"""Of a polynomial of the parameters, in a bundle of format 1."""
+OPERATIONS = 20_000
+PROGRAM_NUMBERS = 2**25
+"""That a program computes for one run, of which `STEP_NUMBERS` may be computed at each step."""
+STEP_NUMBERS = 2**20
+MULTIPLY_ADDS = 2**34
+GRAPH_FIELDS = 400_000
 """Of all protobuf messages in one ONNX graph."""
 
 STEPS = 10**8

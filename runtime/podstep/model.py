@@ -7,7 +7,6 @@ from numpy.typing import ArrayLike
 
 from podstep.arrays import Array
 from podstep.bundle import open_bundle
-from podstep.bundle.graphs import STEP
 from podstep.engines.native import NativeEngine
 from podstep.engines.onnx import OnnxEngine
 from podstep.engines.sessions import running
@@ -189,7 +188,7 @@ def _replay(loaded: Loaded, runs: int) -> None:
     whole = engine.rollout(parameters, None, inputs)[0][-1]
     cursor, rows, stepped = engine.cursor(known.parameters), known.inputs.tolist(), whole.copy()
     cursor.state[:] = whole[0]
-    with running(STEP):
+    with running():
         for k in range(len(rows) - 1):
             cursor.step(rows[k], rows[k + 1], k)
             stepped[k + 1] = cursor.state

@@ -1,23 +1,24 @@
-"""The one representation of a stepper, from which ONNX, C and CasADi are derived.
+"""A stepper: one program, and the scalings between its ports and physical units.
 
-With vectors as rows, one step from step number k is
+| Result | From the ports | Meaning |
+|---|---|---|
+| `learned_start` | parameters | The coefficients that training runs began with |
+| `initial_state` | coefficients, parameters | The coefficients, then any further state |
+| `next_state` | state, inputs, next_inputs, parameters, step | The state one step later |
 
-    next = network([state, drive, p]) + state @ A(p) + [drive, 1] @ B(p)
-
-`p` holds the scaled parameters, and `drive` the scaled inputs and the clock. `A` and `B` are
-linear in Chebyshev features of `p`, so they are computed once for a run. The network is residual:
-without blocks it returns the state. The methods here are the plain definition, which every back
-end is tested against. They take any leading batch axes, the same on each argument.
+The ports hold scaled values, and `step` the number of steps taken. A port that is not needed is
+absent. The methods here compute in float64, and take any leading batch axes that broadcast.
 """
 
 from dataclasses import dataclass
-from typing import Literal
+from functools import cached_property
 
 import numpy as np
 
 from podstep.arrays import Array, Indices, Mask
-
-Activation = Literal["tanh", "elu"]
+from podstep.program import Expression, Program, concatenate, port
+from podstep.program.operations import Lookup, Wave
+from podstep.program.tangent import tangent
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,129 +33,122 @@ class Scaling:
     logarithmic: Mask
 
     def __call__(self, values: Array) -> Array:
-        magnitudes = np.abs(np.where(self.logarithmic, values, 1.0))
-        return (np.where(self.logarithmic, np.log(magnitudes), values) - self.centre) * self.gain
+        if self.logarithmic.any():
+            magnitudes = np.abs(np.where(self.logarithmic, values, 1.0))
+            values = np.where(self.logarithmic, np.log(magnitudes), values)
+        return (values - self.centre) * self.gain
 
-
-@dataclass(frozen=True, eq=False)
-class Layer:
-    """The affine map `x @ weight + bias`."""
-
-    weight: Array
-    bias: Array
-
-
-Block = tuple[Layer, ...]
-"""`x -> x[:width] + layers(x)`, with the activation after each layer but the last.
-
-`width` is that of the last layer. Where it is less than the width of `x`, the block contracts.
-"""
-
-
-def chebyshev_features(scaled: Array, degrees: Indices) -> Array:
-    """Return, for each row of `degrees`, the product over i of `T_degrees[i](scaled[i])`."""
-    table = [np.ones_like(scaled), scaled]
-    for _ in range(2, int(degrees.max(initial=0)) + 1):
-        table.append(2 * scaled * table[-1] - table[-2])
-    factors = np.stack(table, axis=-1)[..., np.arange(scaled.shape[-1]), degrees]
-    features: Array = factors.prod(axis=-1)
-    return features
-
-
-def activate(values: Array, activation: Activation) -> Array:
-    """Apply the activation function to each value."""
-    if activation == "tanh":
-        return np.tanh(values)
-    return np.maximum(values, 0) + np.expm1(np.minimum(values, 0))
+    def slopes(self, values: Array) -> Array:
+        """Return the derivative of each scaled value by the physical one."""
+        slopes: Array = self.gain / np.where(self.logarithmic, values, 1.0)
+        return slopes
 
 
 @dataclass(frozen=True, eq=False)
 class Stepper:
-    """A map from one state to the next, in float64 whatever precision it is exported in.
-
-    Below, n is the size of the state and e that of the drive. A table with a first axis of
-    features uses that many of the leading rows of `degrees`, and may use none.
-    """
+    """A map from one state to the next."""
 
     parameter_scaling: Scaling
     input_scaling: Scaling
     ramped: Indices
-    """Which inputs vary linearly over a step. The others are held."""
-    degrees: Indices
-    """(features, parameters): the Chebyshev degrees of each feature. The first row is zero."""
-    frequencies: Array
-    """Of the periodic clock, in cycles for each step."""
-    schedule: Array
-    """(rows, columns): known signals, a row for each step. The last row holds from then on."""
-    transition: Array
-    """(features, n, n): the terms of A."""
-    forcing: Array
-    """(features, e + 1, n): the terms of B. The last row is the constant."""
-    blocks: tuple[Block, ...]
-    """The residual network, from n + e + parameters values down to n."""
-    activation: Activation
-    start_coefficients: Array
-    """(features, rank): the terms of the initial coefficients."""
-    start_memory: Array
-    """(features, rank + 1, n - rank): the terms of the map from [coefficients, 1] to memory."""
+    """Which inputs vary linearly over a step. The program reads `next_inputs` only for these."""
+    program: Program
 
     @property
     def rank(self) -> int:
-        return int(self.start_coefficients.shape[1])
+        return self.program.results["learned_start"].width
 
     @property
     def state_size(self) -> int:
-        return int(self.transition.shape[1])
+        return self.program.results["next_state"].width
+
+    @cached_property
+    def step_program(self) -> Program:
+        return self.program.only("next_state")
 
     @property
-    def drive_size(self) -> int:
-        return int(self.forcing.shape[1]) - 1
+    def periodic(self) -> bool:
+        """Whether a step depends on the time through waves."""
+        return any(isinstance(x, Wave) for x in self.step_program.operations)
 
-    def at(self, table: Array, parameters: Array) -> Array:
-        """Sum the terms of one of the tables, for these physical parameters."""
-        features = chebyshev_features(self.parameter_scaling(parameters), self.degrees)
-        return np.tensordot(features[..., : len(table)], table, axes=1)
+    @property
+    def scheduled(self) -> bool:
+        """Whether a step depends on the time through a table, which has an end."""
+        return any(isinstance(x, Lookup) for x in self.step_program.operations)
+
+    def learned_start(self, parameters: Array) -> Array:
+        """Return the coefficients that a training run with these parameters would begin with."""
+        return self._result("learned_start", parameters)
 
     def start(self, parameters: Array, coefficients: Array | None = None) -> Array:
-        """Return the initial state, from the given coefficients or else the trained ones."""
+        """Return the initial state, from the given coefficients or else the learned ones."""
         if coefficients is None:
-            coefficients = self.at(self.start_coefficients, parameters)
-        memory = _affine(coefficients, self.at(self.start_memory, parameters))
-        return np.concatenate([coefficients, memory], axis=-1)
+            coefficients = self.learned_start(parameters)
+        return self._result("initial_state", parameters, coefficients=coefficients)
 
-    def drive(self, inputs: Array, next_inputs: Array, step: Indices | int) -> Array:
-        """Return [scaled inputs, scaled rise of the ramped ones, sines, cosines, schedule]."""
-        steps = np.broadcast_to(step, inputs.shape[:-1])
-        rise = ((next_inputs - inputs) * self.input_scaling.gain)[..., self.ramped]
-        phase = 2 * np.pi * (steps[..., None] * self.frequencies % 1)
-        row = self.schedule[np.clip(steps, 0, len(self.schedule) - 1)]
-        parts = [self.input_scaling(inputs), rise, np.sin(phase), np.cos(phase), row]
-        return np.concatenate(parts, axis=-1)
+    def ports(self, inputs: Array, next_inputs: Array, step: Indices | int) -> dict[str, Array]:
+        """Return the ports of a step that its host drives, from physical inputs."""
+        return {
+            "inputs": self.input_scaling(inputs),
+            "next_inputs": self.input_scaling(next_inputs),
+            "step": np.asarray(step, dtype=np.float64)[..., None],
+        }
 
-    def step(self, state: Array, parameters: Array, drive: Array) -> Array:
-        """Return the state one step later."""
-        x = np.concatenate([state, drive, self.parameter_scaling(parameters)], axis=-1)
-        for block in self.blocks:
-            hidden = x
-            for layer in block[:-1]:
-                hidden = activate(hidden @ layer.weight + layer.bias, self.activation)
-            change = hidden @ block[-1].weight + block[-1].bias
-            x = x[..., : change.shape[-1]] + change
-        free = np.einsum("...i,...ij->...j", state, self.at(self.transition, parameters))
-        forced = _affine(drive, self.at(self.forcing, parameters))
-        next_state: Array = x[..., : self.state_size] + (free + forced)
-        return next_state
+    def step(
+        self, state: Array, parameters: Array, inputs: Array, next_inputs: Array, step: int
+    ) -> Array:
+        """Return the state after the step that follows `step` steps."""
+        ports = self.ports(inputs, next_inputs, step)
+        return self._result("next_state", parameters, state=state, **ports)
 
     def rollout(self, state: Array, parameters: Array, inputs: Array) -> Array:
         """Return the states (..., times, n) from step 0 on, for inputs (..., times, m)."""
-        states = [state]
-        for k in range(inputs.shape[-2] - 1):
-            drive = self.drive(inputs[..., k, :], inputs[..., k + 1, :], k)
-            states.append(self.step(states[-1], parameters, drive))
-        return np.stack(states, axis=-2)
+        program, scaled = self.step_program, np.moveaxis(self.input_scaling(inputs), -2, 0)
+        values = program.evaluate({"parameters": self.parameter_scaling(parameters)})
+        result, rest = program.results["next_state"], program.after(values)
+        batch = np.broadcast_shapes(state.shape[:-1], parameters.shape[:-1], inputs.shape[:-2])
+        states = np.empty((len(scaled), *batch, self.state_size))
+        states[0], steps = state, np.arange(len(scaled), dtype=np.float64)[:, None]
+        for k in range(len(scaled) - 1):
+            ports = {"state": states[k], "inputs": scaled[k], "next_inputs": scaled[k + 1]}
+            states[k + 1] = rest.update(values, ports | {"step": steps[k]})[result]
+        return np.moveaxis(states, 0, -2)
+
+    def jacobians(
+        self, state: Array, parameters: Array, inputs: Array, next_inputs: Array, step: int
+    ) -> tuple[Array, dict[str, Array]]:
+        """Return one run's next state, and its derivatives (width, n) by each scaled port."""
+        ports = self.ports(inputs, next_inputs, step)
+        ports |= {"state": state, "parameters": self.parameter_scaling(parameters)}
+        values, slopes = self.step_program.update({}, ports), dict[str, Array]()
+        for names, rest in self._tangents:
+            edges = np.cumsum([len(ports[name]) for name in names])
+            moves = zip(names, np.hsplit(np.eye(edges[-1]), edges[:-1]), strict=True)
+            moved = rest.update(values, {f"d_{name}": move for name, move in moves})
+            rows = np.broadcast_to(moved[rest.results["d_next_state"]], (edges[-1], len(state)))
+            slopes.update(zip(names, np.vsplit(rows, edges[:-1]), strict=True))
+        return values[self.program.results["next_state"]], slopes
+
+    @cached_property
+    def _tangents(self) -> list[tuple[tuple[str, ...], Program]]:
+        # Apart, since a parameter moves whole matrices, and would do so in every direction.
+        step, groups = self.step_program, [("state", "inputs", "next_inputs"), ("parameters",)]
+        return [(names, tangent(step, names).after(step.operations)) for names in groups]
+
+    @cached_property
+    def _parts(self) -> dict[str, Program]:
+        return {name: self.program.only(name) for name in self.program.results}
+
+    def _result(self, name: str, parameters: Array, **ports: Array) -> Array:
+        ports["parameters"] = self.parameter_scaling(parameters)
+        value = self._parts[name](**ports)[name]
+        batch = np.broadcast_shapes(*(given.shape[:-1] for given in ports.values()))
+        return np.broadcast_to(value, (*batch, value.shape[-1])).copy()
 
 
-def _affine(values: Array, matrix: Array) -> Array:
-    """Return `[values, 1] @ matrix`."""
-    product: Array = np.einsum("...i,...ij->...j", values, matrix[..., :-1, :])
-    return product + matrix[..., -1, :]
+def input_signals(count: int, ramped: Indices) -> Expression:
+    """Return the scaled inputs, and then the rise over the step of those that are ramped."""
+    inputs = port("inputs", count)
+    if not len(ramped):
+        return inputs
+    return concatenate([inputs, (port("next_inputs", count) - inputs)[ramped]])

@@ -17,7 +17,7 @@ def test_the_derivatives_are_those_of_autograd(written, loaded, kind):
     sim.advance(1.5, now)
     found = sim.linearize(now, next_inputs=then)
     then = then if len(stepper.ramped) else now
-    expected = autograd_jacobians(stepper, sim.get_state().state, p, now, then, 3)
+    expected = autograd_jacobians(kind, sim.get_state().state, p, now, then, 3)
     for name, matrix in zip(
         ("next_state", "A", "B", "B_parameters", "B_rise"), expected, strict=True
     ):

@@ -69,11 +69,14 @@ def test_unknown_parameters_are_found_and_known_ones_stay(loaded):
 
 
 def test_it_does_not_grow_sure_too_soon_of_a_parameter_that_acts_steeply(model_of, monkeypatch):
-    surrogate = surrogate_of_kind("linear", parameters=1, degree=8)
-    growth = np.polynomial.chebyshev.chebinterpolate(lambda s: np.exp(2 * s - 2), 8)
-    forcing = growth[:, None, None] * surrogate.stepper.forcing[0]
-    steep = replace(surrogate.stepper, forcing=forcing, transition=surrogate.stepper.transition[:1])
-    model = model_of(replace(surrogate, stepper=steep, output_truncation=None))
+    def steepen(formula):
+        tables = formula["tables"]
+        growth = np.polynomial.chebyshev.chebinterpolate(lambda s: np.exp(2 * s - 2), 8)
+        tables["forcing"] = growth[:, None, None] * tables["forcing"][0]
+        tables["transition"] = tables["transition"][:1]
+
+    surrogate = surrogate_of_kind("linear", parameters=1, degree=8, edit=steepen)
+    model = model_of(replace(surrogate, output_truncation=None))
 
     def miss_in_deviations():
         observer = observer_of(model, 9, estimate=True, noise=0.005, initial_noise=0)

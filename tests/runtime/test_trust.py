@@ -8,7 +8,7 @@ import podstep
 from podstep import ExtrapolationWarning, Status
 from podstep.replay.trust import trusted_range
 from podstep.variables import Parameter
-from synthetic import surrogate_of_kind
+from synthetic import surrogate_of_kind, with_tables
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -98,9 +98,7 @@ def test_a_warning_that_is_made_an_error_leaves_the_state(loaded):
 
 
 def test_divergence_is_an_error_also_after_a_warning(model_of):
-    surrogate = surrogate_of_kind("linear")
-    growing = replace(surrogate.stepper, transition=9 * np.eye(5)[None])
-    model = model_of(replace(surrogate, stepper=growing))
+    model = model_of(surrogate_of_kind("linear", edit=with_tables(transition=9 * np.eye(5)[None])))
     with pytest.raises(podstep.PodstepError, match=r"not finite at step \d\d"):
         model.rollout([3, 4], [5, 6])
     sim = model.start([3, 4])

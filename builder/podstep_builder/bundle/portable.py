@@ -1,71 +1,81 @@
-"""`stepper.onnx` and `start.onnx`: physical units in, all scaling inside, for any ONNX host."""
+"""The graphs of a bundle: physical units in, all scaling inside, for any ONNX host."""
 
 import numpy as np
 
-from podstep.arrays import Array
-from podstep.bundle.graphs import Ports
-from podstep.stepper import Layer, Scaling, Stepper
+from podstep.bundle.graphs import graph_ports
+from podstep.graphs.graph import OnnxGraph, Tensors, onnx_file
+from podstep.graphs.translation import Translation, truncated
+from podstep.program import Expression, Program, call, concatenate
+from podstep.program.operations import Constant, Operation, Port
+from podstep.stepper import Scaling
 from podstep.surrogate import Surrogate
-from podstep_builder.bundle.graph import Graph, serialise
-from podstep_builder.bundle.network import state_change
 
 
-def stepper_graph(surrogate: Surrogate, ports: Ports) -> bytes:
-    """Return the graph of one step."""
-    stepper, graph = surrogate.stepper, Graph(surrogate.description.precision)
-    drive = _drive(graph, surrogate, ports)
-    scaled = _scaled_parameters(graph, stepper)
-    table = _stacked_tables(stepper)
-    row = graph.join("state", *drive, *scaled) if stepper.blocks or not len(table) else ""
-
-    def enter(layer: Layer) -> str:
-        return graph.affine(row, layer.weight, layer.bias)
-
-    def tables(bias: Array) -> str:
-        # The first feature is 1.
-        table[0, -1] += bias
-        features = _features(graph, stepper, scaled, len(table))
-        return _tabulated(graph, graph.join("state", *drive), features, table)
-
-    change = state_change(graph, stepper, enter, tables if len(table) else None)
-    result = graph.node("Add", "state", change)
-    return serialise(graph.finish("stepper", ports, result))
-
-
-def start_graph(surrogate: Surrogate, ports: Ports) -> bytes:
-    """Return the graph of the initial state. Without parameters, it gives a batch of one."""
-    stepper, graph = surrogate.stepper, Graph(surrogate.description.precision)
-    if not ports.inputs:
-        state = graph.node("Identity", stepper.start(np.zeros((1, 0))))
-        return serialise(graph.finish("start", ports, state))
-    scaled = _scaled_parameters(graph, stepper)
-    terms, memory = _at_least_one(stepper.start_coefficients), _at_least_one(stepper.start_memory)
-    state = graph.node("MatMul", _products(graph, stepper, scaled[0], len(terms)), terms)
-    if stepper.state_size > stepper.rank:
-        features = _features(graph, stepper, scaled, len(memory))
-        state = graph.join(state, _tabulated(graph, state, features, memory))
-    return serialise(graph.finish("start", ports, state))
+def portable_graphs(surrogate: Surrogate) -> dict[str, bytes]:
+    """Return the content of each graph's file, by its name."""
+    program, step = surrogate.stepper.program, surrogate.stepper.step_program
+    learned = Expression.of(program.results["learned_start"])
+    hoisted = step.frontier(lambda x: x.hoisted)
+    results = {
+        "start.onnx": call(program.only("initial_state"), coefficients=learned)[
+            "initial_state"
+        ].operation,
+        "prepare.onnx": concatenate(
+            [Expression.of(x) for x in hoisted or [learned.operation]]
+        ).operation,
+    }
+    return {
+        name: _graph(
+            surrogate, name, results.get(name, step.results["next_state"]), hoisted, *ports
+        )
+        for name, ports in graph_ports(surrogate).items()
+    }
 
 
-def _stacked_tables(stepper: Stepper) -> Array:
-    """Return the terms of A above those of B: (features, n + e + 1, n)."""
-    n, count = stepper.state_size, max(len(stepper.transition), len(stepper.forcing))
-    table = np.zeros((count, n + stepper.drive_size + 1, n))
-    table[: len(stepper.transition), :n] = stepper.transition
-    table[: len(stepper.forcing), n:] = stepper.forcing
-    return table
+def _graph(
+    surrogate: Surrogate,
+    name: str,
+    result: Operation,
+    hoisted: list[Operation],
+    inputs: Tensors,
+    outputs: Tensors,
+) -> bytes:
+    graph, given = OnnxGraph(surrogate.description.precision), dict[Operation, str]()
+    if "prepared" in inputs:
+        for x, end in zip(hoisted, np.cumsum([x.width for x in hoisted]), strict=True):
+            bounds = (graph.constant([value], "int64") for value in (end - x.width, end, 1))
+            given[x] = graph.node("Slice", "prepared", *bounds)
+    for x in Program.of({name: result}).after(given).operations:
+        if isinstance(x, Port):
+            given[x] = _port(graph, x.name, surrogate)
+
+    def supply(x: Operation, rows: int | None) -> str:
+        return graph.reshape(given[x], rows, x.width // rows) if rows else given[x]
+
+    # Without an input there is no batch, and so the graph gives one of one.
+    single = not inputs and isinstance(result, Constant)
+    value = Translation(graph, given, supply, next(iter(inputs), ""), single=single).value(result)
+    return onnx_file(graph.finish(name.removesuffix(".onnx"), inputs, outputs, value))
 
 
-def _at_least_one(table: Array) -> Array:
-    return table if len(table) else np.zeros((1, *table.shape[1:]))
+def _port(graph: OnnxGraph, name: str, surrogate: Surrogate) -> str:
+    """Return a port of the program, from those of the graph."""
+    stepper, description = surrogate.stepper, surrogate.description
+    if name == "state":
+        return name
+    if name == "step":
+        # The half makes the truncation a rounding.
+        origin = graph.constant(description.start_time, "float64")
+        steps = graph.node(
+            "Div", graph.node("Sub", "time", origin), graph.constant(description.dt, "float64")
+        )
+        return truncated(graph, graph.node("Add", steps, graph.constant(0.5, "float64")))
+    return _scaled(
+        graph, name, stepper.parameter_scaling if name == "parameters" else stepper.input_scaling
+    )
 
 
-def _scaled_parameters(graph: Graph, stepper: Stepper) -> list[str]:
-    scaling = stepper.parameter_scaling
-    return [_scale(graph, "parameters", scaling)] if len(scaling.gain) else []
-
-
-def _scale(graph: Graph, value: str, scaling: Scaling) -> str:
+def _scaled(graph: OnnxGraph, value: str, scaling: Scaling) -> str:
     logarithmic = scaling.logarithmic
     centre, gain = np.where(logarithmic, 0, [scaling.centre, scaling.gain])
     # The centre is taken off in two parts: rounding one such as 101325.3 would shift the range.
@@ -79,71 +89,3 @@ def _scale(graph: Graph, value: str, scaling: Scaling) -> str:
         logarithm = graph.node("Log", graph.node("Abs", graph.node("Add", ratio, ~logarithmic)))
         scaled = graph.node("Add", scaled, graph.node("Mul", logarithm, scaling.gain))
     return scaled
-
-
-def _drive(graph: Graph, surrogate: Surrogate, ports: Ports) -> list[str]:
-    stepper, description = surrogate.stepper, surrogate.description
-    parts = []
-    if "inputs" in ports.inputs:
-        parts.append(_scale(graph, "inputs", stepper.input_scaling))
-    if "next_inputs" in ports.inputs:
-        selection = np.diag(stepper.input_scaling.gain)[:, stepper.ramped]
-        parts.append(graph.node("MatMul", graph.node("Sub", "next_inputs", "inputs"), selection))
-    if "time" not in ports.inputs:
-        return parts
-
-    def exact(operator: str, value: str, operand: Array | float) -> str:
-        return graph.node(operator, value, graph.constant(operand, "float64"))
-
-    elapsed = exact("Sub", "time", description.start_time)
-    number = graph.node("Round", exact("Div", elapsed, description.dt))
-    if count := len(stepper.frequencies):
-        cycles = exact("Mul", number, np.tile(stepper.frequencies, 2))
-        # A cosine is a sine a quarter of a cycle on: old runtimes have no Cos in float64.
-        cycles = exact("Add", cycles, np.repeat([0.0, 0.25], count))
-        phase = exact("Mul", graph.node("Sub", cycles, graph.node("Round", cycles)), 2 * np.pi)
-        parts.append(graph.node("Sin", graph.cast(phase, graph.precision)))
-    if stepper.schedule.shape[1]:
-        row = exact("Min", exact("Max", number, 0.0), len(stepper.schedule) - 1.0)
-        index = graph.node("Reshape", graph.cast(row, "int64"), graph.constant([-1], "int64"))
-        parts.append(graph.node("Gather", stepper.schedule, index, axis=0))
-    return parts
-
-
-def _features(graph: Graph, stepper: Stepper, scaled: list[str], count: int) -> str | None:
-    """Return the first `count` features, or None if there is only the constant one."""
-    return _products(graph, stepper, scaled[0], count) if scaled and count > 1 else None
-
-
-def _products(graph: Graph, stepper: Stepper, scaled: str, count: int) -> str:
-    """Return the first `count` Chebyshev features, (batch, count)."""
-    size = stepper.degrees.shape[1]
-    degrees = stepper.degrees[:count] if len(stepper.degrees) else np.zeros((1, size), int)
-    polynomials = [graph.node("Add", graph.node("Mul", scaled, 0.0), 1.0), scaled]
-    twice = graph.node("Add", scaled, scaled) if degrees.max() > 1 else ""
-    for _ in range(2, degrees.max() + 1):
-        product = graph.node("Mul", twice, polynomials[-1])
-        polynomials.append(graph.node("Sub", product, polynomials[-2]))
-    table = graph.join(*polynomials)
-    columns = (degrees * size + np.arange(size)).T
-    factors = [graph.node("Gather", table, graph.constant(c, "int64"), axis=1) for c in columns]
-    features = factors[0]
-    for factor in factors[1:]:
-        features = graph.node("Mul", features, factor)
-    return features
-
-
-def _tabulated(graph: Graph, values: str, features: str | None, table: Array) -> str:
-    """Return `[values, 1] @ sum(features[f] * table[f])`, without a matrix for each member."""
-    count, _, width = table.shape
-    if features is None:
-        total = table.sum(axis=0)
-        return graph.affine(values, total[:-1], total[-1])
-    side_by_side = np.concatenate(list(table), axis=1)
-    terms = graph.affine(values, side_by_side[:-1], side_by_side[-1])
-
-    def reshape(value: str, *shape: int) -> str:
-        return graph.node("Reshape", value, graph.constant([-1, *shape], "int64"))
-
-    weighted = graph.node("MatMul", reshape(features, 1, count), reshape(terms, count, width))
-    return reshape(weighted, width)

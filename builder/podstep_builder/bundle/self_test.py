@@ -8,7 +8,8 @@ import numpy as np
 from podstep.arrays import Array
 from podstep.bundle.self_test import SelfTest
 from podstep.errors import PodstepError
-from podstep.stepper import Block, Layer, Stepper
+from podstep.program.operations import Add, Constant, Map, Operation
+from podstep.stepper import Stepper
 from podstep.surrogate import Surrogate
 from podstep.variables import Input, Parameter
 
@@ -52,19 +53,12 @@ def _inside(variables: Sequence[Parameter | Input], rows: int, rng: np.random.Ge
 
 
 def _perturbed(stepper: Stepper, size: float, rng: np.random.Generator) -> Stepper:
-    def shake(values: Array) -> Array:
-        return values * (1 + size * rng.uniform(-1, 1, values.shape))
+    def shake(x: Operation) -> Operation:
+        if isinstance(x, Constant):
+            return Constant((), x.values * (1 + size * rng.uniform(-1, 1, x.width)))
+        if isinstance(x, Map) and x.function in ("tanh", "elu"):
+            # An activation is off by about `size` even where its argument is small.
+            return Add((x, Constant((), rng.normal(0, size, x.width))))
+        return x
 
-    def shake_block(block: Block) -> Block:
-        # An activation is off by about `size` even where its argument is small.
-        hidden = [Layer(h.weight, h.bias + rng.normal(0, size, h.bias.shape)) for h in block[:-1]]
-        return tuple(Layer(shake(h.weight), shake(h.bias)) for h in (*hidden, block[-1]))
-
-    return replace(
-        stepper,
-        transition=shake(stepper.transition),
-        forcing=shake(stepper.forcing),
-        start_coefficients=shake(stepper.start_coefficients),
-        start_memory=shake(stepper.start_memory),
-        blocks=tuple(map(shake_block, stepper.blocks)),
-    )
+    return replace(stepper, program=stepper.program.rewritten(shake))

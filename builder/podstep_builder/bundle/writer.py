@@ -15,22 +15,14 @@ from numpy.typing import NDArray
 
 from podstep.bundle import layout, open_bundle
 from podstep.bundle.archive import MANIFEST
-from podstep.bundle.graphs import BATCH, ROLLOUT, STEP, graph_ports
 from podstep.bundle.manifest import FORMAT_VERSION, INFINITE, Contents, Listing, digest
+from podstep.bundle.programs import stored_program
 from podstep.errors import PodstepError
 from podstep.surrogate import Surrogate
 from podstep_builder.atomic import replacing
-from podstep_builder.bundle.portable import start_graph, stepper_graph
+from podstep_builder.bundle.portable import portable_graphs
 from podstep_builder.bundle.self_test import make_self_test
-from podstep_builder.bundle.tuned import batch_graph, rollout_graph, step_graph
 
-_GRAPHS = {
-    "stepper.onnx": stepper_graph,
-    "start.onnx": start_graph,
-    STEP: step_graph,
-    ROLLOUT: rollout_graph,
-    BATCH: batch_graph,
-}
 _ALIGNMENT = 64
 _PADDING_ID = 0xD935
 """The zip extra field that Android's zipalign pads with, which other tools know to skip."""
@@ -52,17 +44,15 @@ def write_bundle(surrogate: Surrogate, path: Path | str) -> None:
 def _fill(archive: zipfile.ZipFile, surrogate: Surrogate) -> None:
     description, stepper = surrogate.description, surrogate.stepper
     self_test, members = make_self_test(surrogate), {}
-    for name, ports in graph_ports(surrogate).items():
-        graph = _GRAPHS[name](surrogate, ports)
-        members[name] = _add(archive, name, [graph], len(graph))
-    for name, array in layout.to_arrays(surrogate, self_test).items():
+    program, arrays = stored_program("stepper", stepper.program)
+    for name, content in (portable_graphs(surrogate) | {"stepper/program.json": program}).items():
+        members[name] = _add(archive, name, [content], len(content))
+    for name, array in {**arrays, **layout.to_arrays(surrogate, self_test)}.items():
         pieces = _npy(name, np.asarray(array), layout.dtype_of(name, description))
         members[f"{name}.npy"] = _add(archive, f"{name}.npy", pieces, 8 * np.size(array))
     contents = Contents(
         rank=stepper.rank,
         state_size=stepper.state_size,
-        activation=stepper.activation,
-        layers=tuple(map(len, stepper.blocks)),
         self_test_tolerance=self_test.tolerance,
         members=members,
     )

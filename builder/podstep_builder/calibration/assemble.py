@@ -77,7 +77,7 @@ def assemble(ensemble: Ensemble, fit: Fit, outputs: ReducedOutputs) -> Surrogate
     extremes = (values.min(axis=0).tolist(), values.max(axis=0).tolist())
     horizon = max(len(run.inputs) for run in runs) - 1
     # A driven system goes over the same states again and again. A free one moves on to new ones.
-    driven = len(stepper.frequencies) > 0 or any(low < high for low, high in input_ranges)
+    driven = stepper.periodic or any(low < high for low, high in input_ranges)
     description = Description(
         name=ensemble.name,
         precision="float32",
@@ -95,7 +95,7 @@ def assemble(ensemble: Ensemble, fit: Fit, outputs: ReducedOutputs) -> Surrogate
         start_time=float(ensemble.start_time),
         time_unit=ensemble.layout.time_unit,
         horizon=horizon,
-        trusted_steps=None if driven and not stepper.schedule.shape[1] else horizon,
+        trusted_steps=None if driven and not stepper.scheduled else horizon,
         follows_initial=fit.follows_initial,
         needs_initial=fit.needs_initial,
         accuracy=None,

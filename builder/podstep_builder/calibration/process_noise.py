@@ -75,11 +75,10 @@ def _errors(ensemble: Ensemble, trial: Trial) -> tuple[Array, Array, Array]:
     parameters = np.array([run.parameters for run in runs])
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(true), len(runs), 1))
     states = np.stack([stepper.start(parameters, true[0])] * 3)
-    thrice, errors = np.stack([parameters] * 3), np.zeros((3, len(true) - 1, len(runs), rank))
+    errors = np.zeros((3, len(true) - 1, len(runs), rank))
     with np.errstate(all="ignore"):
         for k in range(len(true) - 1):
-            drive = stepper.drive(inputs[k], inputs[k + 1], k)
-            states = stepper.step(states, thrice, np.stack([drive] * 3))
+            states = stepper.step(states, parameters, inputs[k], inputs[k + 1], k)
             reset, free, shaken = states[..., :rank]
             errors[0, k] = reset - true[k + 1]
             shaken += signs[k] * errors[0, k]

@@ -1,8 +1,10 @@
 """A bundle as CasADi functions of native expressions, for optimal control.
 
+Each operation of the program is translated.
 They take column vectors and compute in float64. Every operation expands to SX and generates C.
 """
 
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +15,29 @@ from podstep.arrays import Array
 from podstep.bundle import Bundle
 from podstep.bundle.graphs import graph_ports
 from podstep.errors import PodstepError
-from podstep.stepper import Scaling, Stepper
+from podstep.program import Program
+from podstep.program import operations as op
+from podstep.stepper import Scaling
 from podstep.surrogate import Surrogate
 from podstep_builder.atomic import write_text
 from podstep_builder.exports.c.names import prefix
 
-Expression = Any
+Symbolic = Any
 
 # CasADi saves each as 16 characters.
 MOST_FIELD_NUMBERS = 50_000_000
+
+_FUNCTIONS: Mapping[op.Function, Callable[[Symbolic], Symbolic]] = {
+    "tanh": ca.tanh,
+    "elu": lambda x: ca.fmax(x, 0) + ca.expm1(ca.fmin(x, 0)),
+    "relu": lambda x: ca.fmax(x, 0),
+    "clip": lambda x: ca.fmin(ca.fmax(x, -1), 1),
+    "heaviside": lambda x: ca.ge(x, 0),
+    "exp": ca.exp,
+    "log": ca.log,
+    "reciprocal": lambda x: 1 / x,
+    "sqrt": ca.sqrt,
+}
 
 
 def write_casadi(bundle: Bundle, path: Path | str, *, name: str, field: bool = True) -> list[Path]:
@@ -52,23 +68,24 @@ def casadi_functions(surrogate: Surrogate, name: str) -> dict[str, Any]:
             f"The field has {space.basis.size:,} numbers, too many for CasADi. Export with "
             "--no-field, after adding the places that matter as outputs with `podstep sensors`."
         )
-    used = graph_ports(surrogate)["stepper.onnx"].inputs
+    used = graph_ports(surrogate)["stepper.onnx"][0]
     ports = {port: ca.MX.sym(port, int(shape[1])) for port, (_, shape) in used.items()}
-    state, nothing = ports["state"], ca.MX(0, 1)
-    scaled = _scaled(ports.get("parameters", nothing), stepper.parameter_scaling)
-    features = _features(scaled, stepper)
+    state, given = ports["state"], _program_ports(surrogate, ports)
     coefficients = state[: stepper.rank]
 
-    def function(role: str, given: list[str], result: str, value: Expression) -> Any:
-        names = [port for port in given if port in ports]
+    def function(role: str, taken: list[str], result: str, value: Symbolic) -> Any:
+        names = [port for port in taken if port in ports]
         symbols = [ports[port] for port in names]
         return ca.Function(f"{name}_{role}", symbols, [ca.densify(value)], names, [result])
 
-    next_state = _step(stepper, state, _drive(surrogate, ports), scaled, features)
+    next_state = translated(stepper.program, "next_state", given)
+    given["coefficients"] = translated(stepper.program, "learned_start", given)
     outputs = _affine(coefficients, surrogate.output_matrix.T, surrogate.output_offset)
     functions = {
         "step": function("step", list(ports), "next_state", next_state),
-        "start": function("start", ["parameters"], "state", _start(stepper, features)),
+        "start": function(
+            "start", ["parameters"], "state", translated(stepper.program, "initial_state", given)
+        ),
         "outputs": function("outputs", ["state"], "outputs", outputs),
     }
     if space is not None:
@@ -77,49 +94,63 @@ def casadi_functions(surrogate: Surrogate, name: str) -> dict[str, Any]:
     return functions
 
 
-def _step(
-    stepper: Stepper, state: Expression, drive: Expression, scaled: Expression, features: Expression
-) -> Expression:
-    x: Expression = ca.vertcat(state, drive, scaled)
-    for block in stepper.blocks:
-        hidden = x
-        for layer in block[:-1]:
-            hidden = _affine(hidden, layer.weight, layer.bias)
-            if stepper.activation == "tanh":
-                hidden = ca.tanh(hidden)
-            else:
-                hidden = ca.fmax(hidden, 0) + ca.expm1(ca.fmin(hidden, 0))
-        x = x[: len(block[-1].bias)] + _affine(hidden, block[-1].weight, block[-1].bias)
-    free = _tabulated(state, stepper.transition, features)
-    forced = _tabulated(ca.vertcat(drive, 1), stepper.forcing, features)
-    return x[: stepper.state_size] + (free + forced)
+def translated(program: Program, result: str, ports: Mapping[str, Symbolic]) -> Symbolic:
+    """Return one result of a program, as a column."""
+    values: dict[op.Operation, Symbolic] = {}
+    for x in program.only(result).operations:
+        operands = [values[operand] for operand in x.operands]
+        values[x] = ports[x.name] if isinstance(x, op.Port) else _operation(x, *operands)
+    return values[program.results[result]]
 
 
-def _start(stepper: Stepper, features: Expression) -> Expression:
-    coefficients = _tabulated(ca.MX(1), stepper.start_coefficients[:, None], features)
-    memory = _tabulated(ca.vertcat(coefficients, 1), stepper.start_memory, features)
-    return ca.vertcat(coefficients, memory)
-
-
-def _drive(surrogate: Surrogate, ports: dict[str, Expression]) -> Expression:
-    stepper, description = surrogate.stepper, surrogate.description
-    parts = [_scaled(ports.get("inputs", ca.MX(0, 1)), stepper.input_scaling)]
-    for i in stepper.ramped.tolist():
-        rise = ports["next_inputs"][i] - ports["inputs"][i]
-        parts.append(rise * float(stepper.input_scaling.gain[i]))
-    if "time" in ports:
-        number = ca.floor((ports["time"] - description.start_time) / description.dt + 0.5)
-        phases = [2 * np.pi * ca.fmod(number * f, 1) for f in stepper.frequencies.tolist()]
-        parts += [*map(ca.sin, phases), *map(ca.cos, phases)]
-        rows, columns = stepper.schedule.shape
-        if columns:
+def _operation(x: op.Operation, *operands: Symbolic) -> Symbolic:
+    # CasADi stores by columns, so a matrix that is stored by rows reshapes to its transpose.
+    match x:
+        case op.Constant():
+            return ca.MX(_constant(x.values))
+        case op.Affine():
+            pairs = zip(operands[1::2], operands[2::2], strict=True)
+            return sum(
+                (ca.mtimes(ca.reshape(w, x.width, -1), row) for row, w in pairs), operands[0]
+            )
+        case op.MatMul():
+            left, right = ca.reshape(operands[0], x.inner, -1), ca.reshape(operands[1], -1, x.inner)
+            return ca.vec(ca.mtimes(right, left))
+        case op.Add():
+            return operands[0] + operands[1]
+        case op.Multiply():
+            return operands[0] * operands[1]
+        case op.Map():
+            return _FUNCTIONS[x.function](operands[0])
+        case op.Take():
+            whole: Symbolic = ca.vertcat(*operands)
+            return ca.vec(whole[x.indices.tolist()])
+        case op.Maximum():
+            return ca.mmax(operands[0])
+        case op.Wave():
+            turns = ca.fmod(operands[0] * _constant(x.frequencies), 1) + _constant(x.phases)
+            return ca.sin(2 * np.pi * turns)
+        case op.Lookup():
             # Chosen by comparison, because an index that varies would not expand to SX.
-            chosen = ca.eq(ca.fmin(ca.fmax(number, 0), rows - 1), _constant(np.arange(0.0, rows)))
-            parts.append(ca.mtimes(_constant(stepper.schedule.T), chosen))
-    return ca.vertcat(*parts)
+            row = ca.fmin(ca.fmax(operands[0], 0), len(x.table) - 1)
+            return ca.mtimes(
+                _constant(x.table.T), ca.eq(row, _constant(np.arange(0.0, len(x.table))))
+            )
+    raise ValueError(f"{x} has no translation")
 
 
-def _scaled(values: Expression, scaling: Scaling) -> Expression:
+def _program_ports(surrogate: Surrogate, ports: Mapping[str, Symbolic]) -> dict[str, Symbolic]:
+    stepper, description = surrogate.stepper, surrogate.description
+    given = {"state": ports["state"]}
+    for name in ports.keys() & {"parameters", "inputs", "next_inputs"}:
+        scaling = stepper.parameter_scaling if name == "parameters" else stepper.input_scaling
+        given[name] = _scaled(ports[name], scaling)
+    if "time" in ports:
+        given["step"] = ca.floor((ports["time"] - description.start_time) / description.dt + 0.5)
+    return given
+
+
+def _scaled(values: Symbolic, scaling: Scaling) -> Symbolic:
     entries = [
         ((ca.log(ca.fabs(values[i])) if logarithmic else values[i]) - centre) * gain
         for i, (centre, gain, logarithmic) in enumerate(
@@ -129,29 +160,7 @@ def _scaled(values: Expression, scaling: Scaling) -> Expression:
     return ca.vertcat(ca.MX(0, 1), *entries)
 
 
-def _features(scaled: Expression, stepper: Stepper) -> Expression:
-    features = ca.MX.ones(len(stepper.degrees))
-    for i, degrees in enumerate(stepper.degrees.T):
-        polynomials = [ca.MX(1), scaled[i]]
-        while len(polynomials) <= degrees.max(initial=0):
-            polynomials.append(2 * scaled[i] * polynomials[-1] - polynomials[-2])
-        features *= ca.vertcat(ca.MX(0, 1), *(polynomials[degree] for degree in degrees))
-    return features
-
-
-def _tabulated(values: Expression, table: Array, features: Expression) -> Expression:
-    """Return `values @ sum(features[f] * table[f])`, as a column.
-
-    The sum comes first: it then folds to a constant wherever the parameters are numbers.
-    """
-    count, rows, width = table.shape
-    if not table.size:
-        return ca.MX.zeros(width, 1)
-    summed = ca.mtimes(_constant(table.reshape(count, -1).T), features[:count])
-    return ca.mtimes(ca.reshape(summed, width, rows), values)
-
-
-def _affine(values: Expression, weight: Array, bias: Array) -> Expression:
+def _affine(values: Symbolic, weight: Array, bias: Array) -> Symbolic:
     if not weight.size:
         return ca.MX(_constant(bias)) if len(bias) else ca.MX(0, 1)
     return ca.mtimes(_constant(weight.T), values) + _constant(bias)

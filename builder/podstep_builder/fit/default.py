@@ -98,7 +98,7 @@ def _fit(ensemble: Ensemble, settings: FitSettings, budget: Budget) -> Fit:
     if not split.test and twins:
         folds = zip(twins, chosen.models, split.folds, strict=True)
         trials = [Trial(twin.basis, twin.stepper(m), fold.held) for twin, m, fold in folds]
-    scheduled = bool(stepper.schedule.size) and not (driven or final.starts_differ)
+    scheduled = stepper.scheduled and not (driven or final.starts_differ)
     return Fit(
         basis=basis,
         stepper=stepper,

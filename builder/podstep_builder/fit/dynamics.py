@@ -7,13 +7,15 @@ and the drive's inputs. Only the change is learned. The memory follows from it b
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from podstep.arrays import Array, Indices
-from podstep.stepper import Layer, Scaling, Stepper, chebyshev_features
+from podstep.bundle.format_1 import tabulated_program
+from podstep.program.parts import Layer, chebyshev_features
+from podstep.stepper import Scaling, Stepper
 from podstep_builder.trajectories import Trajectories
 
 
@@ -69,24 +71,14 @@ class Form:
             keep[r : n - width, r + width :] = np.eye(n - width - r)
         return keep, record, spread
 
-    @cached_property
-    def blank(self) -> Stepper:
-        """A stepper of this form that stands still."""
-        r, n = self.rank, self.state_size
-        return Stepper(
-            parameter_scaling=self.parameter_scaling,
-            input_scaling=self.input_scaling,
-            ramped=self.ramped,
-            degrees=self.degrees,
-            frequencies=self.frequencies,
-            schedule=self.schedule,
-            transition=np.zeros((0, n, n)),
-            forcing=np.zeros((0, self.drive_size, n)),
-            blocks=(),
-            activation="tanh",
-            start_coefficients=np.zeros((0, r)),
-            start_memory=np.zeros((0, r + 1, n - r)),
-        )
+    def drive(self, inputs: Array, next_inputs: Array, step: Indices) -> Array:
+        """Return [scaled inputs, scaled rise of the ramped ones, sines, cosines, schedule]."""
+        steps = np.broadcast_to(step, inputs.shape[:-1])
+        rise = ((next_inputs - inputs) * self.input_scaling.gain)[..., self.ramped]
+        phase = 2 * np.pi * (steps[..., None] * self.frequencies % 1)
+        row = self.schedule[np.clip(steps, 0, len(self.schedule) - 1)]
+        parts = [self.input_scaling(inputs), rise, np.sin(phase), np.cos(phase), row]
+        return np.concatenate(parts, axis=-1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,7 +112,7 @@ class Samples:
 def samples_of(form: Form, data: Trajectories) -> Samples:
     """Return every step of the runs. The memory is true only from step `form.memory` on."""
     steps = np.arange(data.horizon)[:, None]
-    drive = form.blank.drive(data.inputs[:-1], data.inputs[1:], steps)
+    drive = form.drive(data.inputs[:-1], data.inputs[1:], steps)
     drive = np.concatenate([drive, np.ones((*drive.shape[:2], 1))], axis=2)
     changes = np.diff(data.coefficients, axis=0)
     past = np.concatenate([changes, drive[..., : form.signals]], axis=2)
@@ -200,15 +192,17 @@ class Dynamics:
         start_memory = start_memory.copy()
         start_memory[:, -1] *= size
         terms = max(len(transition), len(forcing), len(start_coefficients), len(start_memory))
-        return replace(
-            self.form.blank,
-            degrees=self.form.degrees[:terms],
-            transition=transition,
-            forcing=size * forcing,
-            blocks=(block,) if self.hidden.size else (),
-            start_coefficients=size * start_coefficients,
-            start_memory=start_memory,
-        )
+        form = self.form
+        tables = vars(form) | {
+            "degrees": form.degrees[:terms],
+            "transition": transition,
+            "forcing": size * forcing,
+            "start_coefficients": size * start_coefficients,
+            "start_memory": start_memory,
+        }
+        blocks = (block,) if self.hidden.size else ()
+        program = tabulated_program(tables, len(form.input_scaling.gain), blocks, "tanh")
+        return Stepper(form.parameter_scaling, form.input_scaling, form.ramped, program)
 
 
 def rollout_work(dynamics: Dynamics, samples: Samples) -> float:

@@ -12,7 +12,7 @@ from scipy.linalg import solve_triangular
 from scipy.optimize import nnls
 
 from podstep.arrays import Array, Indices
-from podstep.stepper import chebyshev_features
+from podstep.program.parts import chebyshev_features
 from podstep_builder.fit.dynamics import Dynamics, Form
 from podstep_builder.fit.effort import Budget
 from podstep_builder.fit.regression import factorise

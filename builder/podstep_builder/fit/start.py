@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from podstep.arrays import Array, Indices
-from podstep.stepper import chebyshev_features
+from podstep.program.parts import chebyshev_features
 from podstep_builder.fit.dynamics import Dynamics, Samples
 from podstep_builder.fit.features import regress
 

@@ -77,7 +77,7 @@ class Comparer:
             steps = np.arange(len(steps), dtype=float)
         late = (run.times[0] - model.start_time) / model.dt
         # A stepper with a clock must be replayed from its own start, or be out of phase.
-        clocked = len(stepper.frequencies) or stepper.schedule.shape[1]
+        clocked = stepper.periodic or stepper.scheduled
         if clocked and late > 0.2 and not (model.inputs or self._needs_initial):
             steps = steps + late
         whole = np.rint(steps)

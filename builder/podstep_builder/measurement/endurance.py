@@ -47,12 +47,7 @@ def long_rollout(
 
 def step_cost(model: Model, stepper: Stepper, bundle: Path) -> Cost:
     """Count the work of a step, and time it."""
-    layers = [layer for block in stepper.blocks for layer in block]
-    tables = (stepper.transition, stepper.forcing)
-    # The terms of a table are summed once for a run, so a step sees only one matrix of each.
-    work = sum(table[:1].size for table in tables) + sum(layer.weight.size for layer in layers)
-    stored = (*tables, stepper.schedule, stepper.start_coefficients, stepper.start_memory)
-    numbers = sum(a.size for a in stored) + sum(x.weight.size + x.bias.size for x in layers)
+    work, numbers = stepper.step_program.multiply_adds, stepper.program.stored_numbers
     files = bundle.rglob("*") if bundle.is_dir() else [bundle]
     size = sum(file.stat().st_size for file in files if file.is_file())
     return Cost(size, numbers, work, _step_seconds(model))

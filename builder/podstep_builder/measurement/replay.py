@@ -10,8 +10,9 @@ from pathlib import Path
 import numpy as np
 
 import podstep
-from podstep import ExtrapolationWarning, Model, PodstepError
+from podstep import ExtrapolationWarning, Model
 from podstep.arrays import Array
+from podstep.errors import DivergenceError
 from podstep.surrogate import Surrogate
 from podstep_builder.bundle import write_bundle
 
@@ -72,8 +73,8 @@ def _replay_batch(
                 run.coefficients, np.asarray(run.outputs), np.array(run.status), strict=True
             )
             return [Replay(c.astype(float), y.astype(float), int(s)) for c, y, s in results]
-    except PodstepError as error:
-        if "diverged" not in str(error) or not steps:
+    except DivergenceError:
+        if not steps:
             raise
     if len(parameters) > 1:
         return [

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from podstep.arrays import Array
+from podstep.program.operations import Map
 from podstep.variables import Field, Output
 from podstep_builder.report.findings import Errors, Findings, RunScore
 from podstep_builder.report.verdict import judge
@@ -111,7 +112,11 @@ def _model(findings: Findings) -> Figures:
     return {
         "rank": stepper.rank,
         "state_size": stepper.state_size,
-        "hidden_widths": [len(layer.bias) for block in stepper.blocks for layer in block[:-1]],
+        "hidden_widths": [
+            x.width
+            for x in stepper.step_program.operations
+            if isinstance(x, Map) and x.function in ("tanh", "elu")
+        ],
         "precision": description.precision,
         "entries": description.fields[-1].stop,
         "dt": description.dt,

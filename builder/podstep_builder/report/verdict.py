@@ -161,7 +161,7 @@ def _more_modes(training: Training, rank: int) -> str:
     if training.modes_needed <= rank:
         return "Add runs, so that the basis meets more shapes, or try a larger --rank."
     if training.rank_was_given:
-        return f"Leave out --rank, or raise it to {training.modes_needed} or more."
+        return f"Leave out --rank, or raise it to {training.modes_needed} modes or more."
     return f"Try --rank {training.modes_needed}, or accept this error with a larger --tolerance."
 
 

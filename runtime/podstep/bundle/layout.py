@@ -1,6 +1,7 @@
 """Which array of a surrogate is which member of a bundle, and the shapes that they must have."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,25 +11,17 @@ from podstep import limits
 from podstep.bundle.archive import MANIFEST, REMEDY
 from podstep.bundle.manifest import Contents
 from podstep.bundle.npy import Header
+from podstep.bundle.programs import check_program
 from podstep.bundle.self_test import SelfTest
 from podstep.errors import PodstepError
+from podstep.program import Program
 from podstep.space.mesh import Mesh
-from podstep.stepper import Layer, Scaling, Stepper
+from podstep.stepper import Scaling, Stepper
 from podstep.surrogate import Description, Space, Surrogate, Weights
 
 Arrays = Mapping[str, NDArray[Any]]
 """By the member's name, without `.npy`."""
 
-_TABLES = (
-    "ramped",
-    "degrees",
-    "frequencies",
-    "schedule",
-    "transition",
-    "forcing",
-    "start_coefficients",
-    "start_memory",
-)
 _SCALING = ("centre", "gain", "logarithmic")
 _SELF_TEST = ("parameters", "inputs", "states", "outputs")
 _MESH = ("points", "connectivity", "offsets", "cell_types")
@@ -45,7 +38,16 @@ _BESIDE_STEPPER = {
     "initial_noise": "initial_noise",
     "outputs/truncation": "output_truncation",
 }
-_INTEGERS = ("ramped", "degrees", "columns", "row_starts", "connectivity", "offsets", "cell_types")
+_INTEGERS = (
+    "ramped",
+    "degrees",
+    "indices",
+    "columns",
+    "row_starts",
+    "connectivity",
+    "offsets",
+    "cell_types",
+)
 
 
 def grows_with_mesh(member: str) -> bool:
@@ -63,17 +65,15 @@ def dtype_of(name: str, description: Description) -> np.dtype[Any]:
 
 
 def to_arrays(surrogate: Surrogate, self_test: SelfTest) -> Arrays:
-    """Return all the arrays that a bundle stores, as yet in their own types."""
+    """Return the arrays that a bundle stores beside its programs, as yet in their own types."""
     stepper, space = surrogate.stepper, surrogate.space
     arrays = {name: getattr(surrogate, field) for name, field in _BESIDE_STEPPER.items()}
     groups: list[tuple[str, object, tuple[str, ...]]] = [
-        ("stepper/", stepper, _TABLES),
+        ("stepper/", stepper, ("ramped",)),
         ("stepper/parameter_", stepper.parameter_scaling, _SCALING),
         ("stepper/input_", stepper.input_scaling, _SCALING),
         ("self_test/", self_test, _SELF_TEST),
     ]
-    for b, block in enumerate(stepper.blocks):
-        groups += [(_layer(b, i), layer, ("weight", "bias")) for i, layer in enumerate(block)]
     if space is not None:
         groups += [("", space, _BY_ENTRY), ("weights/", space.weights, _WEIGHTS)]
         groups += [("mesh/", space.mesh, _MESH)] if space.mesh else []
@@ -83,22 +83,24 @@ def to_arrays(surrogate: Surrogate, self_test: SelfTest) -> Arrays:
     return {name: array for name, array in arrays.items() if array is not None}
 
 
-def to_surrogate(arrays: Arrays, description: Description, contents: Contents) -> Surrogate:
+def to_surrogate(
+    arrays: Arrays, program: Program, description: Description, contents: Contents
+) -> Surrogate:
     """Return the surrogate without its space, from arrays of the right shapes."""
-    stepper = Stepper(
-        parameter_scaling=Scaling(*(arrays[f"stepper/parameter_{name}"] for name in _SCALING)),
-        input_scaling=Scaling(*(arrays[f"stepper/input_{name}"] for name in _SCALING)),
-        blocks=tuple(
-            tuple(
-                Layer(arrays[_layer(b, i) + "weight"], arrays[_layer(b, i) + "bias"])
-                for i in range(layers)
-            )
-            for b, layers in enumerate(contents.layers)
-        ),
-        activation=contents.activation,
-        **{name: arrays[f"stepper/{name}"] for name in _TABLES},
+    scalings = (
+        Scaling(*(arrays[f"stepper/{kind}_{name}"] for name in _SCALING))
+        for kind in ("parameter", "input")
     )
-    _check_indices("stepper/degrees", stepper.degrees, limits.DEGREE + 1)
+    stepper = Stepper(next(scalings), next(scalings), arrays["stepper/ramped"], program)
+    rank, n, m = contents.rank, contents.state_size, len(description.inputs)
+    fixed = {"parameters": len(description.parameters)}
+    driven = {"inputs": m, "next_inputs": m * bool(len(stepper.ramped)), "step": 1}
+    results = {
+        "learned_start": (rank, fixed),
+        "initial_state": (n, {"coefficients": rank, **fixed}),
+        "next_state": (n, {"state": n, **fixed, **driven}),
+    }
+    check_program("the stepper's program", program, results)
     linear = [i for i, input_ in enumerate(description.inputs) if input_.interpolation == "linear"]
     if sorted(stepper.ramped.tolist()) != linear:
         raise PodstepError(f"stepper/ramped.npy disagrees with the inputs in {MANIFEST}. {REMEDY}")
@@ -143,28 +145,32 @@ def check_values(name: str, array: NDArray[Any]) -> None:
         raise PodstepError(f"{name}.npy holds numbers that are not finite. {REMEDY}")
 
 
+def expect_shape(
+    headers: Mapping[str, Header], description: Description, name: str, *shape: int | range
+) -> tuple[int, ...]:
+    """Return the shape of an array, once sure of its type and of the size of each axis."""
+    if name not in headers:
+        raise PodstepError(f"the member {name}.npy is missing from {MANIFEST}. {REMEDY}")
+    found, dtype = headers[name], dtype_of(name, description)
+    allowed = [range(size, size + 1) if isinstance(size, int) else size for size in shape]
+    fits = len(shape) == len(found.shape) and all(map(range.__contains__, allowed, found.shape))
+    if not fits or found.dtype != dtype:
+        sizes = (f"{r.start}" if len(r) == 1 else f"{r.start} to {r.stop - 1}" for r in allowed)
+        raise PodstepError(
+            f"{name}.npy disagrees with {MANIFEST}: it is {found.dtype} of shape "
+            f"{found.shape}, where {dtype} of shape ({', '.join(sizes)}) is due. {REMEDY}"
+        )
+    return found.shape
+
+
 def check_shapes(
     headers: Mapping[str, Header], description: Description, contents: Contents
 ) -> None:
     """Refuse arrays that disagree with the manifest or with each other."""
-
-    def expect(name: str, *shape: int | range) -> tuple[int, ...]:
-        if name not in headers:
-            raise PodstepError(f"the member {name}.npy is missing from {MANIFEST}. {REMEDY}")
-        found, dtype = headers[name], dtype_of(name, description)
-        allowed = [range(size, size + 1) if isinstance(size, int) else size for size in shape]
-        fits = len(shape) == len(found.shape) and all(map(range.__contains__, allowed, found.shape))
-        if not fits or found.dtype != dtype:
-            sizes = (f"{r.start}" if len(r) == 1 else f"{r.start} to {r.stop - 1}" for r in allowed)
-            raise PodstepError(
-                f"{name}.npy disagrees with {MANIFEST}: it is {found.dtype} of shape "
-                f"{found.shape}, where {dtype} of shape ({', '.join(sizes)}) is due. {REMEDY}"
-            )
-        return found.shape
-
+    expect = partial(expect_shape, headers, description)
     rank, n = contents.rank, contents.state_size
     p, m, q = len(description.parameters), len(description.inputs), len(description.outputs)
-    some, many = range(limits.WIDTH + 1), range(limits.MEMBER_BYTES)
+    many = range(limits.MEMBER_BYTES)
     if any(map(grows_with_mesh, contents.members)):
         entries = description.fields[-1].stop
         expect("basis", entries, rank)
@@ -178,28 +184,13 @@ def check_shapes(
             expect("functionals/columns", *expect("functionals/values", many))
             expect("functionals/row_starts", range(1, q + 2))
         if any(name.startswith("mesh/") for name in headers):
-            expect("mesh/points", many, some)
+            expect("mesh/points", many, many)
             expect("mesh/connectivity", many)
             expect("mesh/offsets", expect("mesh/cell_types", many)[0] + 1)
     for name in _SCALING:
         expect(f"stepper/parameter_{name}", p)
         expect(f"stepper/input_{name}", m)
-    features = range(expect("stepper/degrees", some, p)[0] + 1)
-    drive = m + expect("stepper/ramped", range(m + 1))[0]
-    drive += 2 * expect("stepper/frequencies", some)[0]
-    drive += expect("stepper/schedule", many[1:], some)[1]
-    expect("stepper/transition", features, n, n)
-    expect("stepper/forcing", features, drive + 1, n)
-    expect("stepper/start_coefficients", features, rank)
-    expect("stepper/start_memory", features, rank + 1, n - rank)
-    width = n + drive + p
-    if width > limits.WIDTH:
-        raise PodstepError(f"a step takes {width:,} numbers, and the limit is {limits.WIDTH:,}.")
-    for b, layers in enumerate(contents.layers):
-        last = n if b == len(contents.layers) - 1 else range(n, width + 1)
-        for i in range(layers):
-            width = expect(_layer(b, i) + "weight", width, last if i == layers - 1 else some)[1]
-            expect(_layer(b, i) + "bias", width)
+    expect("stepper/ramped", range(m + 1))
     expect("outputs/matrix", q, rank)
     expect("outputs/offset", q)
     expect("state_bounds", 2, n)
@@ -215,10 +206,6 @@ def check_shapes(
     expect("self_test/parameters", p)
     expect("self_test/inputs", times, m)
     expect("self_test/outputs", times, q)
-
-
-def _layer(block: int, layer: int) -> str:
-    return f"stepper/block{block}_layer{layer}_"
 
 
 def _check_indices(name: str, indices: NDArray[Any], stop: int) -> None:

@@ -13,11 +13,10 @@ from typing import Any, Literal, TypeVar
 from podstep import limits
 from podstep.bundle.archive import MANIFEST, REMEDY, check_name
 from podstep.errors import PodstepError
-from podstep.stepper import Activation
 from podstep.surrogate import Description
 from podstep.variables import Input, Parameter
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 INFINITE = 1e300
 """Stands for infinity, which JSON lacks, as in the error of a run that diverged."""
 T = TypeVar("T")
@@ -37,9 +36,6 @@ class Contents:
 
     rank: int
     state_size: int
-    activation: Activation
-    layers: tuple[int, ...]
-    """The number of layers in each block."""
     self_test_tolerance: float
     members: Mapping[str, Listing]
 
@@ -51,12 +47,7 @@ def digest(value: object) -> str:
 
 def parse(content: bytes) -> dict[str, Any]:
     """Return the manifest as JSON values, if it is of a format that this version reads."""
-    if _too_deep(content):
-        raise _fault(f"is nested more deeply than the limit of {limits.MANIFEST_DEPTH} levels")
-    try:
-        manifest = json.loads(content.decode("utf-8-sig"))
-    except ValueError as error:
-        raise _fault(f"is not valid JSON: {error}") from None
+    manifest = parse_json(MANIFEST, content)
     if not isinstance(manifest, dict) or "format_version" not in manifest:
         raise _fault("has no `format_version`, so this is not a podstep bundle")
     version = _convert(int, manifest["format_version"], "format_version")
@@ -70,9 +61,24 @@ def parse(content: bytes) -> dict[str, Any]:
     return manifest
 
 
+def parse_json(name: str, content: bytes) -> Any:
+    """Return the value of a member in JSON."""
+    try:
+        if _too_deep(content):
+            raise ValueError(
+                f"it is nested more deeply than the limit of {limits.MANIFEST_DEPTH} levels"
+            )
+        return json.loads(content.decode("utf-8-sig"))
+    except ValueError as error:
+        raise PodstepError(f"{name} is not valid JSON: {error}. {REMEDY}") from None
+
+
 def interpret(manifest: Mapping[str, Any]) -> tuple[Description, Contents]:
     """Return the checked entries. Unknown ones are ignored, so that later versions can add some."""
-    description, contents = _record(Description, manifest, ""), _record(Contents, manifest, "")
+    description, contents = (
+        read_record(Description, manifest, ""),
+        read_record(Contents, manifest, ""),
+    )
     _check_description(description)
     if max(contents.rank, contents.state_size) > limits.STATE_SIZE:
         raise _fault(
@@ -81,8 +87,8 @@ def interpret(manifest: Mapping[str, Any]) -> tuple[Description, Contents]:
         )
     if not 1 <= contents.rank <= contents.state_size:
         raise _fault(f"gives a rank of {contents.rank} for a state of {contents.state_size}")
-    if max(len(contents.members), sum(contents.layers)) > limits.MEMBERS or 0 in contents.layers:
-        raise _fault(f"lists an empty block, or more members than the limit of {limits.MEMBERS}")
+    if len(contents.members) > limits.MEMBERS:
+        raise _fault(f"lists more members than the limit of {limits.MEMBERS}")
     for name, listing in contents.members.items():
         check_name(name)
         if listing.size > limits.MEMBER_BYTES:
@@ -143,7 +149,7 @@ def _hints(record: type) -> dict[str, Any]:
     return typing.get_type_hints(record)
 
 
-def _record(record: type[T], value: Mapping[str, Any], prefix: str) -> T:
+def read_record(record: type[T], value: Mapping[str, Any], prefix: str) -> T:
     arguments = {}
     kind: Any = record
     for field in fields(kind):
@@ -174,7 +180,7 @@ def _convert(hint: Any, value: Any, place: str) -> Any:
     elif origin is Mapping and isinstance(value, dict):
         return {key: _convert(arguments[1], v, f"{place}.{key}") for key, v in value.items()}
     elif isinstance(hint, type) and is_dataclass(hint) and isinstance(value, dict):
-        return _record(hint, value, f"{place}.")
+        return read_record(hint, value, f"{place}.")
     raise _fault(f"has an invalid `{place}`: {repr(value)[:60]}")
 
 

@@ -9,13 +9,16 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from podstep.bundle import layout
+from podstep import limits
+from podstep.bundle import format_1, layout
 from podstep.bundle.archive import MANIFEST, REMEDY, open_archive
 from podstep.bundle.graphs import check_graph, graph_ports
-from podstep.bundle.manifest import check_checksum, digest, interpret, parse
+from podstep.bundle.manifest import check_checksum, digest, interpret, parse, parse_json
 from podstep.bundle.members import Deferred, read_manifest, read_members
 from podstep.bundle.npy import HEADER_BYTES, Header, read_header
+from podstep.bundle.programs import read_program
 from podstep.errors import PodstepError
+from podstep.program import Program
 from podstep.surrogate import Space, Surrogate
 
 
@@ -36,16 +39,27 @@ class Bundle:
         }
         layout.check_shapes(self._headers, description, contents)
         arrays = self._arrays(of_space=False)
-        self.compact = layout.to_surrogate(arrays, description, contents)
+
+        def array(name: str, *shape: int | range) -> NDArray[Any]:
+            layout.expect_shape(self._headers, description, name, *shape)
+            return arrays[name]
+
+        def program(folder: str) -> Program:
+            name, any_size = f"{folder}/program.json", range(limits.MEMBER_BYTES)
+            parts = {part: array(f"{folder}/{part}", any_size) for part in ("numbers", "indices")}
+            return read_program(name, parse_json(name, self._content(name)), parts)
+
+        old = manifest["format_version"] == 1
+        stepping = format_1.migrated_program(manifest, array) if old else program("stepper")
+        self.compact = layout.to_surrogate(arrays, stepping, description, contents)
         """The surrogate without its space."""
         self.self_test = layout.to_self_test(arrays, contents)
         self.graphs: dict[str, bytes] = {}
         for name, ports in graph_ports(self.compact).items():
-            content = members.get(name)
-            if not isinstance(content, bytes):
-                raise PodstepError(f"the member {name} is missing from {MANIFEST}. {REMEDY}")
-            check_graph(name, content, ports)
-            self.graphs[name] = content
+            # Format 1 had two graphs, which declared a port even if all its weights were zero.
+            if not old or name in members:
+                self.graphs[name] = self._content(name)
+                check_graph(name, self.graphs[name], None if old else ports)
         # Last, so that any fault which can be named more exactly has been.
         check_checksum(manifest)
         deferred = (member for member in members.values() if isinstance(member, Deferred))
@@ -90,7 +104,14 @@ class Bundle:
             for name, listing in self.manifest["members"].items()
             if name.startswith(("stepper/", "outputs/", "state_bounds"))
         }
-        return digest([settings, self.compact.stepper.activation, ranges, hashes])
+        # A library that was compiled from a bundle of format 1 holds this digest too.
+        return digest([settings, self.manifest.get("activation"), ranges, hashes])
+
+    def _content(self, name: str) -> bytes:
+        content = self._members.get(name)
+        if not isinstance(content, bytes):
+            raise PodstepError(f"the member {name} is missing from {MANIFEST}. {REMEDY}")
+        return content
 
     def _space(self, stamps: object) -> Space | None:
         space = layout.to_space(self._arrays(of_space=True)) if "basis" in self._headers else None

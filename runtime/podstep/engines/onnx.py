@@ -1,125 +1,110 @@
-"""The default engine: a bundle's tuned graphs on onnxruntime."""
+"""The default engine: the stepper's program on onnxruntime."""
 
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from podstep.arrays import Array
 from podstep.bundle import Bundle
-from podstep.bundle.graphs import BATCH, ROLLOUT, STEP
+from podstep.engines.graphs import EngineGraph, fused_step, scan_graph, step_graph
 from podstep.engines.sessions import bound_call, open_session, running
+from podstep.program import Program
+from podstep.program.operations import Port
+from podstep.program.program import Known, in_order
 from podstep.replay.trust import state_limits
-from podstep.stepper import chebyshev_features
 
 _CACHE_BYTES = 2**18
 """The matrices of the runs that are stepped together should stay in the processor's cache."""
 _ROWS = 2**13
 """Steps times batch in one call of the graph. It bounds memory, and the wait for Ctrl-C."""
-_CLOCK_ROWS = 256
+_TIMED_ROWS = 256
 
 
 class OnnxEngine:
-    """Scales in float64 and evaluates the tables in numpy, and leaves the steps to the graphs."""
+    """Scales and hoists in numpy, in float64, and leaves the steps to the graphs."""
 
     def __init__(self, bundle: Bundle) -> None:
         self._bundle = bundle
-        self.stepper = stepper = bundle.compact.stepper
+        self.stepper = bundle.compact.stepper
         self.real = np.dtype(bundle.compact.description.precision)
         self.limits = state_limits(bundle.compact)
-        self.width = stepper.state_size + stepper.drive_size + stepper.degrees.shape[1] + 1
-        self._sessions: dict[tuple[int, str], Any] = {}
+        self.step = step = fused_step(self.stepper)
+        self._hoisting = Program(tuple(x for x in step.program.operations if x.hoisted), {})
+        self.signals = Program(in_order(list(step.parts)[1:], self._hoisting.operations), {})
+        self._sessions: dict[tuple[int, str], tuple[Any, EngineGraph]] = {}
 
     def __reduce__(self) -> tuple[type["OnnxEngine"], tuple[Bundle]]:
         return OnnxEngine, (self._bundle,)
 
-    def session(self, name: str) -> Any:
-        """Return the graph's session. A forked process makes its own."""
-        key = os.getpid(), name
+    def session(self, kind: Literal["step", "run", "batch"]) -> tuple[Any, EngineGraph]:
+        """Return a graph and its session. A forked process makes its own."""
+        key = os.getpid(), kind
         if key not in self._sessions:
-            session = open_session(self._bundle.graphs[name], plan_memory=name == ROLLOUT)
-            self._sessions.setdefault(key, session)
+            if kind == "step":
+                graph = step_graph(self.step, self.real.name)
+            else:
+                graph = scan_graph(self.step, self.real.name, single=kind == "run")
+            session = open_session(graph.content, plan_memory=kind == "run")
+            self._sessions.setdefault(key, (session, graph))
         return self._sessions[key]
 
+    def hoisted(self, parameters: Array, graph: EngineGraph) -> tuple[Known, dict[str, Array]]:
+        """Return all that the parameters decide, and the part that the graph is fed."""
+        values = self._hoisting.update(
+            {}, {"parameters": self.stepper.parameter_scaling(parameters)}
+        )
+        return values, {
+            name: values[x].astype(self.real, order="C").reshape(*parameters.shape[:-1], *shape)
+            for name, (x, shape) in graph.feeds.items()
+            if x.hoisted
+        }
+
     def cursor(self, parameters: Array) -> "OnnxCursor":
-        with running(STEP), np.errstate(all="ignore"):
-            scaled = self.stepper.parameter_scaling(parameters)
-            matrices = self._matrices(chebyshev_features(scaled[None], self.stepper.degrees))
-            return OnnxCursor(self, scaled, {} if matrices is None else {"matrix": matrices[0]})
+        with running(), np.errstate(all="ignore"):
+            return OnnxCursor(self, parameters)
 
     def rollout(
         self, parameters: Array, coefficients: Array | None, inputs: Array
     ) -> tuple[Array, bool]:
         stepper, (batch, times, _) = self.stepper, inputs.shape
-        n, terms = stepper.state_size, stepper.start_coefficients
-        together = max(16, _CACHE_BYTES // (self.width * n * self.real.itemsize))
-        with running(ROLLOUT if batch == 1 else BATCH), np.errstate(all="ignore"):
-            states, inside = np.empty((batch, times, n), self.real), True
+        each = self.real.itemsize * (stepper.state_size + sum(x.width for x in self.step.hoisted))
+        together = max(16, _CACHE_BYTES // each)
+        with running(), np.errstate(all="ignore"):
+            states, inside = np.empty((batch, times, stepper.state_size), self.real), True
             for first in range(0, batch, together):
                 runs = slice(first, first + together)
-                scaled = stepper.parameter_scaling(parameters[runs])
-                features = chebyshev_features(scaled, stepper.degrees)
-                start = (
-                    features[:, : len(terms)] @ terms
-                    if coefficients is None
-                    else coefficients[runs]
-                )
-                states[runs, 0] = (
-                    stepper.start(parameters[runs], start) if n > stepper.rank else start
-                )
-                inside &= self._fill(states[runs], scaled, self._matrices(features), inputs[runs])
+                start = None if coefficients is None else coefficients[runs]
+                states[runs, 0] = stepper.start(parameters[runs], start)
+                inside &= self._fill(states[runs], parameters[runs], inputs[runs])
         return states, inside
 
-    def _matrices(self, features: Array) -> Array | None:
-        """Return the tables' sum for each run, with a row for each of [state, signals]."""
-        stepper, n, e = self.stepper, self.stepper.state_size, self.stepper.drive_size
-        free, forced = stepper.transition, stepper.forcing
-        if not len(free) and not len(forced):
-            return None
-        matrices = np.zeros((len(features), self.width * n), self.real)
-        matrices[:, : n * n] = features[:, : len(free)] @ free.reshape(len(free), n * n)
-        terms = features[:, : len(forced)] @ forced.reshape(len(forced), (e + 1) * n)
-        matrices[:, n * n : (n + e) * n], matrices[:, -n:] = terms[:, :-n], terms[:, -n:]
-        return matrices.reshape(-1, self.width, n)
-
-    def _fill(self, states: Array, scaled: Array, matrices: Array | None, inputs: Array) -> bool:
+    def _fill(self, states: Array, parameters: Array, inputs: Array) -> bool:
         """Compute all states after the first, and return whether all are in bounds."""
-        batch, times, n = states.shape
+        batch, times, _ = states.shape
         if times == 1:
             return self._inside(states)
-        session = self.session(ROLLOUT if batch == 1 else BATCH)
-        feed = {} if matrices is None else {"matrix": matrices}
-        if matrices is not None and batch == 1:
-            feed = {"transition": matrices[0, :n], "forcing": matrices[0, n:]}
+        session, graph = self.session("run" if batch == 1 else "batch")
+        values, feed = self.hoisted(parameters[0] if batch == 1 else parameters, graph)
+        timed = {f"all_{name}": x for name, (x, _) in graph.feeds.items() if not x.hoisted}
         # Inputs that the runs share are scaled once.
         by_step = (inputs if inputs.strides[0] else inputs[:1]).swapaxes(0, 1)
         inside, stride = True, max(1, _ROWS // batch)
         for first in range(0, times - 1, stride):
             part = states[:, first : first + stride + 1]
-            signals = self._signals(by_step[first : first + stride + 1], scaled, first)
-            if batch == 1:
-                feed |= {"state": part[0, :1], "signals": signals}
-                part[0, 1:] = session.run(["changes"], feed)[0][:, 0]
-                np.add.accumulate(part[0], out=part[0])
-            else:
-                feed |= {"state": part[:, :1].copy(), "signals": signals[:, :, None]}
-                part[:, 1:] = session.run(["states"], feed)[0][:, :, 0].swapaxes(0, 1)
+            ends, steps = by_step[first : first + stride + 1], part.shape[1] - 1
+            numbers = np.arange(first, first + steps)[:, None]
+            self.signals.update(values, self.stepper.ports(ends[:-1], ends[1:], numbers))
+            for name, x in timed.items():
+                feed[name] = np.empty((steps, batch, x.width), self.real)
+                feed[name][:] = values[x]
+            if not timed:
+                feed["all_count"] = np.empty((steps, 1), self.real)
+            feed["first"] = part[:, 0].copy()
+            part[:, 1:] = session.run(["states"], feed)[0].swapaxes(0, 1)
             inside &= self._inside(part)
         return inside
-
-    def _signals(self, inputs: Array, scaled: Array, first: int) -> Array:
-        """Return [drive, scaled parameters, 1] for each step and run, from inputs at each time."""
-        stepper, steps, e = self.stepper, len(inputs) - 1, self.stepper.drive_size
-        signals = np.empty((steps, len(scaled), self.width - stepper.state_size), self.real)
-        if e > inputs.shape[-1]:
-            numbers = np.arange(first, first + steps)[:, None]
-            signals[..., :e] = stepper.drive(inputs[:-1], inputs[1:], numbers)
-        elif e:
-            scaling = stepper.input_scaling
-            signals[..., :e] = (inputs[:-1] - scaling.centre) * scaling.gain
-        signals[..., e:-1], signals[..., -1] = scaled, 1
-        return signals
 
     def _inside(self, states: Array) -> bool:
         return bool((self.limits[0] <= states).all() and (states <= self.limits[1]).all())
@@ -128,29 +113,30 @@ class OnnxEngine:
 class OnnxCursor:
     """Steps between two rows that onnxruntime reads and writes in place."""
 
-    def __init__(self, engine: OnnxEngine, scaled: Array, hoisted: dict[str, Array]) -> None:
-        stepper, session = engine.stepper, engine.session(STEP)
-        n, width = stepper.state_size, engine.width
-        self._stepper = stepper
-        self._hoisted = hoisted
+    def __init__(self, engine: OnnxEngine, parameters: Array) -> None:
+        self._engine, parts, width = engine, engine.step.parts, engine.step.row.width
+        n = engine.stepper.state_size
+        self._values, hoisted = engine.hoisted(parameters, engine.session("step")[1])
         # Each row lies between its lower and upper limits, so that one comparison of the buffer
         # with itself, shifted by a row, checks both. NaN fails it too.
         buffers = np.zeros((2, 3, width), engine.real)
         buffers[:, 0], buffers[:, 2] = -np.inf, np.inf
         buffers[:, ::2, :n] = engine.limits
-        buffers[:, 1, n + stepper.drive_size :] = [*scaled, 1.0]
         self._now, self._other = (
-            _Turn(session, buffers[i, 1], buffers[1 - i], n, self._hoisted) for i in (0, 1)
+            _Turn(engine, buffers[i, 1], buffers[1 - i], hoisted) for i in (0, 1)
         )
         self._verdict = np.zeros(2 * width, bool)
         self._verdict_bytes: memoryview = self._verdict.data.cast("B")
         self._all_true: bytes = b"\1" * (2 * width)
-        scaling, m = stepper.input_scaling, len(stepper.input_scaling.gain)
-        centres, gains, ramped = scaling.centre.tolist(), scaling.gain.tolist(), stepper.ramped
-        self._held = [(n + i, i, centres[i], gains[i]) for i in range(m)]
-        self._ramped = [(n + m + j, i, gains[i]) for j, i in enumerate(ramped.tolist())]
-        self._clock = slice(n + m + len(ramped), n + stepper.drive_size)
-        self._has_clock = self._clock.start < self._clock.stop
+        scaling = engine.stepper.input_scaling
+        scalings = list(enumerate(zip(scaling.centre.tolist(), scaling.gain.tolist(), strict=True)))
+        places = {x.name: part for x, part in parts.items() if isinstance(x, Port)}
+        self._inputs, self._next_inputs = (
+            [(places[name].start + i, i, *pair) for i, pair in scalings if name in places]
+            for name in ("inputs", "next_inputs")
+        )
+        self._timed = list(parts)[len(places) :]
+        self._timed_part = slice(max(part.stop for part in places.values()), width)
         self._ticks: list[memoryview] = []
         self._first_tick = 0
 
@@ -161,14 +147,14 @@ class OnnxCursor:
     def step(self, inputs: Sequence[float], next_inputs: Sequence[float], number: int) -> bool:
         now = self._now
         row = now.row
-        for place, i, centre, gain in self._held:
+        for place, i, centre, gain in self._inputs:
             row[place] = (inputs[i] - centre) * gain
-        for place, i, gain in self._ramped:
-            row[place] = (next_inputs[i] - inputs[i]) * gain
-        if self._has_clock:
+        for place, i, centre, gain in self._next_inputs:
+            row[place] = (next_inputs[i] - centre) * gain
+        if self._timed:
             if not 0 <= number - self._first_tick < len(self._ticks):
                 self._wind(number)
-            row[self._clock] = self._ticks[number - self._first_tick]
+            row[self._timed_part] = self._ticks[number - self._first_tick]
         now.run(now.handle, None)
         self._now, self._other = self._other, now
         np.less_equal(now.smaller, now.larger, self._verdict)
@@ -178,10 +164,12 @@ class OnnxCursor:
         self._now, self._other = self._other, self._now
 
     def _wind(self, number: int) -> None:
-        """Compute the clock for the next steps, each from its number, so that it never drifts."""
-        unused = np.zeros((_CLOCK_ROWS, len(self._held)))
-        drive = self._stepper.drive(unused, unused, number + np.arange(_CLOCK_ROWS))
-        ticks = drive[:, self._clock.start - self._clock.stop :].astype(self.state.dtype)
+        """Compute what the next steps' numbers decide, each afresh, so that nothing drifts."""
+        unused = self._engine.stepper.input_scaling.centre
+        ports = self._engine.stepper.ports(unused, unused, number + np.arange(_TIMED_ROWS))
+        with np.errstate(all="ignore"):
+            values = self._engine.signals.update(self._values, ports)
+            ticks = np.hstack([values[x] for x in self._timed]).astype(self.state.dtype, order="C")
         self._ticks, self._first_tick = [tick.data for tick in ticks], number
 
 
@@ -189,12 +177,18 @@ class _Turn:
     """A step from one row into the other row's buffer of (lower limits, row, upper limits)."""
 
     def __init__(
-        self, session: Any, row: Array, target: Array, n: int, hoisted: dict[str, Array]
+        self, engine: OnnxEngine, row: Array, target: Array, hoisted: dict[str, Array]
     ) -> None:
-        self.state, self.row = row[:n], row.data
+        (session, graph), n, real = (
+            engine.session("step"),
+            engine.stepper.state_size,
+            row.dtype.type,
+        )
+        self.state, self.row, self._hoisted = row[:n], row.data, hoisted
         self.smaller, self.larger = target[:2].reshape(-1), target[1:].reshape(-1)
         self._binding = binding = session.io_binding()
-        for name, array in {"state": row[None, :n], "row": row[None], **hoisted}.items():
-            binding.bind_input(name, "cpu", 0, row.dtype.type, array.shape, array.ctypes.data)
-        binding.bind_output("next_state", "cpu", 0, row.dtype.type, (1, n), target[1].ctypes.data)
+        for name, (x, shape) in graph.feeds.items():
+            array = hoisted[name] if x.hoisted else row[engine.step.parts.get(x, slice(None))]
+            binding.bind_input(name, "cpu", 0, real, shape, array.ctypes.data)
+        binding.bind_output("next_state", "cpu", 0, real, (1, n), target[1].ctypes.data)
         self.run, self.handle = bound_call(session, binding)

@@ -44,7 +44,7 @@ def bound_call(session: Any, binding: Any) -> tuple[Callable[[Any, None], object
 
 
 @contextmanager
-def running(name: str) -> Iterator[None]:
+def running() -> Iterator[None]:
     """Report a failure of onnxruntime, whose exceptions have no common base, as one of ours."""
     try:
         yield
@@ -54,6 +54,6 @@ def running(name: str) -> Iterator[None]:
         raise PodstepError("Out of memory. Roll out fewer steps or a smaller batch.") from None
     except Exception as error:
         raise PodstepError(
-            f"onnxruntime cannot run {name}: {error}. Build the bundle again, or else reinstall "
+            f"onnxruntime cannot run the model: {error}. Build the bundle again, or else reinstall "
             "onnxruntime (before 1.19 it needs numpy<2)."
         ) from error

@@ -21,7 +21,6 @@ from podstep.estimation.uncertainty import (
 from podstep.model import Model
 from podstep.replay.arguments import Values, one_row
 from podstep.replay.initial import one_start
-from podstep.replay.linearization import scaling_slopes, step_with_jacobian
 from podstep.replay.outputs import Outputs
 from podstep.replay.simulation import SavedState
 from podstep.replay.trust import Doubt, Status, state_doubts, time_doubt, voice
@@ -124,7 +123,7 @@ class Observer:
         """The standard deviation of each parameter. That of a known one is zero."""
         belief, loaded = self._belief, self._loaded
         sizes = np.linalg.norm(belief.factor[:, len(belief.state) :], axis=0)
-        slopes = np.abs(scaling_slopes(loaded.stepper.parameter_scaling, belief.parameters))
+        slopes = np.abs(loaded.stepper.parameter_scaling.slopes(belief.parameters))
         sizes /= np.where(slopes > 0, slopes, 1)
         return dict(zip(loaded.parameter_names, sizes.tolist(), strict=True))
 
@@ -184,13 +183,15 @@ class Observer:
         if belief.steps >= loaded.last_trusted_step:
             doubts.append(time_doubt(loaded.description, belief.steps + 1))
         with np.errstate(all="ignore"):
-            drive = stepper.drive(ramp[0], ramp[1], belief.steps)
-            state, jacobian = step_with_jacobian(stepper, belief.state, belief.parameters, drive)
-            by_state, by_drive, by_parameters = np.split(jacobian.T, [n, n + len(drive)])
+            state, by = stepper.jacobians(
+                belief.state, belief.parameters, ramp[0], ramp[1], belief.steps
+            )
             carried = belief.factor.copy()
-            carried[:, :n] = belief.factor @ np.vstack([by_state, by_parameters])
+            carried[:, :n] = belief.factor @ np.vstack([by["state"], by["parameters"]])
             jitter = self._input_noise * stepper.input_scaling.gain
-            added = np.vstack([self._step_noise, jitter[:, None] * by_drive[: len(jitter)]])
+            added = np.vstack(
+                [self._step_noise, jitter[:, None] * (by["inputs"] + by["next_inputs"])]
+            )
             factor = ekf.triangle(
                 carried, self._of_state(added), self._of_parameters(self._drift, belief.parameters)
             )
@@ -242,6 +243,6 @@ class Observer:
     def _of_parameters(self, sizes: Array, parameters: Array) -> Array:
         """Return the rows of a factor for these standard deviations in physical units."""
         stepper = self._loaded.stepper
-        slopes = np.abs(scaling_slopes(stepper.parameter_scaling, parameters))
+        slopes = np.abs(stepper.parameter_scaling.slopes(parameters))
         scaled = np.minimum(np.where(slopes > 0, sizes, 0) * slopes, 1.0)
         return np.hstack([np.zeros((len(sizes), stepper.state_size)), np.diag(scaled)])

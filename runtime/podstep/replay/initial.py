@@ -93,7 +93,7 @@ def unfollowed(surrogate: Surrogate, parameters: Array, coefficients: Array | No
     follows, slack = surrogate.description.follows_initial, surrogate.description.start_slack
     if coefficients is None or (follows and slack is None):
         return []
-    trained = surrogate.stepper.at(surrogate.stepper.start_coefficients, parameters)
+    trained = surrogate.stepper.learned_start(parameters)
     distances = np.linalg.norm(coefficients - trained, axis=-1)
     far = distances > (_negligible(surrogate) if slack is None else slack)
     if not far.any():

@@ -4,9 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from podstep.arrays import Array, Indices
+from podstep.arrays import Array
 from podstep.errors import PodstepError
-from podstep.stepper import Scaling, Stepper, activate
 from podstep.surrogate import Surrogate
 
 
@@ -38,76 +37,23 @@ def linearize(
 ) -> Linearization:
     """Linearize the step that follows `step` steps, for the inputs (2, m) at its two ends."""
     stepper, m = surrogate.stepper, ramp.shape[1]
-    n, e, gain = stepper.state_size, stepper.drive_size, stepper.input_scaling.gain
+    n, gain = stepper.state_size, stepper.input_scaling.gain
     with np.errstate(all="ignore"):
-        drive = stepper.drive(ramp[0], ramp[1], step)
-        next_state, jacobian = step_with_jacobian(stepper, state, parameters, drive)
-        by_rise = np.zeros((n, m))
-        by_rise[:, stepper.ramped] = jacobian[:, n + m : n + m + len(stepper.ramped)]
-        by_parameters = jacobian[:, n + e :] * scaling_slopes(stepper.parameter_scaling, parameters)
-    if not all(np.isfinite(array).all() for array in (next_state, jacobian, by_parameters)):
+        next_state, by = stepper.jacobians(state, parameters, ramp[0], ramp[1], step)
+        by_parameters = by["parameters"].T * stepper.parameter_scaling.slopes(parameters)
+    if not all(np.isfinite(array).all() for array in (next_state, by_parameters, *by.values())):
         raise PodstepError(
             "The model's derivatives are not finite here. Keep the parameters, the inputs and "
             "the state nearer to those of training."
         )
     return Linearization(
-        A=jacobian[:, :n].copy(),
-        B=jacobian[:, n : n + m] * gain,
+        A=by["state"].T.copy(),
+        B=(by["inputs"] + by["next_inputs"]).T * gain,
         C=np.pad(surrogate.output_matrix, ((0, 0), (0, n - stepper.rank))),
         D=np.zeros((len(surrogate.output_matrix), m)),
         dt=surrogate.description.dt,
         B_parameters=by_parameters,
-        B_rise=by_rise * gain,
+        B_rise=by["next_inputs"].T * gain,
         state=state,
         next_state=next_state,
     )
-
-
-def step_with_jacobian(
-    stepper: Stepper, state: Array, parameters: Array, drive: Array
-) -> tuple[Array, Array]:
-    """Return the next state, and its derivative (n, ...) by [state, drive, scaled parameters]."""
-    n, e = len(state), len(drive)
-    scaled = stepper.parameter_scaling(parameters)
-    x = np.concatenate([state, drive, scaled])
-    tangent = np.eye(len(x))
-    for block in stepper.blocks:
-        hidden, moved = x, tangent
-        for layer in block[:-1]:
-            hidden = activate(hidden @ layer.weight + layer.bias, stepper.activation)
-            slope = 1 - hidden**2 if stepper.activation == "tanh" else 1 + np.minimum(hidden, 0)
-            moved = moved @ layer.weight * slope
-        weight, bias = block[-1].weight, block[-1].bias
-        x = x[: len(bias)] + (hidden @ weight + bias)
-        tangent = tangent[:, : len(bias)] + moved @ weight
-    x, tangent = x[:n], tangent[:, :n]
-
-    features, slopes = _features_with_slopes(scaled, stepper.degrees)
-    for table, values, rows in (
-        (stepper.transition, state, slice(0, n)),
-        (stepper.forcing, np.append(drive, 1.0), slice(n, n + e)),
-    ):
-        terms, used = values @ table, features[: len(table)]
-        x = x + used @ terms
-        tangent[rows] += np.tensordot(used, table[:, : rows.stop - rows.start], axes=1)
-        tangent[n + e :] += slopes[:, : len(table)] @ terms
-    return x, tangent.T
-
-
-def scaling_slopes(scaling: Scaling, values: Array) -> Array:
-    """Return the derivative of each scaled value by the physical one."""
-    slopes: Array = scaling.gain / np.where(scaling.logarithmic, values, 1.0)
-    return slopes
-
-
-def _features_with_slopes(scaled: Array, degrees: Indices) -> tuple[Array, Array]:
-    """Return the Chebyshev features, and their derivatives (parameters, features)."""
-    values, slopes = [np.ones_like(scaled), scaled], [np.zeros_like(scaled), np.ones_like(scaled)]
-    for _ in range(2, int(degrees.max(initial=0)) + 1):
-        slopes.append(2 * (values[-1] + scaled * slopes[-1]) - slopes[-2])
-        values.append(2 * scaled * values[-1] - values[-2])
-    columns = np.arange(len(scaled))
-    factors = np.array(values)[degrees, columns]
-    own = np.eye(len(scaled), dtype=bool)[:, None]
-    product_rule = np.where(own, np.array(slopes)[degrees, columns], factors)
-    return factors.prod(axis=-1), product_rule.prod(axis=-1)

@@ -9,7 +9,7 @@ from enum import IntFlag
 import numpy as np
 
 from podstep.arrays import Array, Mask
-from podstep.errors import ExtrapolationWarning, PodstepError, warn
+from podstep.errors import DivergenceError, ExtrapolationWarning, PodstepError, warn
 from podstep.surrogate import Description, Surrogate
 from podstep.variables import Input, Parameter
 
@@ -112,7 +112,7 @@ def state_doubts(limits: Array, states: Array, first_step: int = 0) -> list[Doub
     run, step, entry = place = np.unravel_index(outside.argmax(), outside.shape)
     where = f"at step {first_step + step}" + (f" of run {run}" if len(states) > 1 else "")
     if not finite[place]:
-        raise PodstepError(
+        raise DivergenceError(
             f"The model diverged: its state is not finite {where}. Keep the parameters, the "
             "inputs and the initial state nearer to those of training."
         )

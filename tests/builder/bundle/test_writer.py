@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose, assert_equal
 
 import podstep
 from podstep.bundle import open_bundle
-from podstep.stepper import Layer
+from podstep.program.parts import Layer
 from podstep.surrogate import Accuracy
 from podstep_builder.bundle import write_bundle
 from synthetic import KINDS, random_surrogate, surrogate_of_kind
@@ -73,7 +73,7 @@ def test_the_portable_graph_takes_a_batch_and_keeps_its_phase(tmp_path):
     feed = {name: rng.uniform(1, 2, (3, size)).astype("f") for name, size in sizes.items()}
     state, parameters, now, then = (value.astype(float) for value in feed.values())
     steps = np.array([0, 7, 10_000_003])
-    expected = surrogate.stepper.step(state, parameters, surrogate.stepper.drive(now, then, steps))
+    expected = surrogate.stepper.step(state, parameters, now, then, steps)
     (found,) = session.run(["next_state"], feed | {"time": 0.5 * steps[:, None]})
     assert_allclose(found, expected, atol=1e-6)
 
@@ -81,7 +81,20 @@ def test_the_portable_graph_takes_a_batch_and_keeps_its_phase(tmp_path):
 @st.composite
 def surrogates(draw):
     inputs = draw(st.integers(0, 2))
+
+    def edit(formula):
+        for name in draw(st.sets(st.sampled_from(["transition", "forcing", "start_coefficients"]))):
+            formula["tables"][name] = formula["tables"][name][:0]
+        if formula["blocks"] and draw(st.booleans()):
+            width = len(formula["blocks"][0][0].weight)
+            wide = (
+                Layer(np.eye(width, 2), np.ones(2)),
+                Layer(np.eye(2, width) / 9, np.ones(width) / 9),
+            )
+            formula["blocks"] = (wide, *formula["blocks"])
+
     surrogate = random_surrogate(
+        edit=edit,
         rank=draw(st.integers(1, 4)),
         parameters=draw(st.integers(0, 3)),
         inputs=inputs,
@@ -96,15 +109,8 @@ def surrogates(draw):
         precision=draw(st.sampled_from(["float32", "float64"])),
         seed=draw(st.integers(0, 99)),
     )
-    stepper = surrogate.stepper
-    emptied = draw(st.sets(st.sampled_from(["transition", "forcing", "start_coefficients"])))
-    stepper = replace(stepper, **{name: getattr(stepper, name)[:0] for name in emptied})
-    if stepper.blocks and draw(st.booleans()):
-        width = len(stepper.blocks[0][0].weight)
-        wide = Layer(np.eye(width, 2), np.ones(2)), Layer(np.eye(2, width) / 9, np.ones(width) / 9)
-        stepper = replace(stepper, blocks=(wide, *stepper.blocks))
     return described(
-        replace(surrogate, stepper=stepper),
+        surrogate,
         name=draw(st.text()),
         notes=(40 * draw(st.text('"\\[{é')),),
         dt=draw(st.floats(1e-12, 1e9)),
@@ -118,8 +124,9 @@ def test_any_surrogate_comes_back_as_it_went_in(tmp_path_factory, surrogate):
     write_bundle(surrogate, first)
     again = open_bundle(first).surrogate
     basis = surrogate.space.basis.astype(surrogate.description.precision)
+    stored = replace(surrogate, space=replace(surrogate.space, basis=basis))
     assert_equal(
-        asdict(again), asdict(replace(surrogate, space=replace(surrogate.space, basis=basis)))
+        *(asdict(replace(x, stepper=replace(x.stepper, program=None))) for x in (again, stored))
     )
     write_bundle(again, second)
     assert first.read_bytes() == second.read_bytes()
@@ -139,8 +146,8 @@ def test_the_fingerprint_follows_the_stepper_and_not_the_field(tmp_path):
         described(plain, precision="float64"),
         described(plain, inputs=(wider, plain.description.inputs[1])),
         replace(plain, output_offset=plain.output_offset + 1),
-        replace(plain, stepper=replace(plain.stepper, activation="elu")),
-        replace(plain, stepper=replace(plain.stepper, forcing=2 * plain.stepper.forcing)),
+        surrogate_of_kind("driven", edit=lambda formula: formula.update(activation="elu")),
+        surrogate_of_kind("driven", edit=lambda formula: formula["tables"]["forcing"].fill(1)),
     )
     assert len({fingerprint(each) for each in (plain, *others)}) == 6
 
@@ -164,10 +171,9 @@ def test_members_stay_aligned_with_the_headers_of_a_huge_archive(tmp_path, monke
 
 
 def test_the_self_test_allows_for_a_network_that_magnifies_rounding(tmp_path):
-    surrogate = surrogate_of_kind("linear")
     block = Layer(1e-4 * np.eye(9, 5), np.zeros(5)), Layer(-5e3 * np.eye(5), np.zeros(5))
-    stepper = replace(surrogate.stepper, blocks=(block,), activation="elu")
-    write_bundle(replace(surrogate, stepper=stepper), tmp_path / "model")
+    network = {"blocks": (block,), "activation": "elu"}
+    write_bundle(surrogate_of_kind("linear", edit=lambda f: f.update(network)), tmp_path / "model")
     assert podstep.load(tmp_path / "model").self_test()
 
 

@@ -25,8 +25,7 @@ def assembled(steps=10, lasting=1, **kind):
     for k in range(steps):
         if k % lasting == 0:
             pushed = rng.normal(size=(3, 2)) @ FACTOR.T
-        drive = stepper.drive(inputs[k], inputs[k + 1], k)
-        states.append(stepper.step(states[-1], PARAMETERS, drive) + pushed)
+        states.append(stepper.step(states[-1], PARAMETERS, inputs[k], inputs[k + 1], k) + pushed)
     cases = zip(PARAMETERS, inputs.swapaxes(0, 1), np.swapaxes(states, 0, 1), strict=True)
     runs = tuple(ReducedRun("run", None, *case, np.zeros((steps + 1, 1))) for case in cases)
     layout = Layout((Field("u", "", 0, 2),), (sparse.eye_array(2, format="csr"),), "uniform")

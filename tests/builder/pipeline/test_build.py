@@ -11,6 +11,7 @@ import podstep_builder
 import rod
 from podstep import PodstepError
 from podstep.bundle import open_bundle
+from podstep.program import Expression, port, program_of
 from podstep_builder.fit import default
 from podstep_builder.report import page
 
@@ -131,9 +132,9 @@ def test_a_diverging_model_is_written_and_called_so_though_its_twins_are_sound(
 
     def explosive(*arguments):
         fit = fit_default(*arguments)
-        size = fit.stepper.state_size
-        stepper = replace(fit.stepper, transition=1e4 * np.eye(size)[None])
-        return replace(fit, stepper=stepper)
+        results = {name: Expression.of(x) for name, x in fit.stepper.program.results.items()}
+        results["next_state"] += 1e4 * port("state", fit.stepper.state_size)
+        return replace(fit, stepper=replace(fit.stepper, program=program_of(**results)))
 
     monkeypatch.setattr(default, "fit_default", explosive)
     result = build(rod.runs(3), tmp_path, precision="float32")

@@ -11,7 +11,7 @@ from podstep import PodstepError
 from podstep.variables import Field
 from podstep_builder import build, validate
 from podstep_builder.bundle import write_bundle
-from synthetic import random_surrogate
+from synthetic import random_surrogate, with_tables
 
 SURROGATE = random_surrogate()
 SPACE = SURROGATE.space
@@ -89,11 +89,11 @@ def test_runs_saved_at_fewer_times_are_compared_at_those(bundle, steps):
 
 
 def test_times_between_the_steps_are_interpolated_and_noted(tmp_path):
-    decay = random_surrogate(parameters=0, inputs=0, hidden=())
     tables = {"transition": -0.05 * np.eye(5)[None], "forcing": np.zeros((1, 1, 5))}
-    write_bundle(replace(decay, stepper=replace(decay.stepper, **tables)), tmp_path / "m.podstep")
+    decay = random_surrogate(parameters=0, inputs=0, hidden=(), edit=with_tables(**tables))
+    write_bundle(decay, tmp_path / "m.podstep")
     times = np.array([0, 0.01, 0.3, 1.1, 2.6, 4.9])
-    coefficients = np.outer(0.95 ** (times / 0.5), decay.stepper.start_coefficients[0])
+    coefficients = np.outer(0.95 ** (times / 0.5), decay.stepper.learned_start(np.zeros(0)))
     truth = decay.space.reference + coefficients @ decay.space.basis.T
     figures = validate(tmp_path / "m.podstep", truth, times=times).figures
     assert figures["max"] < 1e-5

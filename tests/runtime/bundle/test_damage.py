@@ -122,10 +122,10 @@ def test_a_large_basis_is_verified_on_first_use(written, tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda m: m.update(format_version=2, dt="changed"), "version 2.*newer.*Upgrade"),
+        (lambda m: m.update(format_version=3, dt="changed"), "version 3.*newer.*Upgrade"),
         (lambda m: m.update(rank=4), r"basis.npy disagrees.*\(30, 5\).*\(30, 4\)"),
         (lambda m: m.update(precision="float64"), "basis.npy disagrees"),
-        (lambda m: m.update(state_size=9), "transition.npy disagrees"),
+        (lambda m: m.update(state_size=9), "disagrees"),
         (lambda m: m["parameters"].pop(), "parameter_centre.npy disagrees"),
         (lambda m: m["outputs"].pop(), "matrix.npy disagrees"),
         (lambda m: m["fields"][0].update(stop=31), "basis.npy disagrees"),
@@ -137,7 +137,6 @@ def test_a_large_basis_is_verified_on_first_use(written, tmp_path):
         (lambda m: m.update(dt=float("nan")), "invalid `dt`"),
         (lambda m: m.pop("dt"), "lacks the entry `dt`"),
         (lambda m: m.update(rank=10**9, state_size=10**9), "rank.*limit"),
-        (lambda m: m.update(layers=[10**12]), "limit"),
     ],
 )
 def test_a_wrong_manifest_is_named(members, refuses, change, message):
@@ -170,6 +169,36 @@ def test_no_value_in_the_manifest_raises_anything_else(members, tmp_path_factory
         assert "fuzzed.zip" in str(error)
 
 
+@settings(max_examples=150, deadline=None, derandomize=True)
+@given(data=st.data(), value=JSON | st.integers(-2, 60))
+def test_no_value_in_the_program_raises_anything_else(members, tmp_path_factory, data, value):
+    holder = program = json.loads(members["stepper/program.json"])
+    while True:
+        key = data.draw(
+            st.sampled_from(list(holder if isinstance(holder, dict) else range(len(holder))))
+        )
+        if not (
+            holder[key] and isinstance(holder[key], dict | list) and data.draw(st.integers(0, 7))
+        ):
+            break
+        holder = holder[key]
+    holder[key] = value
+    forged = with_member(members, "stepper/program.json", json.dumps(program).encode())
+    try:
+        assert podstep.load(pack(forged, tmp_path_factory.getbasetemp() / "forged.zip")).rank == 5
+    except podstep.PodstepError as error:
+        assert "forged.zip" in str(error)
+
+
+def test_a_program_that_would_fill_the_memory_is_refused(members, refuses):
+    program = json.loads(members["stepper/program.json"])
+    operations = program["operations"]
+    for last in range(len(operations) - 1, len(operations) + 3):
+        operations.append({"operation": "MatMul", "operands": [last, last], "inner": 1})
+    program["results"]["vast"] = last + 1
+    refuses(with_member(members, "stepper/program.json", json.dumps(program).encode()), "limit")
+
+
 class Trap:
     def __init__(self, path):
         self.path = str(path)
@@ -193,7 +222,6 @@ def test_a_pickle_is_never_run(members, refuses, tmp_path):
         ("reference", np.zeros(31), "disagrees"),
         ("mesh/connectivity", np.full(58, 30), "outside the limits"),
         ("mesh/offsets", np.arange(30), "does not rise"),
-        ("stepper/degrees", np.full((10, 2), 10**12), "outside the limits"),
     ],
 )
 def test_a_wrong_array_is_named(members, refuses, name, content, message):

@@ -12,7 +12,8 @@ from typing import Literal
 import numpy as np
 
 from podstep.arrays import Array, Indices
-from podstep.stepper import Layer, Stepper
+from podstep.program.parts import Layer
+from podstep.stepper import Stepper
 
 Linear = dict[str, Array]
 """The sum of `source @ matrix` over named sources. The source "bias" is [1, scaled parameters]."""

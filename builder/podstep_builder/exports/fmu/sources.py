@@ -47,7 +47,7 @@ def fmu_sources(
         scale=time_scale(d)[0],
         fields=d.fields if field else (),
         trusted=[*map(trusted_range, d.parameters), *map(trusted_range, d.inputs)],
-        clocked=len(stepper.frequencies) > 0 or stepper.schedule.shape[1] > 0,
+        clocked=stepper.periodic or stepper.scheduled,
     )
     c_files = [file for file in texts if file.endswith(".c")]
     members = {

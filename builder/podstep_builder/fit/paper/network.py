@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from podstep.arrays import Array
-from podstep.stepper import Activation, Block, Layer
+from podstep.program.parts import Activation, Block, Layer
 from podstep_builder.study.paper import PaperSettings
 
 NARROWEST = 8

@@ -8,7 +8,9 @@ import numpy as np
 
 from podstep import PodstepError
 from podstep.arrays import Array
-from podstep.stepper import Stepper, chebyshev_features
+from podstep.program import Expression, concatenate, port, program_of
+from podstep.program.parts import chebyshev_features, clock, residual_change
+from podstep.stepper import Stepper, input_signals
 from podstep_builder.basis.pod import Basis, field_errors
 from podstep_builder.ensemble.ensemble import Ensemble, ReducedRun
 from podstep_builder.fit.features import HIGHEST_DEGREE, graded_degrees
@@ -120,7 +122,10 @@ def _plan(ensemble: Ensemble, seed: int) -> tuple[list[Fold], tuple[int, ...]]:
 def _blank_stepper(
     ensemble: Ensemble, basis: Basis, runs: Sequence[ReducedRun], settings: FitSettings
 ) -> tuple[Stepper, bool]:
-    """Return a stepper without a network, and whether the parameters fail to tell its start."""
+    """Return a stepper without a step, and whether the parameters fail to tell its start.
+
+    In place of a step, its program has the `conditions`: what a network is given beside the state.
+    """
     scaling, ramped, rank = parameter_scaling(ensemble), ramped_inputs(ensemble), basis.rank
     frequencies = ensemble.dt / np.array(settings.periods or (), dtype=float)
     varies = scaling.gain != 0
@@ -130,21 +135,13 @@ def _blank_stepper(
     starts = np.array([block[0] for block in coefficients])
     enough = 0.1 * settings.tolerance * _size(np.concatenate(coefficients))
     start, needs_initial = fit_start(features, degrees, starts, enough)
-    stepper = Stepper(
-        parameter_scaling=scaling,
-        input_scaling=input_scaling(ensemble),
-        ramped=ramped,
-        degrees=degrees[: len(start)],
-        frequencies=frequencies,
-        schedule=np.zeros((1, 0)),
-        transition=np.zeros((0, rank, rank)),
-        forcing=np.zeros((0, len(ensemble.inputs) + len(ramped) + 2 * len(frequencies) + 1, rank)),
-        blocks=(),
-        activation="elu",
-        start_coefficients=start,
-        start_memory=np.zeros((0, rank + 1, 0)),
+    scaled, signals = port("parameters", len(varies)), input_signals(len(ensemble.inputs), ramped)
+    program = program_of(
+        learned_start=chebyshev_features(scaled, degrees[: len(start)]) @ start,
+        initial_state=port("coefficients", rank),
+        conditions=concatenate([signals, clock(frequencies), scaled]),
     )
-    return stepper, needs_initial
+    return Stepper(scaling, input_scaling(ensemble), ramped, program), needs_initial
 
 
 def _trained(
@@ -175,8 +172,10 @@ def _trained(
         advance()
     for _ in range(epochs, paper.epochs):
         advance()
-    blocks = folded_blocks(network, scaling)
-    return replace(blank, blocks=blocks, activation=paper.activation), epochs
+    results = {name: Expression.of(x) for name, x in blank.program.results.items()}
+    state, blocks = port("state", basis.rank), folded_blocks(network, scaling)
+    change = residual_change(state, results.pop("conditions"), blocks, paper.activation)
+    return replace(blank, program=program_of(**results, next_state=state + change)), epochs
 
 
 def _size(coefficients: Array) -> float:
@@ -186,8 +185,10 @@ def _size(coefficients: Array) -> float:
 def _conditions(stepper: Stepper, run: ReducedRun) -> Array:
     """Return what the network is given beside the state, a row for each of the run's times."""
     following = np.vstack([run.inputs[1:], run.inputs[-1:]])
-    drive = stepper.drive(run.inputs, following, np.arange(len(run.inputs)))
-    return np.hstack([drive, np.tile(stepper.parameter_scaling(run.parameters), (len(drive), 1))])
+    ports = stepper.ports(run.inputs, following, np.arange(len(following)))
+    scaled = stepper.parameter_scaling(run.parameters)
+    conditions = stepper.program.only("conditions")(parameters=scaled, **ports)["conditions"]
+    return np.broadcast_to(conditions, (len(following), conditions.shape[-1]))
 
 
 def _error(ensemble: Ensemble, basis: Basis, stepper: Stepper, runs: Sequence[ReducedRun]) -> float:

@@ -161,7 +161,7 @@ def test_a_start_outside_training_is_flagged_at_once(driven):
 
 def test_a_state_that_strays_by_itself_is_flagged(version, tmp_path):
     surrogate = surrogate_of_kind("linear", parameters=0, nodes=10)
-    start = surrogate.stepper.start_coefficients[0]
+    start = surrogate.stepper.learned_start(np.zeros(0))
     surrogate = replace(surrogate, state_bounds=np.array([start - 1e-3, start + 1e-3]))
     host = Built(surrogate, tmp_path, version, field=False).started()
     assert host["trust_status"] == 0

@@ -58,11 +58,12 @@ def test_the_bundle_agrees_with_torch_over_whole_rollouts(tmp_path, settings, pr
         if paper.output_layer:
             network.blocks[-1][0].weight += 0.02 * torch.tensor(rng.normal(size=(4, 4)))
             network.blocks[-1][0].weight -= 0.2 * torch.eye(4)
-    surrogate = random_surrogate(rank=4, paper=True, precision=precision)
-    blocks = folded_blocks(network, scaling)
-    stepper = replace(surrogate.stepper, blocks=blocks, activation=paper.activation)
-    bounds = 1e3 * surrogate.state_bounds
-    write_bundle(replace(surrogate, stepper=stepper, state_bounds=bounds), tmp_path / "m.podstep")
+    trained = {"blocks": folded_blocks(network, scaling), "activation": paper.activation}
+    surrogate = random_surrogate(
+        rank=4, paper=True, precision=precision, edit=lambda formula: formula.update(trained)
+    )
+    stepper, bounds = surrogate.stepper, 1e3 * surrogate.state_bounds
+    write_bundle(replace(surrogate, state_bounds=bounds), tmp_path / "m.podstep")
 
     parameters, inputs = np.array([3.0, 4.0]), rng.uniform(0, 40, (100, 2))
     replayed = podstep.load(tmp_path / "m.podstep").rollout(parameters, inputs=inputs).coefficients

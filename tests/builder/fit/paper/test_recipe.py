@@ -10,6 +10,7 @@ from pydantic import ValidationError
 
 from made_runs import layout_of
 from podstep import PodstepError
+from podstep.bundle.programs import stored_program
 from podstep_builder.basis.pod import field_errors
 from podstep_builder.ensemble.ensemble import Ensemble, ReducedRun
 from podstep_builder.fit.paper import fit_paper
@@ -55,7 +56,7 @@ def error(ensemble, fit, indices=(10, 11)):
 
 
 def weights(fit):
-    return b"".join(layer.weight.tobytes() for block in fit.stepper.blocks for layer in block)
+    return stored_program("", fit.stepper.program)[1]["/numbers"].tobytes()
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,7 @@
-"""Just enough of the protobuf wire format to look inside an ONNX graph without the onnx package."""
+"""Just enough of the protobuf wire format to write an ONNX graph, and to look inside one."""
+
+from collections.abc import Mapping
+from typing import Any
 
 from podstep import limits
 
@@ -45,10 +48,6 @@ class Message:
         """Return a field that occurs once. As in protobuf, the last occurrence counts."""
         return ["", *self.texts(number)][-1]
 
-    def size(self, number: int) -> int:
-        """Return the length of a field of bytes."""
-        return [0, *map(len, self._parts(number))][-1]
-
     def messages(self, number: int) -> list["Message"]:
         return [Message(part, self._budget) for part in self._parts(number)]
 
@@ -65,6 +64,23 @@ class Message:
         if len(parts) < len(values):
             raise ValueError("it has a number in place of text")
         return parts
+
+
+def encode(fields: Mapping[int, Any]) -> bytes:
+    """Return a message of whole numbers, texts and encoded messages, or of lists of those."""
+    parts = []
+    for number, values in fields.items():
+        for value in values if isinstance(values, list | tuple) else [values]:
+            content = value.encode() if isinstance(value, str) else value
+            if isinstance(content, bytes):
+                parts += [_as_varint(8 * number + 2), _as_varint(len(content)), content]
+            else:
+                parts += [_as_varint(8 * number), _as_varint(int(content) % 2**64)]
+    return b"".join(parts)
+
+
+def _as_varint(value: int) -> bytes:
+    return bytes([value]) if value < 128 else bytes([128 | value & 127]) + _as_varint(value >> 7)
 
 
 def _varint(data: memoryview, position: int) -> tuple[int, int]:

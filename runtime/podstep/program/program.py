@@ -1,0 +1,99 @@
+"""Operations in order, and their evaluation in numpy, which every back end is tested against."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from podstep.arrays import Array
+from podstep.program.operations import Constant, Operation, Port
+
+Known = dict[Operation, Array]
+"""The values of operations that have been computed."""
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """Named results, with all the operations that they need."""
+
+    operations: tuple[Operation, ...]
+    """Each comes after its operands."""
+    results: Mapping[str, Operation]
+
+    @staticmethod
+    def of(results: Mapping[str, Operation]) -> "Program":
+        return Program(in_order(results.values()), dict(results))
+
+    def only(self, *names: str) -> "Program":
+        """Return the part that these results need."""
+        return Program.of({name: self.results[name] for name in names})
+
+    def rewritten(self, change: Callable[[Operation], Operation]) -> "Program":
+        """Return the program with each operation changed, after its operands have been."""
+        new: dict[Operation, Operation] = {}
+        for x in self.operations:
+            operands = tuple(new[operand] for operand in x.operands)
+            new[x] = change(x if operands == x.operands else replace(x, operands=operands))
+        return Program.of({name: new[x] for name, x in self.results.items()})
+
+    @cached_property
+    def ports(self) -> dict[str, int]:
+        """The width of each port that is read."""
+        return {x.name: x.width for x in self.operations if isinstance(x, Port)}
+
+    @property
+    def multiply_adds(self) -> int:
+        """The work of one call, less that which is hoisted."""
+        return sum(x.multiply_adds for x in self.operations if not x.hoisted)
+
+    @property
+    def stored_numbers(self) -> int:
+        """How many weights and other numbers it holds."""
+        arrays = [x for each in self.operations for x in vars(each).values() if hasattr(x, "dtype")]
+        return sum(x.size for x in arrays if x.dtype.kind == "f")
+
+    def frontier(self, early: Callable[[Operation], bool]) -> list[Operation]:
+        """Return the `early` values that the other operations read, or that are results.
+
+        They are all that must be kept of the early ones. Constants are left out.
+        """
+        read = [x for later in self.operations if not early(later) for x in later.operands]
+        needed = dict.fromkeys([*read, *self.results.values()])
+        return [x for x in needed if early(x) and not isinstance(x, Constant)]
+
+    def after(self, known: Iterable[Operation]) -> "Program":
+        """Return the rest of the program, once some of its values are known."""
+        return Program(in_order(self.results.values(), known), self.results)
+
+    def evaluate(self, ports: Mapping[str, Array]) -> Known:
+        """Return the values of all the operations that these ports decide."""
+        decided = tuple(x for x in self.operations if x.ports <= ports.keys())
+        return Program(decided, {}).update({}, ports)
+
+    def update(self, values: Known, ports: Mapping[str, Array]) -> Known:
+        """Compute each operation into `values`, which has any other that they need. Return it."""
+        for x in self.operations:
+            if type(x) is Port:
+                values[x] = ports[x.name]
+            else:
+                values[x] = x.apply(*[values[operand] for operand in x.operands])
+        return values
+
+    def __call__(self, **ports: Array) -> dict[str, Array]:
+        """Return the results. One that does not depend on a port lacks that port's batch axes."""
+        values = self.update({}, ports)
+        return {name: values[x] for name, x in self.results.items()}
+
+
+def in_order(wanted: Iterable[Operation], given: Iterable[Operation] = ()) -> tuple[Operation, ...]:
+    """Return all that `wanted` needs beyond the `given` values, each after its operands."""
+    seen, order = set(given), []
+    # Not by recursion: a matrix exponential alone is a chain of hundreds.
+    stack = [(x, False) for x in reversed(list(wanted))]
+    while stack:
+        x, ready = stack.pop()
+        if ready:
+            order.append(x)
+        elif x not in seen:
+            seen.add(x)
+            stack += [(x, True), *((operand, False) for operand in reversed(x.operands))]
+    return tuple(order)
