@@ -1,0 +1,87 @@
+"""What a recipe is trained on: one basis, the runs to fit, and the runs to score on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from podstep.arrays import Array, Indices
+from podstep.program import Expression, constant, port
+from podstep.program.parts import chebyshev_features, tabulated
+from podstep.stepper import Scaling
+from podstep_builder.basis.pod import Basis
+from podstep_builder.ensemble.ensemble import Ensemble, ReducedRun
+from podstep_builder.fit.effort import LIMITS, Limits
+from podstep_builder.fit.features import graded_degrees, highest_degrees, regress
+from podstep_builder.study.settings import FitSettings
+from podstep_builder.trajectories import Trajectories, project_runs
+
+MOST_FEATURES = 300
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """One fold of the search, or the last fit to all the runs. Nothing may be fitted to `held`."""
+
+    ensemble: Ensemble
+    settings: FitSettings
+    basis: Basis
+    runs: Sequence[ReducedRun]
+    held: Sequence[ReducedRun]
+    parameter_scaling: Scaling
+    input_scaling: Scaling
+    ramped: Indices
+    enough: float
+    """A relative error that is of no account."""
+    given_initial: bool = False
+    """Whether rollouts start from the true coefficients, as the parameters do not tell them."""
+    final: bool = False
+    """Whether this stepper is the one to ship, and so worth more care."""
+    _starts: dict[Scaling, Array] = field(default_factory=dict, init=False)
+
+    @property
+    def limits(self) -> Limits:
+        return LIMITS[self.settings.effort]
+
+    @cached_property
+    def data(self) -> Trajectories:
+        return project_runs(self.runs, self.basis)
+
+    @cached_property
+    def held_data(self) -> Trajectories:
+        return project_runs(self.held, self.basis)
+
+    @cached_property
+    def degrees(self) -> Indices:
+        """Of the Chebyshev features of the parameters that the runs can support, lowest first."""
+        highest = highest_degrees(self.parameter_scaling(self.data.parameters))
+        count = min(MOST_FEATURES, 2 * len(self.runs) + len(highest))
+        return graded_degrees(highest, np.ones(len(highest)), count)
+
+    @property
+    def driven(self) -> bool:
+        return bool(self.input_scaling.gain.any())
+
+    @property
+    def starts_differ(self) -> bool:
+        return bool(np.ptp(self.data.coefficients[0], axis=0).max() > 10 * self.enough)
+
+    def truncated(self, rank: int) -> "Task":
+        """Return the same task in the leading modes."""
+        return self if rank >= self.basis.rank else replace(self, basis=self.basis.truncated(rank))
+
+    def overlap(self, other: Basis) -> Array:
+        """Return the matrix that turns rows of this basis's coefficients into those of another."""
+        return self.basis.modes.T @ (other.modes / other.scales[:, None] ** 2)
+
+    def learned_start(self, scaling: Scaling) -> Expression:
+        """Return that result of a stepper whose parameters have this scaling."""
+        if scaling not in self._starts:
+            features = chebyshev_features(scaling(self.data.parameters), self.degrees)
+            starts = self.data.coefficients[0]
+            operator = regress(features, self.degrees, starts, self.enough).operator
+            self._starts[scaling] = self.data.size * operator @ starts
+        terms, scaled = self._starts[scaling], port("parameters", self.degrees.shape[1])
+        polynomials = chebyshev_features(scaled, self.degrees[: len(terms)])
+        return tabulated(constant([1.0]), polynomials, terms[:, None])
