@@ -61,10 +61,10 @@ def measure(path, run_bytes):
     for case in open_data(path).cases:
         case.load()
     # The child that reads HDF5 is counted once it has ended.
-    processes = ["self", *(server.pid for server in isolation._servers.values())]
+    processes = ["self", *(server.pid for server in isolation._workers.values())]
     statuses = (Path(f"/proc/{process}/status").read_text() for process in processes)
     peak = sum(int(re.search(r"VmHWM:\s+(\d+)", status)[1]) for status in statuses) * 1024 / 1e6
-    isolation._stop()
+    isolation.stop_worker()
     middle = processor_seconds()
     with path.open("rb") as file:
         while np.fromfile(file, np.uint8, run_bytes).size:

@@ -9,7 +9,7 @@ from pathlib import Path
 from threadpoolctl import ThreadpoolController
 
 from podstep.errors import PodstepError
-from podstep_builder.ensemble.cache.layouts import layout_digest
+from podstep_builder.ensemble.cache.records import layout_digest
 from podstep_builder.ensemble.cache.store import Store
 from podstep_builder.ensemble.ensemble import Ensemble
 from podstep_builder.ensemble.hapod.compress import CompressedRun, compress

@@ -14,15 +14,15 @@ from podstep import PodstepError
 from podstep.surrogate import Description
 from podstep_builder.problems import EXAMPLES, example_study
 from podstep_builder.runs.readers import from_arrays, open_data
-from podstep_builder.runs.readers.memory import ARRAYS
-from podstep_builder.runs.readers.source import AS_IN_OPTIONS, Interpolations
+from podstep_builder.runs.readers.containers.sample import Sample
+from podstep_builder.runs.readers.sources.files import AS_IN_OPTIONS, Interpolations
+from podstep_builder.runs.readers.sources.memory import ARRAYS
 from podstep_builder.runs.run import Source
 from podstep_builder.runs.source import study_source
 from podstep_builder.study import Study, load_study
 from podstep_builder.study.data import DataOptions
 from podstep_builder.study.options import checked
 from podstep_builder.text import listed, suggestion
-from podstep_builder.text.decoding import beginning
 
 Origin = str | os.PathLike[str] | ArrayLike | Mapping[str, ArrayLike]
 
@@ -119,7 +119,7 @@ def _study_in(folder: Path) -> Path | None:
     for name in ("study", folder.resolve().name):
         if (folder / f"{name}.toml").is_file():
             return folder / f"{name}.toml"
-    studies = [file for file in sorted(folder.glob("*.toml")) if _STUDY.search(beginning(file))]
+    studies = [file for file in sorted(folder.glob("*.toml")) if _STUDY.search(Sample(file).text)]
     if studies[1:]:
         names = listed(file.name for file in studies)
         raise PodstepError(f"{folder} holds several studies: {names}. Name one.")

@@ -46,7 +46,7 @@ def pickled(task: Callable[[], object]) -> bytes:
 class Worker:
     """The parent's end."""
 
-    def __init__(self, folder: str) -> None:
+    def __init__(self, folder: str, quiet: bool = False) -> None:
         theirs, ours = os.pipe()
         self._lifeline = os.fdopen(ours, "wb")
         # In a session of its own, Ctrl-C reaches the parent alone, which then stops it quietly.
@@ -54,11 +54,13 @@ class Worker:
             [sys.executable, "-c", START, str(theirs), *map(str, sys.path)],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL if quiet else None,
             cwd=folder,
             start_new_session=True,
             pass_fds=[theirs] if sys.platform == "linux" else [],
         )
         os.close(theirs)
+        self.pid = self._process.pid
         self._tasks = cast(IO[bytes], self._process.stdin)
         self._answers = cast(IO[bytes], self._process.stdout)
 

@@ -76,10 +76,8 @@ def read_bytes(path: Path, limit: int) -> bytes:
     )
 
 
-def beginning(path: Path) -> str:
-    """Return the first few thousand characters, which are enough to tell a file's kind."""
-    with path.open("rb") as file:
-        raw = file.read(2**14)
+def loosely_decoded(raw: bytes) -> str:
+    """Return the text of a file's first bytes, which is enough to tell its kind."""
     return raw.decode(_marked_encoding(raw) or "utf-8", errors="replace").replace("\ufeff", "")
 
 

@@ -5,7 +5,7 @@ from data_files import QUADS, SQUARES, counted
 from podstep import PodstepError
 from podstep.variables import Field
 from podstep_builder.exports.paraview import write_series
-from podstep_builder.runs.readers.meshes import mesh_from_blocks, point_cloud
+from podstep_builder.runs.meshes.blocks import mesh_from_blocks, point_cloud
 
 pyvista = pytest.importorskip("pyvista")
 

@@ -5,7 +5,7 @@ from data_files import counted
 from podstep import PodstepError
 from podstep.variables import Field
 from podstep_builder.runs.checks import checked
-from podstep_builder.runs.readers.weights import layout_of
+from podstep_builder.runs.meshes.weights import layout_of
 from podstep_builder.runs.run import FullRun
 
 LAYOUT = layout_of([Field("p", "", 0, 2), Field("v", "", 2, 6, components=2)])

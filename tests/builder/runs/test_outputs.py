@@ -6,10 +6,11 @@ import skfem
 
 from podstep import PodstepError
 from podstep.variables import Field
+from podstep_builder.runs.meshes.blocks import mesh_from_blocks, point_cloud
+from podstep_builder.runs.meshes.weights import layout_of
 from podstep_builder.runs.outputs import output_functionals
 from podstep_builder.runs.probes import probe
-from podstep_builder.runs.readers.meshes import mesh_from_blocks, mesh_of, point_cloud
-from podstep_builder.runs.readers.weights import layout_of
+from podstep_builder.runs.readers.mesh_files import mesh_of
 from podstep_builder.study.tables import OutputTable
 
 SIDE = np.array([0, 0.1, 0.45, 1])

@@ -1,7 +1,9 @@
 """Compressed runs and layouts, to and from the records that the cache holds."""
 
+import hashlib
 from dataclasses import asdict, astuple
 from itertools import islice
+from weakref import WeakKeyDictionary
 
 from scipy import sparse
 
@@ -14,6 +16,8 @@ from podstep_builder.runs.run import Layout
 
 VERSION = 2
 """Part of every key. Raise it when these records, or the way runs are compressed, change."""
+
+_digests: WeakKeyDictionary[Layout, str] = WeakKeyDictionary()
 
 
 def run_record(run: CompressedRun, layout_digest: str) -> Record:
@@ -46,6 +50,16 @@ def layout_record(layout: Layout) -> Record:
         for f in layout.fields
     ]
     return Record([fields, layout.weights_origin, layout.time_unit], arrays)
+
+
+def layout_digest(layout: Layout) -> str:
+    """Return a name for the layout's content, so that it travels and is stored only once."""
+    if layout not in _digests:
+        digest = hashlib.sha256()
+        for chunk in layout_record(layout).chunks():
+            digest.update(chunk)
+        _digests[layout] = digest.hexdigest()
+    return _digests[layout]
 
 
 def recorded_layout(record: Record) -> Layout:

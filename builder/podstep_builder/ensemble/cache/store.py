@@ -8,7 +8,6 @@ from typing import BinaryIO
 import numpy as np
 
 from podstep.errors import PodstepError
-from podstep_builder.ensemble.cache.layouts import layout_difference
 from podstep_builder.ensemble.cache.records import (
     VERSION,
     layout_record,
@@ -18,6 +17,7 @@ from podstep_builder.ensemble.cache.records import (
 )
 from podstep_builder.ensemble.hapod.compress import CompressedRun
 from podstep_builder.runs.cache import Cache, Record, parse_record
+from podstep_builder.runs.layouts import layout_difference
 from podstep_builder.runs.run import Case, Layout
 
 MEMORY = 2**27

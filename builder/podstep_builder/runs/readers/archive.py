@@ -36,7 +36,7 @@ class Reading:
     snapshots: NDArray[Any]
     """(steps, entries)"""
     steps: Indices | None = None
-    """Which of the record's times these are, if not all."""
+    """Which of the run's times these are, if not all."""
     notes: tuple[str, ...] = ()
 
 
@@ -49,7 +49,7 @@ class Survey:
 
 
 @dataclass(frozen=True, eq=False)
-class Record:
+class SavedRun:
     """One run in a file."""
 
     name: str
@@ -69,7 +69,7 @@ class Archive:
     """The runs of one file, or of a series of files."""
 
     quantities: tuple[Quantity, ...]
-    records: tuple[Record, ...]
+    runs: tuple[SavedRun, ...]
     parameters: tuple[Variable, ...] = ()
     inputs: tuple[Variable, ...] = ()
     mesh: Mesh | None = None

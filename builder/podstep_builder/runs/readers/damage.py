@@ -1,6 +1,7 @@
-"""One message for the many ways in which libraries fail on a damaged file."""
+"""What can befall a file: damage, on which libraries fail in many ways, and change."""
 
-from collections.abc import Iterator
+import hashlib
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -32,3 +33,13 @@ def reading(path: Path | str) -> Iterator[None]:
             f"{path} cannot be read ({type(error).__name__}: {str(error)[:300]}). It is damaged, "
             "still being written, or not what its name says: write it again."
         ) from error
+
+
+def stamp(paths: Iterable[Path]) -> str:
+    """Return a digest that changes whenever one of the files does, without reading them."""
+    digest = hashlib.sha256()
+    for path in paths:
+        facts = path.stat() if path.exists() else None
+        changes = facts and (facts.st_size, facts.st_mtime_ns, facts.st_ctime_ns)
+        digest.update(ascii((str(path), changes)).encode())
+    return digest.hexdigest()

@@ -5,42 +5,17 @@ import re
 from pathlib import Path
 
 from podstep.errors import PodstepError
-from podstep_builder.runs.readers import exodus, vtk_files
-from podstep_builder.runs.readers.columns import TEXT
+from podstep_builder.runs.readers.formats.known import FORMATS, format_of
+from podstep_builder.runs.readers.formats.vtk.openfoam import case_of
 from podstep_builder.runs.readers.numbering import by_value, family
-from podstep_builder.runs.readers.plain_series import is_one_snapshot
 from podstep_builder.text import listed
 from podstep_builder.text.numerals import is_number
 
-LISTS = (".pvd", ".series")
-XDMF = (".xdmf", ".xmf")
-HDF5 = (".h5", ".hdf5", ".hdf", ".he5")
-
-# In a folder, a file that describes others stands for them.
-_PRECEDENCE = (
-    *((suffix,) for suffix in LISTS),
-    XDMF,
-    exodus.SUFFIXES,
-    (".frd",),
-    *((suffix,) for suffix in vtk_files.SNAPSHOT_SUFFIXES),
-    (".npz", ".npy", ".mat", *HDF5),
-    TEXT,
-)
 _NOT_DATA = re.compile(r"^[.~]|readme|licen[cs]e", re.IGNORECASE)
 
 
 def is_pattern(path: Path) -> bool:
     return bool(set("*?") & set(path.name)) and not path.exists()
-
-
-def foam_case(path: Path) -> Path | None:
-    """Return the folder of the OpenFOAM case that a path stands for, if it does."""
-    if path.suffix.lower() in (".foam", ".openfoam") and not path.is_dir():
-        return path.parent
-    if path.name == "controlDict":
-        return path.parent.parent
-    meshes = (path / "constant" / "polyMesh", path / "processor0" / "constant" / "polyMesh")
-    return path if any(mesh.is_dir() for mesh in meshes) else None
 
 
 def snapshot_files(path: Path) -> list[Path]:
@@ -50,17 +25,19 @@ def snapshot_files(path: Path) -> list[Path]:
         inside = [_data_files(folder) for folder in folders if is_number(folder.name)]
         if all(len(found) == 1 for found in inside):
             files = [found[0] for found in inside]
-    if not files:
+    found = format_of(files[0]) if files else None
+    if found is None or found.instant is None:
         return []
-    vtk = files[0].suffix.lower() in vtk_files.SNAPSHOT_SUFFIXES
-    return by_value(files) if vtk or (len(files) > 1 and is_one_snapshot(files[0])) else []
+    return (
+        by_value(files) if found.read is None or (files[1:] and found.is_instant(files[0])) else []
+    )
 
 
 def run_files(path: Path) -> list[Path]:
     """Return the runs in a folder or a pattern. It is its own only run if its files are times."""
-    if foam_case(path) or snapshot_files(path):
+    if case_of(path) or snapshot_files(path):
         return [path]
-    files = _data_files(path) or [f for f in _subfolders(path) if foam_case(f) or _data_files(f)]
+    files = _data_files(path) or [f for f in _subfolders(path) if case_of(f) or _data_files(f)]
     if not files:
         raise PodstepError(f"{path} holds no results that podstep reads. Name the solver's file.")
     if len({family(file) for file in files}) > 1 and not is_pattern(path):
@@ -84,9 +61,9 @@ def _subfolders(path: Path) -> list[Path]:
 
 def _data_files(path: Path) -> list[Path]:
     entries = [entry for entry in _entries(path) if entry.is_file()]
-    for suffixes in _PRECEDENCE:
-        if files := [entry for entry in entries if entry.suffix.lower() in suffixes]:
+    for known in FORMATS:
+        if files := list(filter(known.names, entries)):
             # A mesh or a log often lies beside a numbered series.
             numbered = [file for file in files if re.search(r"\d", file.stem)]
             return by_value(numbered if len(numbered) > 1 else files)
-    return by_value(entry for entry in entries if exodus.is_first_piece(entry))
+    return []

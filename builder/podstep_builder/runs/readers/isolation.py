@@ -1,34 +1,25 @@
-"""Run a reader in a process of its own, so that a library which crashes takes only that along.
-
-The process is started once and then serves each call. It ends when its input closes.
-"""
+"""Run a reader in a worker, so that a library which crashes takes only that process along."""
 
 import atexit
-import importlib
-import json
 import os
 import signal
-import subprocess
-import sys
 import threading
 from collections.abc import Callable
-from contextlib import suppress
+from functools import partial
 from pathlib import Path
-from typing import IO, Any
-
-import numpy as np
-from numpy.typing import NDArray
+from typing import Any, TypeVar, cast
 
 from podstep.errors import PodstepError
+from podstep_builder.runs.process import Worker, WorkerDiedError, pickled
 from podstep_builder.runs.readers.damage import reading
+
+Found = TypeVar("Found")
 
 MAX_SECONDS = 1800
 
-Arrays = dict[str, NDArray[Any]]
-
 _lock = threading.Lock()
 # By owner, because a forked process must not talk through its parent's pipes.
-_servers: dict[int, "subprocess.Popen[bytes]"] = {}
+_workers: dict[int, Worker] = {}
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(
         before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
@@ -36,100 +27,39 @@ if hasattr(os, "register_at_fork"):
 
 
 def isolated(
-    reader: Callable[..., Arrays], path: Path, seconds: float = MAX_SECONDS, /, **arguments: Any
-) -> Arrays:
-    """Return `reader(path, **arguments)`, unless it computes for longer than `seconds`.
-
-    The arguments must be fit for JSON.
-    """
-    request = [seconds, reader.__module__, reader.__name__, str(path.absolute()), arguments]
+    reader: Callable[..., Found], path: Path, seconds: float = MAX_SECONDS, /, **arguments: Any
+) -> Found:
+    """Return `reader(path, **arguments)`, unless it computes for longer than `seconds`."""
+    task = pickled(partial(_limited, partial(reader, **arguments), path.absolute(), seconds))
     with _lock:
-        server = _server()
-        assert server.stdin is not None and server.stdout is not None
+        if os.getpid() not in _workers:
+            _workers[os.getpid()] = Worker(str(Path.cwd()), quiet=True)
         try:
-            server.stdin.write(json.dumps(request).encode() + b"\n")
-            server.stdin.flush()
-            reply = _receive(server.stdout)
-        except (EOFError, OSError):
-            _stop()
+            return cast(Found, _workers[os.getpid()].call(task))
+        except PodstepError:
+            raise
+        except WorkerDiedError:
+            stop_worker()
             raise PodstepError(
                 f"{path} made the library that reads it crash, run out of memory or hang. "
                 "It is most likely damaged: write it again."
             ) from None
         except BaseException:
-            # After Ctrl-C, half of a reply would be left in the pipe.
-            _stop()
+            # After Ctrl-C, half of an answer would be left in the pipe.
+            stop_worker()
             raise
-    if isinstance(reply, str):
-        raise PodstepError(reply)
-    return reply
-
-
-def _server() -> "subprocess.Popen[bytes]":
-    server = _servers.get(os.getpid())
-    if server is None or server.poll() is not None:
-        _stop()
-        # The path is passed on whole, so that the current folder is searched only if it is here.
-        code = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
-        server = _servers[os.getpid()] = subprocess.Popen(
-            [sys.executable, "-c", code, *(str(Path(entry).absolute()) for entry in sys.path)],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.DEVNULL,
-        )
-    return server
 
 
 @atexit.register
-def _stop() -> None:
-    if (server := _servers.pop(os.getpid(), None)) is not None:
-        with suppress(OSError), server:
-            server.kill()
+def stop_worker() -> None:
+    if (worker := _workers.pop(os.getpid(), None)) is not None:
+        worker.kill()
+        worker.close()
 
 
-def _receive(pipe: IO[bytes]) -> Arrays | str:
-    line = pipe.readline()
-    if not line.endswith(b"\n"):
-        raise EOFError
-    reply = json.loads(line)
-    if isinstance(reply, str):
-        return reply
-    arrays = {}
-    for name, dtype, shape, order in reply:
-        values = np.empty(shape, dtype, order=order)
-        raw = values.reshape(-1, order=order).view(np.uint8)
-        if pipe.readinto(raw) != raw.size:  # type: ignore[attr-defined]
-            raise EOFError
-        arrays[name] = values
-    return arrays
-
-
-def serve() -> None:
-    """Answer requests: with a line of JSON that is an error or lists arrays, then their bytes."""
-    # Libraries print to standard output, which must not mix with the replies.
-    replies = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)
-    for line in sys.stdin.buffer:
-        seconds, *request = json.loads(line)
-        # The processor's time, which neither a busy machine nor a slow disk uses up.
-        if hasattr(signal, "setitimer"):
-            signal.setitimer(signal.ITIMER_PROF, seconds)
-        _answer(replies, *request)
-        replies.flush()
-
-
-def _answer(pipe: IO[bytes], module: str, name: str, path: str, arguments: dict[str, Any]) -> None:
-    try:
-        with reading(path):
-            arrays: Arrays = getattr(importlib.import_module(module), name)(Path(path), **arguments)
-    except PodstepError as error:
-        pipe.write(json.dumps(str(error)).encode() + b"\n")
-        return
-    listed = [
-        (key, values.dtype.str, values.shape, "F" if np.isfortran(values) else "C")
-        for key, values in arrays.items()
-        if values.dtype.kind in "biufcSU" and values.dtype.itemsize
-    ]
-    pipe.write(json.dumps(listed).encode() + b"\n")
-    for key, *_ in listed:
-        pipe.write(arrays[key].ravel(order="A").view(np.uint8).data)
+def _limited(reader: Callable[[Path], Found], path: Path, seconds: float) -> Found:
+    # The processor's time, which neither a busy machine nor a slow disk uses up.
+    if hasattr(signal, "setitimer"):
+        signal.setitimer(signal.ITIMER_PROF, seconds)
+    with reading(path):
+        return reader(path)

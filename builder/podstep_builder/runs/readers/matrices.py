@@ -4,35 +4,37 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
 from podstep.errors import PodstepError
-from podstep_builder.runs.readers.columns import TEXT, data_columns
+from podstep_builder.runs.meshes.weights import checked_mass
+from podstep_builder.runs.readers.containers.sample import arrays_in
+from podstep_builder.runs.readers.containers.stored import Stored
+from podstep_builder.runs.readers.damage import reading
 from podstep_builder.runs.readers.isolation import isolated
-from podstep_builder.runs.readers.matlab import mat_arrays
-from podstep_builder.runs.readers.numpy_files import npy_arrays, npz_arrays
-from podstep_builder.runs.readers.stored import Stored
+from podstep_builder.runs.readers.tables.columns import TEXT, data_columns
 from podstep_builder.text import folded, listed, read_table
 
 _NAMES = ("mass", "mass_matrix", "massmatrix", "m", "weights")
+
+
+def read_mass(path: Path) -> sparse.csr_array:
+    """Return the mass matrix in a `.mtx`, `.npz`, `.npy` or `.mat` file. A vector is a diagonal."""
+    with reading(path):
+        return checked_mass(matrix_in(path), str(path))
 
 
 def matrix_in(path: Path) -> Any:
     """Return a dense or a sparse array. Of several, that named `mass` or `M`."""
     name = path.name.lower()
     if name.endswith((".mtx", ".mtx.gz", ".mm")):
-        parts = isolated(load_market, path)
-        entries = (parts["data"], (parts["row"], parts["column"]))
-        return sparse.coo_array(entries, shape=tuple(parts["shape"]))
+        return isolated(_load_market, path)
     if name.endswith(TEXT):
         table = read_table(path)
         return table.numbers(data_columns(table))
-    readers = {".npz": npz_arrays, ".npy": npy_arrays, ".mat": mat_arrays}
-    if path.suffix.lower() not in readers:
+    if not name.endswith((".npz", ".npy", ".mat")):
         raise PodstepError(f"{path}: a matrix must be in a .mtx, .npz, .npy, .mat or .csv file.")
-    arrays = readers[path.suffix.lower()](path)
+    arrays = arrays_in(path)
     if {"format", "shape", "data"} <= arrays.keys():
         return _verified(sparse.load_npz(path))
     packed = [key.removesuffix("/jc") for key in arrays if key.endswith("/jc")]
@@ -51,7 +53,7 @@ def matrix_in(path: Path) -> Any:
     return _unpacked(chosen, arrays) if chosen in packed else arrays[chosen].whole(str(path))
 
 
-def load_market(path: Path) -> dict[str, NDArray[Any]]:
+def _load_market(path: Path) -> Any:
     from scipy.io import mminfo, mmread
 
     rows, columns, entries, *_ = mminfo(path)
@@ -60,9 +62,7 @@ def load_market(path: Path) -> dict[str, NDArray[Any]]:
             f"{path} has {entries} entries for {rows} rows, so it is not positive definite. "
             "Export the whole mass matrix."
         )
-    matrix = sparse.coo_array(mmread(path))
-    shape = np.array(matrix.shape)
-    return {"data": matrix.data, "row": matrix.row, "column": matrix.col, "shape": shape}
+    return sparse.coo_array(mmread(path))
 
 
 def _unpacked(name: str, arrays: Mapping[str, Stored]) -> Any:

@@ -1,13 +1,14 @@
 """One mesh from the pieces of a parallel run, without ghost cells and with each point once."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from podstep.arrays import Array, Indices, Mask
 from podstep.space.mesh import Mesh
-from podstep_builder.runs.readers.meshes import flattened
-from podstep_builder.runs.readers.series import Frame
+from podstep_builder.runs.meshes.blocks import flattened
+from podstep_builder.runs.readers.series import Instant
 
 GHOSTS = ("vtkGhostType", "vtkGhostLevels")
 
@@ -15,7 +16,7 @@ GHOSTS = ("vtkGhostType", "vtkGhostLevels")
 _NOT_OWN = 1 | 8 | 32
 
 
-def merged(pieces: Sequence[Frame], weld: bool = True) -> Frame:
+def merged(pieces: Sequence[Instant], weld: bool = True) -> Instant:
     """Return the pieces as one. If `weld`, points that they share become one point."""
     pieces = [_own_part(piece) for piece in pieces if piece.mesh and len(piece.mesh.points)]
     if not pieces:
@@ -45,10 +46,10 @@ def merged(pieces: Sequence[Frame], weld: bool = True) -> Frame:
         for piece, mesh in zip(pieces, meshes, strict=True)
     ]
     mesh = Mesh(flattened(points[kept]), connectivity, offsets, kinds)
-    return Frame(values, mesh, np.concatenate(volumes), pieces[0].parts)
+    return Instant(values, mesh, np.concatenate(volumes), pieces[0].parts, pieces[0].time)
 
 
-def _ghosts(piece: Frame, location: str) -> Mask:
+def _ghosts(piece: Instant, location: str) -> Mask:
     assert piece.mesh is not None
     for (where, name), flags in piece.values.items():
         if where == location and name in GHOSTS:
@@ -57,22 +58,18 @@ def _ghosts(piece: Frame, location: str) -> Mask:
     return np.zeros(len(piece.mesh.points if location == "point" else piece.mesh.cell_types), bool)
 
 
-def _own_part(piece: Frame) -> Frame:
+def _own_part(piece: Instant) -> Instant:
     mesh, own = piece.mesh, ~_ghosts(piece, "cell")
     if mesh is None or own.all():
         return piece
     sizes = np.diff(mesh.offsets)
     used, connectivity = np.unique(mesh.connectivity[np.repeat(own, sizes)], return_inverse=True)
-    return Frame(
-        {key: values[used if key[0] == "point" else own] for key, values in piece.values.items()},
-        Mesh(
-            mesh.points[used],
-            connectivity,
-            np.append(0, np.cumsum(sizes[own])),
-            mesh.cell_types[own],
-        ),
-        None if piece.volumes is None else piece.volumes[own],
-        piece.parts,
+    offsets = np.append(0, np.cumsum(sizes[own]))
+    return replace(
+        piece,
+        values={key: v[used if key[0] == "point" else own] for key, v in piece.values.items()},
+        mesh=Mesh(mesh.points[used], connectivity, offsets, mesh.cell_types[own]),
+        volumes=None if piece.volumes is None else piece.volumes[own],
     )
 
 

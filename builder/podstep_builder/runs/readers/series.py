@@ -14,15 +14,15 @@ from podstep.errors import PodstepError
 from podstep.space.mesh import Mesh
 from podstep.variables import Field
 from podstep_builder.runs.checks import increasing_steps
+from podstep_builder.runs.meshes.blocks import cell_difference, mesh_difference
 from podstep_builder.runs.readers.archive import (
     Archive,
     Quantity,
     Reading,
-    Record,
+    SavedRun,
     Survey,
     allocate,
 )
-from podstep_builder.runs.readers.meshes import cell_difference, point_difference
 from podstep_builder.text import split_unit
 
 Location = Literal["point", "cell"]
@@ -38,7 +38,7 @@ _BOOKKEEPING = re.compile(
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class Instant:
     """What a file holds at one time."""
 
     values: Mapping[Key, NDArray[Any]]
@@ -47,16 +47,18 @@ class Frame:
     volumes: Array | None = None
     parts: Collection[Key] = ()
     """The values that are also components of others."""
+    time: float | None = None
+    """Where a file of one snapshot gives it."""
 
 
-FrameReader = Callable[[int, Collection[Key] | None], Frame]
+InstantReader = Callable[[int, Collection[Key] | None], Instant]
 """Takes a step, and what is wanted of it or None for all. It may give more, or lack some."""
 
 
 def series_archive(
     place: str,
     times: Sequence[float] | Array,
-    read: FrameReader,
+    read: InstantReader,
     notes: tuple[str, ...] = (),
     run_notes: tuple[str, ...] = (),
 ) -> Archive:
@@ -83,22 +85,20 @@ def series_archive(
         keys[name] = key
         quantities.append(Quantity(name, nodes, components, key[0], unit, on_request))
     series = _Series(place, times[steps], steps, read, keys, first.mesh)
-    record = Record(
+    saved = SavedRun(
         "", series.times, series.snapshots, survey=series.survey, notes=run_notes + restart
     )
-    return Archive(
-        tuple(quantities), (record,), mesh=first.mesh, volumes=first.volumes, notes=notes
-    )
+    return Archive(tuple(quantities), (saved,), mesh=first.mesh, volumes=first.volumes, notes=notes)
 
 
-def _quantities(frame: Frame) -> dict[Key, tuple[int, int, bool]]:
+def _quantities(instant: Instant) -> dict[Key, tuple[int, int, bool]]:
     return {
         key: (
             len(values),
             values.size // len(values),
-            values.dtype.kind not in "fc" or key in frame.parts,
+            values.dtype.kind not in "fc" or key in instant.parts,
         )
-        for key, values in frame.values.items()
+        for key, values in instant.values.items()
         if values.size and values.dtype.kind in "fciub" and not _BOOKKEEPING.fullmatch(key[1])
     }
 
@@ -108,7 +108,7 @@ class _Series:
     place: str
     times: Array
     steps: Indices
-    read: FrameReader
+    read: InstantReader
     keys: Mapping[str, Key]
     mesh: Mesh | None
 
@@ -119,17 +119,17 @@ class _Series:
         missing: dict[str, float] = {}
         moves = False
         for index, time in enumerate(self.times):
-            frame = self.read(int(self.steps[index]), keys)
+            instant = self.read(int(self.steps[index]), keys)
             at = f"{self.place}, time {time:g}"
-            moves |= self._has_moved(at, frame.mesh, fields[0])
+            moves |= self._has_moved(at, instant.mesh, fields[0])
             lacking = [
-                f.name for f, key in zip(fields, keys, strict=True) if key not in frame.values
+                f.name for f, key in zip(fields, keys, strict=True) if key not in instant.values
             ]
             if lacking:
                 missing.setdefault(lacking[0], time)
                 continue
             for field, key in zip(fields, keys, strict=True):
-                snapshots[len(kept), field.rows] = _entries(at, field, frame.values[key])
+                snapshots[len(kept), field.rows] = _entries(at, field, instant.values[key])
             kept.append(index)
         notes = [
             f"`{name}` is missing at time {time:g}, so only the {len(kept)} of "
@@ -152,11 +152,11 @@ class _Series:
         for visited, index in enumerate(dict.fromkeys([0, last, min(1, last), *spread])):
             if not static and visited > 2:
                 break
-            frame = self.read(
+            instant = self.read(
                 int(self.steps[index]), [self.keys[n] for n in names if n in self.keys]
             )
             for name in names:
-                if name not in self.keys or (values := frame.values.get(self.keys[name])) is None:
+                if name not in self.keys or (values := instant.values.get(self.keys[name])) is None:
                     incomplete.add(name)
                 elif name in static and not _same(earlier.setdefault(name, values), values):
                     static.discard(name)
@@ -167,10 +167,10 @@ class _Series:
             return False
         if difference := cell_difference(mesh, self.mesh):
             raise PodstepError(
-                f"{at}: the mesh of field `{field.name}` is not that of the first time: "
-                f"{difference}. Turn adaptive meshing off, or interpolate onto one mesh."
+                f"{at}: the mesh of field `{field.name}` {difference} as at the start. "
+                "Turn adaptive meshing off, or interpolate onto one mesh."
             )
-        return point_difference(mesh, self.mesh) is not None
+        return mesh_difference(mesh, self.mesh) is not None
 
 
 def _same(values: NDArray[Any], others: NDArray[Any]) -> bool:

@@ -7,8 +7,9 @@ from typing import Any, Literal
 from podstep import PodstepError
 from podstep.space.mesh import Mesh
 from podstep.variables import Field
-from podstep_builder.runs.readers.meshes import as_mesh
-from podstep_builder.runs.readers.weights import checked_mass, layout_of, read_mass
+from podstep_builder.runs.meshes.weights import checked_mass, layout_of
+from podstep_builder.runs.readers.matrices import read_mass
+from podstep_builder.runs.readers.mesh_files import as_mesh
 from podstep_builder.runs.run import Layout
 from podstep_builder.runs.solvers.snapshots import Shapes
 from podstep_builder.study import Study

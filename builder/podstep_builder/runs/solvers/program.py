@@ -18,7 +18,7 @@ from podstep_builder.runs.run import FullRun, RunFailedError
 from podstep_builder.runs.solvers.cases import Version, expanded, file_digest, solver_version
 from podstep_builder.runs.solvers.code import local_sources
 from podstep_builder.runs.solvers.deck import filled, names_used, read_deck, template_values
-from podstep_builder.runs.solvers.process import run_program
+from podstep_builder.runs.solvers.launch import run_program
 from podstep_builder.runs.solvers.results import read_result
 from podstep_builder.study import Study
 from podstep_builder.study.data import DataOptions

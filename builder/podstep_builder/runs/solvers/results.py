@@ -9,8 +9,8 @@ from podstep import PodstepError
 from podstep.arrays import Array, Indices
 from podstep_builder.runs.readers import read_runs
 from podstep_builder.runs.readers.damage import reading
-from podstep_builder.runs.readers.formats import open_archive
-from podstep_builder.runs.readers.run_table import listing_of
+from podstep_builder.runs.readers.opening import open_archive
+from podstep_builder.runs.readers.sources.run_table import runs_listed
 from podstep_builder.runs.run import FullRun, RunFailedError
 from podstep_builder.study import Study
 from podstep_builder.study.data import DataOptions
@@ -39,9 +39,9 @@ def read_result(
 def _with_all_fields(file: Path, options: DataOptions) -> DataOptions:
     """Keep even a field that is constant in this run, since it need not be in the next."""
     with reading(file):
-        archive = open_archive(listing_of(file).entries[0].path, options)
+        archive = open_archive(runs_listed(file).entries[0].path, options)
         names = [quantity.name for quantity in archive.quantities if not quantity.on_request]
-        survey = archive.records[0].survey
+        survey = archive.runs[0].survey
         incomplete = survey(names).incomplete if survey else frozenset()
     return options.model_copy(update={"fields": tuple(n for n in names if n not in incomplete)})
 

@@ -8,7 +8,8 @@ from scipy.io import savemat
 
 from data_files import counted, field_of, names_of, refusal, run_in, runs_in
 from podstep import PodstepError
-from podstep_builder.runs.readers import describe, from_arrays, numpy_files, open_data, stored
+from podstep_builder.runs.readers import describe, from_arrays, open_data
+from podstep_builder.runs.readers.containers import numpy_files, stored
 from podstep_builder.study.data import DataOptions
 
 RUNS = counted(4, 20, 30)

@@ -5,7 +5,7 @@ import pytest
 
 from data_files import field_of, names_of, run_in, runs_in
 from podstep_builder.runs.readers import describe, open_data
-from podstep_builder.runs.readers.meshes import read_mesh
+from podstep_builder.runs.readers.mesh_files import read_mesh
 
 
 def test_moose(real_data):

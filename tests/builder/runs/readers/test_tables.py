@@ -56,12 +56,12 @@ def test_a_faulty_table_of_runs_is_refused_with_the_place(folder, rows, message)
 
 @pytest.mark.parametrize(
     ("nodes", "shift", "message"),
-    [(5, 0, "field `u` has 5 x 1 point values"), (4, 0.1, "the mesh of field `u`")],
+    [(5, 0, "`u` has 5 point values"), (4, 0.1, "the mesh of `u`")],
 )
 def test_a_mesh_that_differs_between_runs_is_refused(folder, nodes, shift, message):
     np.savez(folder / "odd.npz", snapshots=counted(3, nodes), points=counted(nodes, 1) + shift)
     path = written(folder / "runs.csv", "file,k\nout/run 1.npz,1\nodd.npz,2\n")
-    assert f"Run odd.npz, time 0: {message}" in refusal(path)
+    assert f"Run odd.npz does not match run 1.npz: {message}" in refusal(path)
 
 
 def test_columns_in_another_order_than_the_first_run_s_are_refused(tmp_path):
@@ -197,9 +197,9 @@ def test_held_and_linear_inputs_of_one_file_are_each_read_their_own_way(folder):
 @pytest.mark.parametrize(
     ("header", "message"),
     [
-        ("run,k [m],time [min],a [K]", "`time` is in min, but in s"),
+        ("run,k [m],time [min],a [K]", "times are in min, not in s"),
         ("run,k [mm],time [s],a [K]", "`k` is in mm, but in m"),
-        ("run,k [m],time [sec],a [degC]", "`u` is in degC, but in K"),
+        ("run,k [m],time [sec],a [degC]", "`u` is in degC, not in K"),
     ],
 )
 def test_runs_in_different_units_are_refused(tmp_path, header, message):

@@ -8,9 +8,11 @@ from skfem.models import laplace, mass
 from data_files import counted, refusal, run_in
 from podstep import PodstepError
 from podstep.variables import Field
-from podstep_builder.runs.readers.cells import cell_measures
-from podstep_builder.runs.readers.meshes import mesh_from_blocks, mesh_of
-from podstep_builder.runs.readers.weights import checked_mass, layout_of, read_mass
+from podstep_builder.runs.meshes.blocks import mesh_from_blocks
+from podstep_builder.runs.meshes.cells import cell_measures
+from podstep_builder.runs.meshes.weights import checked_mass, layout_of
+from podstep_builder.runs.readers.matrices import read_mass
+from podstep_builder.runs.readers.mesh_files import mesh_of
 
 AXIS = np.array([0, 0.1, 0.5, 2])
 MESH = skfem.MeshTri.init_tensor(AXIS, AXIS)

@@ -1,0 +1,1 @@
+"""Meshes of runs: made from blocks of cells, measured and compared."""

@@ -1,0 +1,1 @@
+"""Files of named arrays or of XML, whatever those mean. Formats are built on them."""

@@ -1,0 +1,83 @@
+"""From a path to its `Archive`: find the files that it stands for, and ask their format."""
+
+from collections.abc import Collection, Sequence
+from functools import lru_cache
+from itertools import takewhile
+from pathlib import Path
+
+import numpy as np
+
+from podstep.errors import PodstepError
+from podstep_builder.runs.readers.archive import Archive
+from podstep_builder.runs.readers.damage import reading, stamp
+from podstep_builder.runs.readers.folders import is_pattern, run_files, snapshot_files
+from podstep_builder.runs.readers.formats.known import FORMATS, OPENFOAM, Format, format_of
+from podstep_builder.runs.readers.formats.vtk.openfoam import case_of
+from podstep_builder.runs.readers.numbering import siblings, times_in_names
+from podstep_builder.runs.readers.series import Instant, Key, series_archive
+from podstep_builder.study.data import DataOptions
+
+
+def open_archive(path: Path, options: DataOptions) -> Archive:
+    """Return the runs of a file, or the one run of a folder or a pattern."""
+    with reading(path):
+        return _remembered(path, stamp(files_of(path)), options.model_dump_json())
+
+
+def files_of(path: Path) -> list[Path]:
+    """Return every file that a path's runs are read from."""
+    known, files = _resolved(path)
+    return [found for file in files for found in known.files(file)]
+
+
+@lru_cache(maxsize=1)
+def _remembered(path: Path, _stamp: str, options: str) -> Archive:
+    """The runs of one file are loaded one after another, and it is opened once for them."""
+    known, files = _resolved(path)
+    if known.read is None or files[1:]:
+        return _numbered(path, known, files)
+    return known.read(files[0], DataOptions.model_validate_json(options))
+
+
+def _resolved(path: Path) -> tuple[Format, list[Path]]:
+    """Return a format and its one file, or the files that are the times of a run."""
+    if case_of(path):
+        return OPENFOAM, [path]
+    if path.is_dir() or is_pattern(path):
+        if files := snapshot_files(path):
+            return _format(files[0]), files
+        first, *others = run_files(path)
+        if others:
+            raise PodstepError(
+                f"{path} holds several runs, {first.name} and {others[0].name} among them. "
+                "Name one."
+            )
+        return _resolved(first)
+    known = _format(path)
+    return known, [path] if known.read else siblings(path)
+
+
+def _format(path: Path) -> Format:
+    if not path.stat().st_size and path.is_file():
+        raise PodstepError(f"{path} is empty. Check that the solver finished, and copy it again.")
+    if (known := format_of(path)) is None:
+        names = ", ".join(dict.fromkeys(one.name for one in FORMATS))
+        raise PodstepError(f"{path} is not in a format that podstep reads. Those are: {names}.")
+    return known
+
+
+def _numbered(path: Path, known: Format, files: Sequence[Path]) -> Archive:
+    """Return the run of files that each hold one time, which is inside them or in their names."""
+
+    def read(step: int, keys: Collection[Key] | None) -> Instant:
+        assert known.instant is not None
+        with reading(files[step]):
+            return known.instant(files[step], keys)
+
+    inside = list(takewhile(lambda t: t is not None, (read(k, ()).time for k in range(len(files)))))
+    if len(inside) < len(files) or len(set(inside)) == 1 < len(files):
+        times, notes = times_in_names(files)
+        return series_archive(str(path), times, read, notes)
+    if known.read is None:
+        times_in_names(files)  # The times of two runs must not be shuffled into one.
+    return series_archive(str(path), np.array(inside), read)

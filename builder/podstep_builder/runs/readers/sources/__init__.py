@@ -1,0 +1,1 @@
+"""From what files hold to a `Source`: which runs, which fields, and each run checked."""

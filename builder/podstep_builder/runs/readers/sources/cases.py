@@ -1,0 +1,238 @@
+"""A run that is yet to be read, and how it becomes a `FullRun`."""
+
+import dataclasses
+import hashlib
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from podstep.arrays import Array
+from podstep.errors import PodstepError
+from podstep.space.mesh import Mesh
+from podstep.variables import Field
+from podstep_builder.runs.checks import checked
+from podstep_builder.runs.layouts import layout_difference
+from podstep_builder.runs.meshes.weights import checked_mass, layout_of
+from podstep_builder.runs.readers.archive import Archive, Reading, SavedRun
+from podstep_builder.runs.readers.damage import reading, stamp
+from podstep_builder.runs.readers.matrices import read_mass
+from podstep_builder.runs.readers.mesh_files import read_mesh
+from podstep_builder.runs.readers.opening import files_of, open_archive
+from podstep_builder.runs.readers.sources.selection import named_quantities, stacked
+from podstep_builder.runs.readers.tables.signals import inputs_at, one_row_a_time
+from podstep_builder.runs.run import FullRun, Layout, Variable
+from podstep_builder.study.data import DataOptions
+from podstep_builder.text import match_name, units_differ
+
+_READER_VERSION = 2
+"""Raised when the same files come to be read differently, so that cached runs are read again."""
+
+
+@dataclass(frozen=True)
+class Reference:
+    """What all the runs of a source share. The layout is that of one file, and is read from it."""
+
+    path: Path
+    stamp: str
+    """Of its files and the options."""
+    options: DataOptions = dataclasses.field(compare=False)
+    """With the fields and all that was recognised filled in."""
+    parameters: tuple[Variable, ...]
+    inputs: tuple[Variable, ...]
+
+
+@dataclass(frozen=True)
+class FileCase:
+    """One run of a file. It holds only names and a few numbers."""
+
+    name: str
+    reference: Reference
+    path: Path
+    index: int
+    runs: int
+    """How many runs the file should have."""
+    values: tuple[float, ...] = ()
+    """The first parameters, as a table of runs gives them. The file gives the rest."""
+    signals: Path | None = None
+    role: None = None
+
+    def key(self) -> str:
+        options = self.reference.options
+        with reading(self.path):
+            files = files_of(self.path)
+        files += [path for path in (self.signals, options.mass, options.mesh) if path]
+        inputs = [(signal.name, signal.interpolation) for signal in self.reference.inputs]
+        parameters = [parameter.name for parameter in self.reference.parameters]
+        facts = [_READER_VERSION, self.name, options.model_dump_json(), self.index, self.values]
+        return hashlib.sha256(
+            json.dumps([*facts, parameters, inputs, stamp(files)]).encode()
+        ).hexdigest()
+
+    def load(self) -> FullRun:
+        options = self.reference.options
+        layout, node_names = _shared_layout(self.reference)
+        archive = open_archive(self.path, options)
+        if len(archive.runs) != self.runs:
+            raise PodstepError(
+                f"{self.path} holds {len(archive.runs)} runs, where {self.runs} was expected "
+                f"from {self.reference.path.name}. Give each run a file of its own."
+            )
+        if self.path != self.reference.path:
+            self._compare(archive, layout, node_names)
+        saved = replace(archive.runs[self.index], parameters=self._parameters(archive))
+        if self.signals is not None:
+            times = times_of(saved, options)
+            inputs, notes = inputs_at(self.signals, self.reference.inputs, times, layout.time_unit)
+            saved = replace(saved, inputs=inputs, notes=saved.notes + notes)
+        elif saved.inputs is not None or self.reference.inputs:
+            order = self._positions("input", self.reference.inputs, archive.inputs)
+            saved = replace(saved, inputs=np.asarray(saved.inputs)[:, order])
+        with reading(self.path):
+            return run_of(self.name, saved, layout, self.reference.inputs, options)
+
+    @property
+    def parameters(self) -> Array:
+        if len(self.values) == len(self.reference.parameters):
+            return np.array(self.values)
+        return self._parameters(open_archive(self.path, self.reference.options))
+
+    def _parameters(self, archive: Archive) -> Array:
+        own = self.reference.parameters[len(self.values) :]
+        positions = self._positions("parameter", own, archive.parameters)
+        return np.append(self.values, archive.runs[self.index].parameters[positions])
+
+    def _positions(
+        self, kind: str, wanted: Sequence[Variable], found: Sequence[Variable]
+    ) -> list[int]:
+        names = [variable.name for variable in found]
+        matches = [match_name(variable.name, names) for variable in wanted]
+        if None in matches:
+            raise PodstepError(
+                f"{self.path} has no {kind} `{wanted[matches.index(None)].name}`, which "
+                f"{self.reference.path.name} has. All runs need the same {kind}s."
+            )
+        positions = [names.index(str(match)) for match in matches]
+        for variable, position in zip(wanted, positions, strict=True):
+            own, unit = found[position].unit, variable.unit
+            if variable.name not in self.reference.options.units and units_differ(own, unit):
+                raise PodstepError(
+                    f"Run {self.name}: `{variable.name}` is in {own}, but in {unit} in "
+                    f"{self.reference.path.name}. Nothing is converted: save all runs in one unit."
+                )
+        return positions
+
+    def _compare(self, archive: Archive, layout: Layout, node_names: tuple[str, ...]) -> None:
+        place, options = f"Run {self.name}", self.reference.options
+        fields = stacked(named_quantities(place, archive.quantities, options.fields), options.units)
+        if options.mesh and layout.mesh:
+            fields = _located(fields, layout.mesh, options)
+        time_unit = archive.time_unit if options.time_unit is None and options.dt is None else ""
+        own = Layout(fields, (), "uniform", None if options.mesh else archive.mesh, time_unit)
+        if difference := layout_difference(own, layout):
+            raise PodstepError(
+                f"{place} does not match {self.reference.path.name}: {difference}. All runs must "
+                "have the same fields and units on one mesh."
+            )
+        for name, other_name in zip(archive.node_names, node_names, strict=False):
+            if name != other_name:
+                raise PodstepError(
+                    f"{place}: column `{name}` stands where {self.reference.path.name} has "
+                    f"`{other_name}`. Give all runs the same columns, in the same order."
+                )
+
+
+@dataclass(frozen=True, eq=False)
+class ArrayCase:
+    """One run of arrays that the caller holds."""
+
+    name: str
+    saved: SavedRun
+    layout: Layout
+    inputs: tuple[Variable, ...]
+    options: DataOptions
+    role: None = None
+
+    def key(self) -> None:
+        return None
+
+    @property
+    def parameters(self) -> Array:
+        return self.saved.parameters
+
+    def load(self) -> FullRun:
+        return run_of(self.name, self.saved, self.layout, self.inputs, self.options)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A worker gets this run alone, and not the arrays of all runs that its reader refers to.
+        found = self.saved.read(self.layout.fields)
+        saved = replace(self.saved, read=partial(_already_read, found))
+        return ArrayCase, (self.name, saved, self.layout, self.inputs, self.options)
+
+
+def _already_read(found: Reading, fields: Sequence[Field]) -> Reading:
+    return found
+
+
+@lru_cache(maxsize=1)
+def _shared_layout(reference: Reference) -> tuple[Layout, tuple[str, ...]]:
+    """Return the layout, and the names of the nodes if they have any."""
+    archive = open_archive(reference.path, reference.options)
+    return layout_in(str(reference.path), archive, reference.options), archive.node_names
+
+
+def layout_in(
+    place: str, archive: Archive, options: DataOptions, given: Mesh | None = None
+) -> Layout:
+    """Return the layout of the fields that the options name, on any mesh that is `given`."""
+    fields = stacked(named_quantities(place, archive.quantities, options.fields), options.units)
+    mesh, volumes = archive.mesh, archive.volumes
+    if options.mesh is not None:
+        given = read_mesh(options.mesh)
+    if given is not None:
+        mesh, volumes, fields = given, None, _located(fields, given, options)
+    time_unit = archive.time_unit if options.time_unit is None else options.time_unit
+    if options.mass is not None:
+        return layout_of(fields, mesh, read_mass(options.mass), time_unit=time_unit)
+    if archive.weights is None:
+        return layout_of(fields, mesh, volumes=volumes, time_unit=time_unit)
+    layout = layout_of(fields, mesh, checked_mass(archive.weights, place), time_unit=time_unit)
+    diagonal = archive.weights.nnz == archive.weights.shape[0]
+    return replace(layout, weights_origin="given weights") if diagonal else layout
+
+
+def _located(fields: tuple[Field, ...], mesh: Mesh, options: DataOptions) -> tuple[Field, ...]:
+    """Put each field on the points or the cells of a mesh that the user gave."""
+    counts = {len(mesh.cell_types): "cell", len(mesh.points): "point"}
+    if odd := [field for field in fields if field.nodes not in counts]:
+        raise PodstepError(
+            f"{options.mesh or 'The mesh'} has {len(mesh.points)} points and "
+            f"{len(mesh.cell_types)} cells, but field `{odd[0].name}` has {odd[0].nodes} "
+            "values. Give the solver's own mesh."
+        )
+    return tuple(f if counts[f.nodes] == "point" else replace(f, location="cell") for f in fields)
+
+
+def times_of(saved: SavedRun, options: DataOptions) -> Array:
+    if options.dt is None:
+        return np.array(saved.times, dtype=np.float64)
+    return np.arange(len(saved.times), dtype=np.float64) * options.dt
+
+
+def run_of(
+    name: str, saved: SavedRun, layout: Layout, inputs: Sequence[Variable], options: DataOptions
+) -> FullRun:
+    """Read a run's snapshots, and check them."""
+    times = times_of(saved, options)
+    signals: Array = np.empty((len(times), 0))
+    if saved.inputs is not None:
+        signals = one_row_a_time(f"Run {name}", saved.inputs, inputs, len(times))
+    found = saved.read(layout.fields)
+    if found.steps is not None:
+        times, signals = times[found.steps], signals[found.steps]
+    notes = (*saved.notes, *(f"Run {name}: {note}" for note in found.notes))
+    return checked(FullRun(name, layout, saved.parameters, times, signals, found.snapshots, notes))
