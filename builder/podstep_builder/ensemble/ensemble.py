@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 
+import numpy as np
+
 from podstep.arrays import Array
 from podstep_builder.runs.run import Layout, Variable
 from podstep_builder.study.tables import Role
@@ -10,7 +12,7 @@ from podstep_builder.study.tables import Role
 
 @dataclass(frozen=True, eq=False)
 class ReducedRun:
-    """A run at the times `start_time + k * dt`."""
+    """A run at the times `start_time + k * dt`, or else at `uneven` ones."""
 
     name: str
     role: Role | None
@@ -22,6 +24,20 @@ class ReducedRun:
     """(times, columns of all frames)"""
     leftover: Array
     """(times, fields): the squared norm of what the frames leave out."""
+    original: "ReducedRun | None" = None
+    """The run that this one was resampled from, if it was."""
+    uneven: Array | None = None
+    """The `positions` of such an original."""
+
+    @property
+    def saved(self) -> "ReducedRun":
+        """The run at the times of the user's own snapshots, against which errors are measured."""
+        return self.original or self
+
+    @property
+    def positions(self) -> Array:
+        """(times,): the time since the run's start, counted in steps of `dt`."""
+        return np.arange(len(self.inputs), dtype=np.float64) if self.uneven is None else self.uneven
 
 
 @dataclass(frozen=True, eq=False)

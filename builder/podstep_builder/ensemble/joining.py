@@ -89,20 +89,21 @@ def _reduced(
     source: Source, case: Case, run: CompressedRun, parts: Sequence[Projection], dt: float
 ) -> tuple[ReducedRun, float]:
     """Return the run on the ensemble's step, and the error that resampling adds."""
+    coordinates = np.hstack([part.coordinates for part in parts])
+    leftover = np.column_stack([part.leftover for part in parts])
+    saved = ReducedRun(case.name, case.role, run.parameters, run.inputs, coordinates, leftover)
+    if is_on_step(run.times, dt):
+        return saved, 0.0
     kinks, even = switches(run.inputs, source.inputs), grid(run.times, dt)
     fields = [resample(run.times, part.coordinates, dt, kinks) for part in parts]
-    leftovers = [part.leftover for part in parts]
-    if not is_on_step(run.times, dt):
-        leftovers = [np.interp(even, run.times, leftover) for leftover in leftovers]
-    reduced = ReducedRun(
-        name=case.name,
-        role=case.role,
-        parameters=run.parameters,
+    resampled = replace(
+        saved,
         inputs=resample_inputs(run.times, run.inputs, source.inputs, dt),
         coordinates=np.hstack([field.values for field in fields]),
-        leftover=np.column_stack(leftovers),
+        leftover=np.column_stack([np.interp(even, run.times, each) for each in leftover.T]),
+        original=replace(saved, uneven=(run.times - run.times[0]) / dt),
     )
-    return reduced, max(field.error for field in fields)
+    return resampled, max(field.error for field in fields)
 
 
 def _time_notes(
