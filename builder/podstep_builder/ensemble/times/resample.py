@@ -7,8 +7,8 @@ from itertools import pairwise
 import numpy as np
 
 from podstep.arrays import Array, Mask
+from podstep.replay.times import inputs_on_steps, snapped
 from podstep_builder.ensemble.times.grid import grid, is_on_step
-from podstep_builder.runs.held import step_means
 from podstep_builder.runs.run import Variable
 
 Interpolant = Callable[[Array, Array, Mask, Array], Array]
@@ -50,17 +50,10 @@ def resample_inputs(times: Array, inputs: Array, variables: Sequence[Variable], 
     """Return the inputs on the grid. A held one keeps its values, and its mean over each step."""
     if is_on_step(times, dt):
         return inputs
-    steps = np.arange(len(grid(times, dt)), dtype=np.float64)
-    saved = (times - times[0]) / dt
-    saved = np.where(np.abs(saved - np.rint(saved)) < 1e-4, np.rint(saved), saved)
-    result = np.empty((len(steps), len(variables)))
-    for i, variable in enumerate(variables):
-        if variable.interpolation == "linear" or len(steps) < 2:
-            result[:, i] = np.interp(steps, saved, inputs[:, i])
-        else:
-            means = step_means(saved[:-1], inputs[:-1, i], steps)
-            result[:, i] = np.append(means, means[-1])
-    return result
+    ramped = np.flatnonzero([variable.interpolation == "linear" for variable in variables])
+    return inputs_on_steps(
+        snapped((times - times[0]) / dt), inputs, ramped, len(grid(times, dt)) - 1
+    )
 
 
 def switches(inputs: Array, variables: Sequence[Variable]) -> Mask:
