@@ -33,7 +33,6 @@ from podstep.bundle import open_bundle
 from podstep.bundle.graphs import STEP
 from podstep.engines.sessions import open_session
 from podstep_builder.exports.c import write_c
-from podstep_builder.exports.c.plan import plan_step
 from podstep_builder.problems import example_study
 from podstep_builder.runs.source import solver_cases
 from runtime import table
@@ -54,9 +53,9 @@ class Subject:
         self.library = write_c(self.bundle, folder, name="model", field=False, compile=True)[-1]
         self.model = model = podstep.load(path, library=self.library, threads=1)
         stepper = self.bundle.compact.stepper
-        self.name = model.name + ", paper" * (stepper.activation == "elu")
-        terms = ((t.rows, stage.width) for stage in plan_step(stepper).stages for t in stage.terms)
-        self.multiply_adds = sum(rows * width for rows, width in terms)
+        step = stepper.step_program
+        self.paper = any(getattr(x, "function", "") == "elu" for x in step.operations)
+        self.name, self.multiply_adds = model.name + ", paper" * self.paper, step.multiply_adds
 
     def runs(self, count):
         """Return random parameters (count, P) and inputs (count, times, m), inside the ranges."""
@@ -120,7 +119,7 @@ def step_rows(subject, loops):
             f"Step, against emx-onnx-cgen at `{PORTABLE}`", *loops[PORTABLE].steps(*runs), 3
         ),
     ]
-    if subject.bundle.compact.stepper.activation == "elu":
+    if subject.paper:
         # A bound on what any quicker ELU could give.
         floor = Loops(subject.bundle, subject.folder, NATIVE, "floor.c").steps(*runs)
         rows.append(subject.row(f"Step with `max` for our ELU, at `{NATIVE}`", *floor))

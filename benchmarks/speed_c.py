@@ -14,7 +14,7 @@ from podstep_builder.exports.c.compiler import find_compiler, run_compiler
 LOOPS = Path(__file__).with_name("speed_steps.c")
 # Its fastest form: sizes fixed for one run, no heap, and the weights in the source.
 EMX = ["--input-dim", "batch=1", "--large-temp-threshold", "0", "--large-weight-threshold", "0"]
-ACTIVATION, CHEAPEST = "x[j] = activation(x[j]);", "x[j] = at_least(splat(-1), x[j]);"
+ACTIVATION, CHEAPEST = " elu_of(load(", " at_least(splat(-1), load("
 
 
 def generate(bundle, folder):

@@ -6,9 +6,9 @@ import os
 import re
 import shutil
 import tempfile
-import threading
 from array import array
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -83,7 +83,10 @@ class NativeEngine:
             start = None if coefficients is None else coefficients[share]
             return self._fill(states[share], parameters[share], start, inputs[share])
 
-        return states, _on_threads(fill, _shares(runs, times), self._threads or _cores())
+        # The pool is not kept: it would not survive a fork.
+        with ThreadPoolExecutor(self._threads or _cores()) as pool:
+            inside = list(pool.map(fill, _shares(runs, times)))
+        return states, all(inside)
 
     def _fill(self, states: Array, parameters: Array, start: Array | None, inputs: Array) -> bool:
         """Roll out into `states`, and return whether all are finite and in bounds."""
@@ -151,36 +154,6 @@ def _shares(runs: int, times: int) -> list[slice]:
     # No share is a single run, which would take another path in C and so round differently.
     firsts = range(0, max(runs - 1, 1), size)
     return list(map(slice, firsts, [*firsts[1:], runs]))
-
-
-def _on_threads(fill: Callable[[slice], bool], shares: list[slice], threads: int) -> bool:
-    """Return whether `fill` holds for each share. A thread takes the next when it is free."""
-    waiting = shares[::-1]
-    results: list[bool] = []
-    errors: list[BaseException] = []
-    lock = threading.Lock()
-
-    def work() -> None:
-        try:
-            while True:
-                with lock:
-                    if errors or not waiting:
-                        return
-                    share = waiting.pop()
-                results.append(fill(share))
-        except BaseException as error:
-            errors.append(error)
-
-    # Threads are not kept: a pool would not survive a fork.
-    others = [threading.Thread(target=work) for _ in range(min(threads, len(shares)) - 1)]
-    for thread in others:
-        thread.start()
-    work()
-    for thread in others:
-        thread.join()
-    if errors:
-        raise errors[0]
-    return all(results)
 
 
 def _cores() -> int:

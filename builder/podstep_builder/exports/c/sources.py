@@ -23,8 +23,8 @@ from podstep.surrogate import Precision, Surrogate
 from podstep.variables import Field, Input, Output, Parameter
 from podstep_builder.bundle.self_test import make_self_test
 from podstep_builder.exports.c import names
+from podstep_builder.exports.c.functions import Code, model_functions, translate
 from podstep_builder.exports.c.literals import reals
-from podstep_builder.exports.c.plan import Plan, plan_step
 from podstep_builder.exports.c.tables import field_tables, linear_tolerance, stepper_tables
 
 _FILES = {
@@ -88,22 +88,23 @@ def _values(
     surrogate: Surrogate, self_test: SelfTest, prefix: str, fingerprint: str
 ) -> dict[str, Any]:
     d, stepper, space = surrogate.description, surrogate.stepper, surrogate.space
-    plan, single = plan_step(stepper), d.precision == "float32"
-    tables = stepper_tables(surrogate, plan, self_test)
+    code = translate(model_functions(surrogate), stepper.step_program, d.precision)
+    single = d.precision == "float32"
+    tables = [*stepper_tables(surrogate, self_test), *code.tables]
     large = field_tables(space, d) if space else []
-    sizes = _sizes(surrogate, plan)
+    sizes = _sizes(surrogate, code)
     return {
         "name": prefix,
         "d": d,
         "stepper": stepper,
-        "plan": plan,
+        "code": code,
         "self_test": self_test,
         "single": single,
         "real": "float" if single else "double",
         "real_size": 4 if single else 8,
         "f": "f" if single else "",
         "ramped": len(stepper.ramped) > 0,
-        "activated": any(stage.activated for stage in plan.stages),
+        "calls": set(re.findall(r"(\w+)\(", "".join(code.definitions.values()))),
         "identity": str(Identity(prefix, d.precision, sizes["sim"], fingerprint)),
         "sizes": sizes,
         "flash": sum(table.size(d.precision) for table in (*tables, *large)),
@@ -127,7 +128,7 @@ def _values(
     }
 
 
-def _sizes(surrogate: Surrogate, plan: Plan) -> dict[str, int]:
+def _sizes(surrogate: Surrogate, code: Code) -> dict[str, int]:
     """Return the lengths of the arrays of a simulation, and its needs in bytes."""
     stepper, d = surrogate.stepper, surrogate.description
     size = np.dtype(d.precision).itemsize
@@ -136,9 +137,9 @@ def _sizes(surrogate: Surrogate, plan: Plan) -> dict[str, int]:
     lengths = {
         "state": -(-stepper.state_size // lanes) * lanes,
         "parameters": max(len(d.parameters), 1),
-        "hoisted": plan.hoisted_size + lanes - 1,
+        "hoisted": code.lengths["hoisted"] + lanes - 1,
     }
-    working = sum(stage.width for stage in plan.stages) + stepper.drive_size + stepper.state_size
+    working = code.stack["advance"] + 2 * len(d.inputs) + stepper.state_size
     sim = -(-(8 + size * sum(lengths.values()) + 4) // 8) * 8
     stack = size * (working + stepper.state_size) + 256
     unknowns = stepper.state_size + len(d.parameters)
@@ -148,15 +149,19 @@ def _sizes(surrogate: Surrogate, plan: Plan) -> dict[str, int]:
         "factor": unknowns * (unknowns + 1) // 2,
     }
     own = 1 + lengths["parameters"] + observed["outputs"] + sum(observed.values())
-    tangent = 2 * working + lengths["parameters"] * stepper.state_size
+    tangent = code.lengths["slopes"] + lengths["parameters"] * stepper.state_size
+    tangent += max(code.stack[name] for name in ("touch", "carry", "carry_parameters"))
+    start = lengths["hoisted"] + max(code.stack[name] for name in ("hoist", "learned", "begin"))
+    lane = size * (working + stepper.state_size + code.lengths["hoisted"])
     return lengths | {
         **observed,
         "sim": sim,
         "stack": stack,
         "observer": sim + -(-size * own // 8) * 8,
-        "observer_stack": stack + size * (observed["factor"] + tangent),
-        "lane": size * (working + plan.hoisted_size),
-        "lanes": min(_VECTOR_BYTES * (working + plan.hoisted_size), _MOST_LANE_BYTES),
+        "start_stack": size * (start + 2 * stepper.state_size) + 256,
+        "observer_stack": stack + size * (observed["factor"] + max(tangent, start)),
+        "lane": lane,
+        "lanes": min(lane * lanes, _MOST_LANE_BYTES),
         "most_lanes": _MOST_LANE_BYTES,
     }
 

@@ -14,15 +14,14 @@ from podstep.stepper import Scaling
 from podstep.surrogate import Description, Space, Surrogate
 from podstep.variables import Input, Parameter
 from podstep_builder.exports.c.literals import CArray
-from podstep_builder.exports.c.plan import Plan
 
 # At 17 characters each, this is 850 MB of source.
 MOST_FIELD_NUMBERS = 50_000_000
 
 
-def stepper_tables(surrogate: Surrogate, plan: Plan, self_test: SelfTest) -> list[CArray]:
-    """Return all that starting, stepping, the outputs, the self-test and the observer read."""
-    tables = [*_start(surrogate, plan), *_step(surrogate, plan), *_recorded(surrogate, self_test)]
+def stepper_tables(surrogate: Surrogate, self_test: SelfTest) -> list[CArray]:
+    """Return the templates' own: scalings, limits, the self-test and the observer's errors."""
+    tables = [*_limits(surrogate), *_recorded(surrogate, self_test)]
     if surrogate.description.outputs:
         tables += _observer(surrogate)
     return [table for table in tables if table.values.size]
@@ -65,43 +64,22 @@ def linear_tolerance(self_test: SelfTest, matrix: Array, values: Array, precisio
     return tolerance
 
 
-def _start(surrogate: Surrogate, plan: Plan) -> Iterator[CArray]:
+def _limits(surrogate: Surrogate) -> Iterator[CArray]:
     stepper, d = surrogate.stepper, surrogate.description
     scaling = stepper.parameter_scaling
     yield from _scaling("parameter", d.parameters, scaling, d.precision)
     logarithmic = scaling.logarithmic.astype(np.uint8)
     if logarithmic.any():
         yield CArray("logarithmic", "Which parameters are on a logarithmic scale", logarithmic)
-    degrees = plan.degrees.astype(np.uint8 if plan.degrees.max(initial=0) < 256 else np.uint16)
-    yield CArray("degrees", "For each feature, its Chebyshev degree in each parameter", degrees)
-    yield CArray(
-        "initial_terms", "The initial coefficients, by feature", stepper.start_coefficients
-    )
-    yield CArray("memory_terms", "The initial memory, by feature", stepper.start_memory)
     if d.start_slack is not None:
         yield _slack("start_slack", "from the learned one", d.start_slack, d.precision)
-    for each in plan.sums:
-        rows = "feature" if each.factors == "features" else "1 and each scaled parameter"
-        yield CArray(each.name, f"{each.meaning}, by {rows}", each.terms, spare=True)
-
-
-def _step(surrogate: Surrogate, plan: Plan) -> Iterator[CArray]:
-    stepper, d = surrogate.stepper, surrogate.description
     yield from _scaling("input", d.inputs, stepper.input_scaling, d.precision)
     yield CArray("linear", "The inputs that vary linearly", stepper.ramped.astype(np.uint16))
-    turns = np.array([round(float(f) * 2**64) % 2**64 for f in stepper.frequencies], np.uint64)
-    yield CArray("turns", "How far each wave of the clock turns in a step, in 2^-64 turns", turns)
-    yield CArray("schedule", "Known signals, a row for each step", stepper.schedule)
-    for stage in plan.stages:
-        for term in stage.terms:
-            if term.weights is not None:
-                meaning = f"The weights from {term.source} to {stage.name}"
-                yield CArray(term.address, meaning, term.weights, spare=True)
     low, high = state_limits(surrogate)
     yield CArray("state_low", "The least state that training covered", low, spare=True)
     yield CArray("state_high", "The greatest state that training covered", high, spare=True)
     matrix = surrogate.output_matrix.T
-    yield CArray("output_matrix", "The weights from coefficients to outputs", matrix, spare=True)
+    yield CArray("output_matrix", "The weights from coefficients to outputs", matrix)
     yield CArray("output_offset", "The outputs at the reference", surrogate.output_offset)
 
 

@@ -10,11 +10,12 @@ import pytest
 from scipy import sparse
 
 from compiled import Compiled, random_runs
-from podstep.stepper import Layer, Scaling, activate
+from podstep.program import Program, concatenate, port
+from podstep.program.operations import FUNCTIONS, Wave
+from podstep.stepper import Scaling
 from podstep.surrogate import Weights
 from podstep.variables import Input, Parameter
 from podstep_builder.exports.c.compiler import zig_compiler
-from podstep_builder.exports.c.plan import plan_step
 from synthetic import KINDS, random_surrogate, surrogate_of_kind
 
 NATIVE = "-O3 -march=native" if platform.machine() == "x86_64" else "-O3"
@@ -89,14 +90,6 @@ def test_any_size_agrees_with_the_definition(tmp_path, shape):
     check_against_definition(Compiled(random_surrogate(**shape), tmp_path, ["-O2"]))
 
 
-def test_a_deep_network_sums_its_earlier_blocks(tmp_path):
-    surrogate = surrogate_of_kind("paper")
-    first, second, last = surrogate.stepper.blocks
-    stepper = replace(surrogate.stepper, blocks=(first, second, last, second, second, last))
-    assert sum(not stage.activated for stage in plan_step(stepper).stages) == 2
-    check_against_definition(Compiled(replace(surrogate, stepper=stepper), tmp_path, PLAIN.split()))
-
-
 def test_negative_logarithmic_parameters_and_large_offsets_keep_their_digits(tmp_path):
     surrogate = random_surrogate(inputs=1)
     centres, gains = np.array([101325.3, np.log(1e-20)]), np.array([1.0, 1 / np.log(2)])
@@ -139,15 +132,15 @@ def test_agrees_with_onnxruntime(compiled, kind):
 @pytest.mark.parametrize("activation", ["tanh", "elu"])
 def test_the_activation_is_good_to_a_few_last_places(tmp_path, activation, precision):
     """The second entry of the state starts at zero, and gains the activation of the first."""
-    surrogate = surrogate_of_kind("bare", rank=2, precision=precision)
-    block = Layer(np.eye(2, 1), np.zeros(1)), Layer(np.eye(1, 2, 1), np.zeros(2))
-    tables = {"transition": np.zeros((0, 2, 2)), "forcing": np.zeros((0, 1, 2))}
-    stepper = replace(surrogate.stepper, blocks=(block,), activation=activation, **tables)
+    surrogate, state = surrogate_of_kind("bare", rank=2, precision=precision), port("state", 2)
+    moved = concatenate([state[:1], state[:1].map(activation)])
+    program = Program.of({**surrogate.stepper.program.results, "next_state": moved.operation})
+    stepper = replace(surrogate.stepper, program=program)
     c = Compiled(replace(surrogate, stepper=stepper), tmp_path, field=False)
     sizes = np.concatenate([np.linspace(0, 40, 8001), np.geomspace(1e-30, 1e30, 500)])
     initial = np.outer([*sizes, *-sizes], [1, 0]).astype(precision)
     states = c.rollout(np.zeros((len(initial), 0)), np.zeros((len(initial), 2, 0)), initial)[2]
-    expected = activate(initial[:, 0].astype("f8"), activation)
+    expected = FUNCTIONS[activation](initial[:, 0].astype("f8"))
     np.testing.assert_allclose(states[:, 1, 1], expected, rtol=5 * np.finfo(precision).eps)
 
 
@@ -155,10 +148,14 @@ def test_the_activation_is_good_to_a_few_last_places(tmp_path, activation, preci
 def test_the_clock_stays_in_phase(compiled, steps):
     c, parameters, inputs = compiled("everything"), np.array([3.0, 4.0]), np.array([10.0, 20.0])
     stepper, sim = c.surrogate.stepper, c.sim(parameters.tolist())
-    phases = [2 * np.pi * float(Fraction(f) * steps % 1) for f in stepper.frequencies]
-    drive = stepper.drive(inputs, inputs, steps)
-    drive[3:7] = [*np.sin(phases), *np.cos(phases)]
-    expected = stepper.step(sim["state"].astype("f8"), parameters, drive)
+    values = stepper.program.evaluate({"step": np.zeros(1)})
+    (wave,) = (x for x in values if isinstance(x, Wave))
+    turns = np.array([float(Fraction(f) * steps % 1) for f in wave.frequencies])
+    exact = {wave: np.sin(2 * np.pi * (turns + wave.phases))}
+    ports = stepper.ports(inputs, inputs, steps) | {"state": sim["state"].astype("f8")}
+    ports["parameters"] = stepper.parameter_scaling(parameters)
+    step = stepper.step_program
+    expected = step.after(exact).update(exact, ports)[step.results["next_state"]]
     sim["steps"] = steps
     assert c("step", sim, inputs.tolist()) == 4
     np.testing.assert_allclose(sim["state"], expected, rtol=0, atol=2e-7)
@@ -168,8 +165,7 @@ def test_new_parameters_keep_the_state_and_the_time(compiled):
     c = compiled("driven")
     stepper, sim, inputs = c.surrogate.stepper, c.sim([2.0, 3.0]), np.array([5.0, 6.0])
     c("step", sim, inputs.tolist())
-    drive = stepper.drive(inputs, inputs, 1)
-    expected = stepper.step(sim["state"].astype("f8"), np.array([9.0, 8.0]), drive)
+    expected = stepper.step(sim["state"].astype("f8"), np.array([9.0, 8.0]), inputs, inputs, 1)
     assert c("set_parameters", sim, [9.0, 8.0]) == 0
     assert c("step", sim, inputs.tolist()) == 0
     np.testing.assert_allclose(sim["state"], expected, rtol=0, atol=2e-7)

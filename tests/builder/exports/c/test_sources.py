@@ -121,7 +121,7 @@ def test_the_header_states_what_a_cortex_m4_needs(tmp_path):
     sizes = {name: int(size) for name, size in re.findall(r"(?m)^\.(\S+) +(\d+)", sections)}
     frames = dict(re.findall(r":(\w+)\t(\d+)", (tmp_path / "model.su").read_text()))
     header = (tmp_path / "model.h").read_text()
-    flash, sim, stack, _, _, observer_stack = map(int, re.findall(r"(\d+) bytes", header))
+    flash, sim, stack, _, _, _, observer_stack = map(int, re.findall(r"(\d+) bytes", header))
     assert sizes["rodata"] == pytest.approx(flash, abs=150)
     assert sizes["text"] < 8192 and sizes["data"] == sizes["bss"] == 0
     assert sim < 2200 and int(frames["model_step_ramp"]) < stack < 800

@@ -1,6 +1,7 @@
 """The trust signal in C: what is flagged, what fails, and that a failure changes nothing."""
 
 import ctypes
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -110,8 +111,9 @@ def test_a_run_that_fails_spoils_no_other(c):
 
 def test_the_self_test_notices_a_wrong_weight(compiled, tmp_path):
     folder = compiled("linear").folder
-    head, tail = (folder / "model.c").read_text().split("real state_terms[")
-    (tmp_path / "model.c").write_text(f"{head}real state_terms[{tail.replace('e-01f', 'e-02f', 1)}")
+    text = (folder / "model.c").read_text()
+    table = re.search(r"(?s)Weights of hoist\(\).*?;", text)[0]
+    (tmp_path / "model.c").write_text(text.replace(table, table.replace("e-02f", "e-01f")))
     sources = ["-I", folder, "model.c", folder / "model_example.c", "-lm"]
     run([tool("gcc"), *sources, "-DPODSTEP_PLAIN"], tmp_path)
     with pytest.raises(AssertionError, match="The self-test failed"):

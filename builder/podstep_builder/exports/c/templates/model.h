@@ -12,6 +12,7 @@
  *        The code adds about 3 KiB on a Cortex-M4, and 4 KiB for derivatives and the observer,
  *        besides what it uses of the C library.
  * RAM:   {{ sizes.sim }} bytes for each model_sim, and about {{ sizes.stack }} bytes of stack for a step.
+ *        Starting, or setting the parameters, takes about {{ sizes.start_stack }} bytes of stack.
  *        model_self_test has a model_sim on its stack. So has model_rollout, which on a
  *        processor with vector instructions takes up to {{ sizes.lanes }} bytes more.
 //% if d.outputs

@@ -183,31 +183,12 @@ int model_observer_start(model_observer *observer, model_real uncertainty,
     return observer->sim.parameter_status;
 }
 
-/* Takes a row of R through the step. */
-static void propagate(real *row, const tangent *t, const real *hoisted)
-{
-    layers d;
-
-    (void)hoisted;
-//% for stage in plan.stages
-    clear(d.{{ stage.name }}, {{ stage.width }});
-//% for t in stage.terms if t.source == "state"
-    add_product(d.{{ stage.name }}, row, {{ t.address }}, {{ t.rows }}, {{ stage.width }});
-//% endfor
-//% endfor
-    carry(&d, 1, &t->z);
-    for (int p = 0; p < MODEL_N_PARAMETERS; p++)
-        for (int j = 0; j < VECS(MODEL_N_STATE); j++) d.change[j] += row[MODEL_N_STATE + p] * t->by_scaled[p][j];
-    for (int j = 0; j < MODEL_N_STATE; j++) row[j] += ((const real *)d.change)[j];
-}
-
 int model_observer_predict(model_observer *observer, const model_real *inputs,
                            const model_real *next_inputs)
 {
     model_sim *const sim = &observer->sim;
-    real factor[PACKED] = {0};
-    tangent t;
-    int status = touch(&t, sim, inputs, next_inputs);
+    real factor[PACKED] = {0}, slopes[SLOPES], by_scaled[{{ sizes.parameters }}][MODEL_N_STATE] = {{ "{{0}}" }};
+    int status = find_slopes(slopes, sim, inputs, next_inputs);
 
     if (status < 0) return status;
     if (!all_sizes(&observer->process_noise, 1) || !all_sizes(observer->input_noise, MODEL_N_INPUTS)
@@ -217,21 +198,25 @@ int model_observer_predict(model_observer *observer, const model_real *inputs,
     for (int i = 0; i < MODEL_N_STATE; i++)
         widen_along(factor, step_errors + i * MODEL_N_STATE, observer->process_noise);
 //% if d.parameters
-    for (int i = 0; i < MODEL_N_PARAMETERS; i++) widen_parameter(factor, sim, i, observer->drift[i]);
+    for (int i = 0; i < MODEL_N_PARAMETERS; i++) {
+        widen_parameter(factor, sim, i, observer->drift[i]);
+        if (own_deviation(observer->factor, MODEL_N_STATE + i) > 0) follow_parameter(by_scaled[i], i, 1, slopes, sim);
+    }
 //% endif
 //% if d.inputs
     for (int i = 0; i < MODEL_N_INPUTS; i++) {
-        layers d;
+        real moved[MODEL_N_STATE];
         if (observer->input_noise[i] == 0) continue;
-        nudge_drive(&d, sim->hoisted, i);
-        carry(&d, 1, &t.z);
-        widen_along(factor, (const real *)d.change, observer->input_noise[i] * input_gain[i]);
+        follow_input(moved, i, 1, slopes, sim);
+        widen_along(factor, moved, observer->input_noise[i]);
     }
 //% endif
     for (int i = 0; i < UNKNOWNS; i++) {
         real row[UNKNOWNS + SPARE] = {0};
         for (int j = i; j < UNKNOWNS; j++) row[j] = observer->factor[ROW(i) + j];
-        propagate(row, &t, sim->hoisted);
+        follow_state(row, row, slopes, sim);
+        for (int p = 0; p < MODEL_N_PARAMETERS; p++)
+            for (int j = 0; j < MODEL_N_STATE; j++) row[j] += row[MODEL_N_STATE + p] * by_scaled[p][j];
         widen(factor, row);
     }
     if (!all_finite(factor, PACKED)) return MODEL_BAD_RESULT;

@@ -1,12 +1,6 @@
 /* ---- Start: all that depends on the parameters alone ---- */
 
-#define FEATURES {{ plan.degrees | length }}
-#define HOISTED {{ plan.hoisted_size }}
-
-typedef struct {
-    real scaled[1 + MODEL_N_PARAMETERS]; /* 1, then the parameters mapped onto [-1, 1] */
-    real features[FEATURES];             /* products of their Chebyshev polynomials */
-} expansion;
+#define HOISTED {{ code.lengths.hoisted }}
 
 //% if d.parameters
 static real scale_parameter(int i, real x)
@@ -20,46 +14,39 @@ static real scale_parameter(int i, real x)
 }
 
 //% endif
-static int expand(expansion *e, const real *parameters)
+/* Parameters that a simulation may take on, once nothing more can fail. */
+typedef struct {
+    real scaled[MODEL_N_PARAMETERS + 1 + SPARE], hoisted[HOISTED + SPARE];
+} prepared;
+
+static int prepare(prepared *p, const real *parameters)
 {
     int status = 0;
 
-    e->scaled[0] = 1;
-    for (int f = 0; f < FEATURES; f++) e->features[f] = 1;
+    memset(p->scaled, 0, sizeof p->scaled);
 //% if d.parameters
     for (int i = 0; i < MODEL_N_PARAMETERS; i++) {
-        real x = parameters[i], chebyshev[{{ [plan.degrees.max() + 1, 2] | max }}];
+        const real x = parameters[i];
 
-        if (!isfinite(x)) return MODEL_BAD_PARAMETERS;
         if (x < parameter_low[i] || x > parameter_high[i]) status = MODEL_OUTSIDE_PARAMETERS;
 //% if stepper.parameter_scaling.logarithmic.any()
         if (logarithmic[i] && !(x / parameter_centre[i] > 0)) return MODEL_BAD_PARAMETERS;
 //% endif
-        e->scaled[1 + i] = x = scale_parameter(i, x);
-        chebyshev[0] = 1;
-        chebyshev[1] = x;
-        for (size_t k = 2; k < sizeof chebyshev / sizeof x; k++)
-            chebyshev[k] = 2 * x * chebyshev[k - 1] - chebyshev[k - 2];
-        for (int f = 0; f < FEATURES; f++)
-            e->features[f] *= chebyshev[degrees[f * MODEL_N_PARAMETERS + i]];
+        if (!isfinite(p->scaled[i] = scale_parameter(i, x))) return MODEL_BAD_PARAMETERS;
     }
 //% else
     (void)parameters;
 //% endif
-    if (!all_finite(e->scaled, 1 + MODEL_N_PARAMETERS) || !all_finite(e->features, FEATURES))
-        return MODEL_BAD_PARAMETERS;
-    return status;
+    hoist(p->hoisted, p->scaled);
+    return all_finite(p->hoisted, HOISTED) ? status : MODEL_BAD_PARAMETERS;
 }
 
-static void hoist(model_sim *sim, const real *parameters, const expansion *e, int status)
+static void adopt(model_sim *sim, const real *parameters, const prepared *p, int status)
 {
     for (int i = 0; i < MODEL_N_PARAMETERS; i++) sim->parameters[i] = parameters[i];
     sim->parameter_status = status;
-    memset(sim->hoisted, 0, sizeof sim->hoisted);
-//% for s in plan.sums
-//% set rows, width = s.terms.shape
-    add_columns(sim->hoisted + {{ s.offset }}, e->{{ s.factors }}, {{ s.name }}, {{ rows }}, {{ width }}, {{ width }});
-//% endfor
+    memcpy(sim->hoisted, p->hoisted, HOISTED * sizeof(real));
+    memset(sim->hoisted + HOISTED, 0, sizeof sim->hoisted - HOISTED * sizeof(real));
 }
 
 /* Returns 0, MODEL_OUTSIDE_STATES or MODEL_BAD_RESULT. */
@@ -74,35 +61,25 @@ static int judge(const real *state)
 
 int model_set_parameters(model_sim *sim, const model_real *parameters)
 {
-    expansion e;
-    const int status = expand(&e, parameters);
+    prepared p;
+    const int status = prepare(&p, parameters);
 
-    if (status >= 0) hoist(sim, parameters, &e, status);
+    if (status >= 0) adopt(sim, parameters, &p, status);
     return status;
 }
 
 int model_start_from(model_sim *sim, const model_real *parameters, const model_real *coefficients)
 {
     enum { RANK = MODEL_N_COEFFICIENTS };
-    real state[MODEL_N_STATE] = {0};
-    expansion e;
+    real usual[RANK + SPARE] = {0}, given[RANK + SPARE] = {0}, state[MODEL_N_STATE + SPARE];
+    prepared p;
     int verdict;
-    const int status = expand(&e, parameters);
+    const int status = prepare(&p, parameters);
 
     if (status < 0) return status;
-    if (coefficients) memcpy(state, coefficients, RANK * sizeof(real));
-//% if stepper.start_coefficients.size
-    else add_columns(state, e.features, initial_terms, {{ stepper.start_coefficients | length }}, RANK, RANK);
-//% endif
-//% if stepper.start_memory.size
-    /* memory = [coefficients, 1] @ (features @ memory_terms) */
-    for (int i = 0; i <= RANK; i++) {
-        enum { MEMORY = MODEL_N_STATE - RANK };
-        real row[MEMORY] = {0};
-        add_columns(row, e.features, memory_terms + i * MEMORY, {{ stepper.start_memory | length }}, (RANK + 1) * MEMORY, MEMORY);
-        for (int j = 0; j < MEMORY; j++) state[RANK + j] += (i < RANK ? state[i] : 1) * row[j];
-    }
-//% endif
+    learned(usual, p.scaled, p.hoisted);
+    memcpy(given, coefficients ? coefficients : usual, RANK * sizeof(real));
+    begin(state, given, p.scaled, p.hoisted);
     verdict = judge(state);
     if (verdict < 0) return verdict;
 //% if d.needs_initial
@@ -110,21 +87,18 @@ int model_start_from(model_sim *sim, const model_real *parameters, const model_r
 //% endif
 //% if d.start_slack is not none
     if (coefficients) { /* The model is known to be accurate only from the start that it learned. */
-        real learned[RANK] = {0}, square = 0;
-//% if stepper.start_coefficients.size
-        add_columns(learned, e.features, initial_terms, {{ stepper.start_coefficients | length }}, RANK, RANK);
-//% endif
+        real square = 0;
         for (int i = 0; i < RANK; i++) {
-            const real off = (state[i] - learned[i]) / start_slack[0];
+            const real off = (given[i] - usual[i]) / start_slack[0];
             square += off * off;
         }
         if (square > 1) verdict = MODEL_OUTSIDE_STATES;
     }
 //% endif
 
-    hoist(sim, parameters, &e, status);
+    adopt(sim, parameters, &p, status);
     memset(sim->state, 0, sizeof sim->state);
-    memcpy(sim->state, state, sizeof state);
+    memcpy(sim->state, state, MODEL_N_STATE * sizeof(real));
     sim->steps = 0;
     return status | verdict;
 }

@@ -18,6 +18,14 @@
 
 #define SPARE (LANES - 1)
 #define VECS(count) (((count) + LANES - 1) / LANES)
+#define EACH(j, count) for (int j = 0; j < (count); j += LANES)
+#define UNROLLED(j, count) UNROLL EACH(j, count)
+
+#if defined(__GNUC__)
+#define APART static __attribute__((noinline, unused))
+#else
+#define APART static
+#endif
 
 #if LANES > 1
 
@@ -27,14 +35,13 @@ typedef int{{ 8 * real_size }}_t mask __attribute__((vector_size(sizeof(vec))));
 
 /* Inlining makes every size a constant, so that loops unroll and sums stay in registers. */
 #define KERNEL static inline __attribute__((always_inline, unused))
+#define ALIGNED __attribute__((aligned(sizeof(vec))))
 #if defined(__clang__)
 #define UNROLL
 #define ROLLED _Pragma("nounroll")
-#define APART static __attribute__((noinline))
 #else
 #define UNROLL _Pragma("GCC unroll 16")
 #define ROLLED _Pragma("GCC unroll 2")
-#define APART static __attribute__((noinline, noclone))
 #endif
 
 KERNEL vec load(const real *from) { return *(const unaligned *)from; }
@@ -72,7 +79,7 @@ KERNEL vec spread(const real *x, int i)
 
 /* sum += x @ weights, for `count` vecs of columns. Where they are few, the rows are dealt to
  * several partial sums, so that no multiply-add waits for the one before it. */
-KERNEL void add_tile(vec *sum, const real *x, const real *weights, int rows, int width, int count)
+KERNEL void add_tile(real *sum, const real *x, const real *weights, int rows, int width, int count)
 {
     const int wanted = count > 3 ? 1 : count > 1 ? 2 : 4;
     const int parts = rows < wanted ? 1 : wanted, dealt = rows - rows % parts;
@@ -81,7 +88,7 @@ KERNEL void add_tile(vec *sum, const real *x, const real *weights, int rows, int
     UNROLL for (int p = 0; p < parts; p++)
         UNROLL for (int j = 0; j < count; j++) {
             const vec product = spread(x, p) * load(weights + p * width + j * LANES);
-            part[p][j] = p == parts - 1 ? sum[j] + product : product;
+            part[p][j] = p == parts - 1 ? load(sum + j * LANES) + product : product;
         }
     UNROLL for (int i = parts; i < dealt; i += parts)
         UNROLL for (int p = 0; p < parts; p++)
@@ -91,18 +98,18 @@ KERNEL void add_tile(vec *sum, const real *x, const real *weights, int rows, int
         UNROLL for (int j = 0; j < count; j++)
             part[i - dealt][j] += spread(x, i) * load(weights + i * width + j * LANES);
     UNROLL for (int j = 0; j < count; j++) {
-        if (parts == 4) sum[j] = (part[0][j] + part[1][j]) + (part[2][j] + part[3][j]);
-        if (parts == 2) sum[j] = part[0][j] + part[1][j];
-        if (parts == 1) sum[j] = part[0][j];
+        if (parts == 4) part[0][j] = (part[0][j] + part[1][j]) + (part[2][j] + part[3][j]);
+        if (parts == 2) part[0][j] += part[1][j];
+        store(sum + j * LANES, part[0][j]);
     }
 }
 
 /* sum += x @ weights, where weights has `rows` rows of `width` entries. */
-KERNEL void add_product(vec *sum, const real *x, const real *weights, int rows, int width)
+KERNEL void add_product(real *sum, const real *x, const real *weights, int rows, int width)
 {
     const int rest = VECS(width) % 8, tiled = VECS(width) - rest;
-    for (int j = 0; j < tiled; j += 8) add_tile(sum + j, x, weights + j * LANES, rows, width, 8);
-    if (rest) add_tile(sum + tiled, x, weights + tiled * LANES, rows, width, rest);
+    for (int j = 0; j < tiled; j += 8) add_tile(sum + j * LANES, x, weights + j * LANES, rows, width, 8);
+    if (rest) add_tile(sum + tiled * LANES, x, weights + tiled * LANES, rows, width, rest);
 }
 
 #else
@@ -116,6 +123,7 @@ typedef int mask;
 #define KERNEL static inline
 #endif
 #define UNROLL
+#define ALIGNED
 
 KERNEL vec load(const real *from) { return *from; }
 KERNEL void store(real *to, vec x) { *to = x; }
@@ -124,50 +132,36 @@ KERNEL vec choose(mask m, vec a, vec b) { return m ? a : b; }
 KERNEL mask within(vec x, vec low, vec high) { return x >= low && x <= high; }
 KERNEL int all(mask m) { return m; }
 KERNEL vec leading(vec x, int count) { return count > 0 ? x : 0; }
-
-KERNEL void add_product(vec *sum, const real *x, const real *weights, int rows, int width)
-{
-    int j = 0;
-    for (; j < width - width % 4; j += 4) {
-        real a = sum[j], b = sum[j + 1], c = sum[j + 2], d = sum[j + 3];
-        for (int i = 0; i < rows; i++) {
-            const real *w = weights + i * width + j;
-            a += x[i] * w[0];
-            b += x[i] * w[1];
-            c += x[i] * w[2];
-            d += x[i] * w[3];
-        }
-        sum[j] = a;
-        sum[j + 1] = b;
-        sum[j + 2] = c;
-        sum[j + 3] = d;
-    }
-    for (; j < width; j++) {
-        real a = sum[j];
-        for (int i = 0; i < rows; i++) a += x[i] * weights[i * width + j];
-        sum[j] = a;
-    }
-}
+#define add_product(sum, x, weights, rows, width) add_columns(sum, x, weights, rows, width, width)
 
 #endif
 
-KERNEL void load_row(vec *to, const real *from, int width)
+/* sum += x @ table, for `count` columns of a table whose rows are `stride` apart. It touches
+ * nothing past the last column. */
+APART void add_columns(real *sum, const real *x, const real *table, size_t rows, size_t stride,
+                       size_t count)
 {
-    UNROLL for (int j = 0, count = VECS(width); j < count; j++) to[j] = load(from + j * LANES);
-}
-
-/* sum += x @ table, for `count` columns of a table whose rows are `stride` apart. Unlike
- * add_product, it touches nothing past the last column. */
-KERNEL void add_columns(real *sum, const real *x, const real *table, size_t rows, size_t stride,
-                        size_t count)
-{
-    const size_t whole = count - count % LANES;
-    for (size_t j = 0; j < whole; j += LANES) {
+    size_t j = 0;
+    for (; j + 4 * LANES <= count; j += 4 * LANES) {
+        vec a = splat(0), b = a, c = a, d = a;
+        for (size_t i = 0; i < rows; i++) {
+            const real *row = table + i * stride + j;
+            a += x[i] * load(row);
+            b += x[i] * load(row + LANES);
+            c += x[i] * load(row + 2 * LANES);
+            d += x[i] * load(row + 3 * LANES);
+        }
+        store(sum + j, load(sum + j) + a);
+        store(sum + j + LANES, load(sum + j + LANES) + b);
+        store(sum + j + 2 * LANES, load(sum + j + 2 * LANES) + c);
+        store(sum + j + 3 * LANES, load(sum + j + 3 * LANES) + d);
+    }
+    for (; LANES > 1 && j + LANES <= count; j += LANES) {
         vec total = splat(0);
         for (size_t i = 0; i < rows; i++) total += x[i] * load(table + i * stride + j);
         store(sum + j, load(sum + j) + total);
     }
-    for (size_t j = whole; j < count; j++) {
+    for (; j < count; j++) {
         real total = 0;
         for (size_t i = 0; i < rows; i++) total += x[i] * table[i * stride + j];
         sum[j] += total;

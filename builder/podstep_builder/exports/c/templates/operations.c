@@ -1,0 +1,198 @@
+/* ---- The other operations that this model has ---- */
+
+/* Like x86's instructions, these return x if it is NaN. */
+#if LANES > 1 && defined(__AVX__)
+KERNEL vec at_most(vec limit, vec x) { return __builtin_ia32_minp{{ "s" if single else "d" }}256(limit, x); }
+KERNEL vec at_least(vec limit, vec x) { return __builtin_ia32_maxp{{ "s" if single else "d" }}256(limit, x); }
+#elif LANES > 1 && defined(__SSE2__)
+KERNEL vec at_most(vec limit, vec x) { return __builtin_ia32_minp{{ "s" if single else "d" }}(limit, x); }
+KERNEL vec at_least(vec limit, vec x) { return __builtin_ia32_maxp{{ "s" if single else "d" }}(limit, x); }
+#else
+KERNEL vec at_most(vec limit, vec x) { return choose((mask)(limit < x), limit, x); }
+KERNEL vec at_least(vec limit, vec x) { return choose((mask)(limit > x), limit, x); }
+#endif
+
+//% if "tanh_of" in calls or "elu_of" in calls
+/* The activations are minimax ratios of polynomials, good to a few units in the last place. They
+ * need no branch and no table, and their terms are all positive, so nothing cancels. */
+#define DEGREES(c) ((int)(sizeof c / sizeof c[0]))
+
+/* c[0] + c[1] x + ... + c[count - 1] x^(count - 1), four terms at a time to shorten the chain. */
+KERNEL vec polynomial(vec x, const real *c, int count)
+{
+    const vec square = x * x;
+    vec sum = splat(0);
+    UNROLL for (int i = (count - 1) / 4 * 4; i >= 0; i -= 4) {
+        vec group = i + 1 < count ? c[i] + c[i + 1] * x : splat(c[i]);
+        if (i + 2 < count)
+            group += square * (i + 3 < count ? c[i + 2] + c[i + 3] * x : splat(c[i + 2]));
+        sum = i + 4 < count ? group + square * square * sum : group;
+    }
+    return sum;
+}
+
+//% endif
+//% if "tanh_of" in calls
+/* tanh(x) = x P(x^2) / Q(x^2), up to where it rounds to 1. */
+KERNEL vec tanh_of(vec x)
+{
+//% if single
+    static const real p[] = {1, 0.1338398111f, 3.498996958e-3f, 2.066127153e-5f, 1.341982319e-8f};
+    static const real q[] = {1, 0.4671730260f, 2.589021005e-2f, 3.291039583e-4f, 7.804732270e-7f};
+    const vec limit = splat(9);
+//% else
+    static const real p[] = {
+        1, 1.51816676152065436e-1, 5.97640494425102886e-3, 9.36666831359778707e-5,
+        6.83955327571827953e-7, 2.44611319855825286e-9, 4.18625974046304673e-12,
+        3.08061397517229964e-15, 7.47297432633430868e-19, 2.52919568233137912e-23};
+    static const real q[] = {
+        1, 4.85150009485398239e-1, 3.43597414393851160e-2, 8.28499866463928809e-4,
+        8.76210735188064285e-6, 4.47111315872637351e-8, 1.11439672991371125e-10,
+        1.27616409343227490e-13, 5.66925450585654306e-17, 6.28216929392744089e-21};
+    const vec limit = splat(19);
+//% endif
+    x = at_least(-limit, at_most(limit, x));
+    return x * polynomial(x * x, p, DEGREES(p)) / polynomial(x * x, q, DEGREES(q));
+}
+
+//% endif
+//% if "elu_of" in calls
+/* ELU. Below zero it is exp(x) - 1 = x P(x) / Q(x), down to where that rounds to -1. The signs of
+ * the odd coefficients cancel that of x. Above zero, P = Q = 1. */
+KERNEL vec elu_of(vec x)
+{
+//% if single
+    static const real p[] = {1, -0.1259273286f, 3.992596490e-2f, -4.135523682e-3f,
+                             3.917894232e-4f, -2.564473878e-5f};
+    static const real q[] = {1, -0.6259268188f, 0.1862267901f, -3.458298833e-2f,
+                             4.408895186e-3f, -3.841647555e-4f, 2.573491060e-5f};
+    const vec clipped = at_least(splat(-17), x);
+//% else
+    static const real p[] = {
+        1, -1.21800414500838660e-1, 4.47295810831779930e-2, -4.80357855433768904e-3,
+        6.29799120703507876e-4, -5.21010668271260279e-5, 3.95311957109914321e-6,
+        -2.36165888994537589e-7, 1.19757185120336369e-8, -4.97038170465446519e-10,
+        1.67597792815760213e-11, -4.25950665402718529e-13, 8.14975926152859564e-15};
+    static const real q[] = {
+        1, -6.21800414500841429e-1, 1.88963121666880126e-1, -3.73184036379808563e-2,
+        5.37016459824967376e-3, -5.98131599532426069e-4, 5.34312757066413943e-5,
+        -3.91063770032245557e-6, 2.37196431134347743e-7, -1.19569818978940469e-8,
+        4.97286090145302001e-10, -1.67575207945519085e-11, 4.25963348223557399e-13,
+        -8.14972613696107739e-15};
+    const vec clipped = at_least(splat(-37), x);
+//% endif
+    const vec negative = at_most(splat(0), clipped);
+    const vec tail = polynomial(negative, p + 2, DEGREES(p) - 2);
+    /* Multiplied out, the numerator is ready as early as the denominator. */
+    const vec numerator = (clipped + clipped * negative * p[1]) + clipped * negative * negative * tail;
+    return numerator / polynomial(negative, q, DEGREES(q));
+}
+
+//% endif
+//% if "relu_of" in calls
+KERNEL vec relu_of(vec x) { return at_least(splat(0), x); }
+
+//% endif
+//% if "clip_of" in calls
+KERNEL vec clip_of(vec x) { return at_least(splat(-1), at_most(splat(1), x)); }
+
+//% endif
+//% if "heaviside_of" in calls
+KERNEL vec heaviside_of(vec x) { return choose((mask)(x >= splat(0)), splat(1), splat(0)); }
+
+//% endif
+//% if "GATHER" in calls
+/* to[i] = from[indices[i]], for entries of `size` numbers. */
+#define GATHER(to, from, indices, count, size) \
+    for (size_t i = 0; i < (count); i++) \
+        memcpy((to) + i * (size), (from) + (size_t)(indices)[i] * (size), (size) * sizeof(real))
+
+//% endif
+//% if "maximum" in calls
+KERNEL void maximum(real *to, const real *x, int count)
+{
+    real top = x[0];
+    for (int i = 1; i < count; i++) top = x[i] > top || isnan(x[i]) ? x[i] : top;
+    *to = top;
+}
+
+//% endif
+//% if "multiply_matrices" in calls
+APART void multiply_matrices(real *to, const real *a, const real *b, size_t rows, size_t inner, size_t columns)
+{
+    memset(to, 0, rows * columns * sizeof(real));
+    for (size_t i = 0; i < rows; i++) add_columns(to + i * columns, a + i * inner, b, inner, columns, columns);
+}
+
+//% endif
+//% if "waves" in calls
+/* `turns` has how far each wave turns in a step, and then where each starts. A whole turn is 2^64,
+ * so the product wraps round exactly and the phase never drifts. */
+KERNEL void waves(real *to, int64_t step, const uint64_t *turns, int count)
+{
+    for (int i = 0; i < count; i++) {
+        const uint64_t phase = (uint64_t)step * turns[i] + turns[count + i];
+//% if single
+        to[i] = sinf((real)(int32_t)(phase >> 32) * (6.28318531f / 4294967296.0f));
+//% else
+        to[i] = sin((real)(int64_t)phase * (6.283185307179586 / 18446744073709551616.0));
+//% endif
+    }
+}
+
+//% endif
+//% if "look_up" in calls
+KERNEL void look_up(real *to, int64_t step, const real *table, int64_t rows, size_t columns)
+{
+    const int64_t row = step <= 0 ? 0 : step < rows ? step : rows - 1;
+    memcpy(to, table + (size_t)row * columns, columns * sizeof(real));
+}
+
+//% endif
+#if LANES > 1
+/* With a run in each lane, a value is each lane's OWN, a vec for each entry, or is SHARED. */
+enum { SHARED = 1, OWN = LANES };
+
+KERNEL vec entry_of(const real *x, int size, int i) { return size == OWN ? load(x + i * LANES) : splat(x[i]); }
+
+KERNEL void add_lane_tile(real *sum, const real *x, int x_size, const real *weights, int size, int rows,
+                          int width, int count)
+{
+    vec part[12] = {{ "{{0}}" }};
+
+    UNROLL for (int j = 0; j < count; j++) part[j] = load(sum + j * LANES);
+    ROLLED for (int i = 0; i < rows; i++)
+        UNROLL for (int j = 0; j < count; j++) part[j] += entry_of(x, x_size, i) * entry_of(weights, size, i * width + j);
+    UNROLL for (int j = 0; j < count; j++) store(sum + j * LANES, part[j]);
+}
+
+/* sum += x @ weights in every lane. */
+KERNEL void add_abreast(real *sum, const real *x, int x_size, const real *weights, int size, int rows, int width)
+{
+    /* Tiles of nearly equal size, each within the 16 registers of x86. */
+    const int tiles = (width + 11) / 12, count = (width + tiles - 1) / tiles, rest = width % count;
+
+    for (int j = 0; j < width - rest; j += count)
+        add_lane_tile(sum + j * LANES, x, x_size, weights + j * size, size, rows, width, count);
+    if (rest) add_lane_tile(sum + (width - rest) * LANES, x, x_size, weights + (width - rest) * size, size, rows, width, rest);
+}
+//% if "multiply_matrices_abreast" in calls
+
+KERNEL void multiply_matrices_abreast(real *to, const real *a, int a_size, const real *b, int b_size, int rows,
+                                      int inner, int columns)
+{
+    EACH(j, rows * columns * LANES) store(to + j, splat(0));
+    for (int i = 0; i < rows; i++)
+        add_abreast(to + i * columns * LANES, a + i * inner * a_size, a_size, b, b_size, inner, columns);
+}
+//% endif
+//% if "maximum_abreast" in calls
+
+KERNEL void maximum_abreast(real *to, const real *x, int count)
+{
+    vec top = load(x);
+    EACH(j, count * LANES) top = choose((mask)(top == top), at_least(top, load(x + j)), top);
+    store(to, top);
+}
+//% endif
+#endif
