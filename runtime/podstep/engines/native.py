@@ -76,7 +76,7 @@ class NativeEngine:
     ) -> tuple[Array, bool]:
         runs, times, _ = inputs.shape
         states = np.empty((runs, times, self._state_size), self._dtype)
-        if runs * times <= _STEPS_IN_A_SHARE:
+        if runs * times <= _STEPS_IN_A_SHARE or self._threads == 1:
             return states, self._fill(states, parameters, coefficients, inputs)
 
         def fill(share: slice) -> bool:

@@ -105,7 +105,7 @@ class Expression:
             plain.bias @ weights, {}, {x: m @ weights for x, m in plain.matrices.items()}
         )
         for x, factor in plain.multiples.items():
-            parts = x.operands if isinstance(x, Take) and x.only_joins else (x,)
+            parts = _pieces(x)
             rows = np.split(
                 factor * weights, np.cumsum([part.width for part in parts[:-1]], dtype=int)
             )
@@ -191,11 +191,8 @@ def concatenate(parts: Sequence[Rows]) -> Rows:
         return joined(*given)
     wide = [part for part in given if part.width] or given[:1]
     entries = np.arange(sum(part.width for part in wide))
-    whole: Any = (
-        wide[0]
-        if len(wide) == 1
-        else Expression.of(Take(tuple(part.operation for part in wide), entries))
-    )
+    pieces = tuple(piece for part in wide for piece in _pieces(part.operation))
+    whole: Any = wide[0] if len(wide) == 1 else Expression.of(Take(pieces, entries))
     return whole  # type: ignore[no-any-return]
 
 
@@ -212,6 +209,10 @@ def call(program: Program, **ports: Expression) -> dict[str, Expression]:
         return x if x.ports or not x.operands else Expression.of(x).operation
 
     return {name: Expression.of(x) for name, x in program.rewritten(given).results.items()}
+
+
+def _pieces(x: Operation) -> tuple[Operation, ...]:
+    return x.operands if isinstance(x, Take) and x.only_joins else (x,)
 
 
 def _sum(total: Operation, addend: Operation) -> Operation:

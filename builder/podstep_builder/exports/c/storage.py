@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from podstep.program.operations import Operation
+from podstep.program.operations import Operation, Port
 from podstep.program.program import in_order
 from podstep_builder.exports.c.literals import CArray
 
@@ -34,12 +34,12 @@ class Place:
 
 
 def packed(array: str, values: Iterable[Operation]) -> dict[Operation, Place]:
-    """Lay values end to end in the order in which they are computed.
+    """Lay values end to end in the order in which they are written, with ports last.
 
     The last vec of each then spills only on to values that are yet to be written.
     """
     wanted, places, end = dict.fromkeys(values), {}, Place(array)
-    for x in in_order(wanted):
+    for x in sorted(in_order(wanted), key=lambda x: isinstance(x, Port)):
         if x in wanted:
             places[x], end = end, end + x.width
     return places

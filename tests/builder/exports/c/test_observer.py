@@ -115,12 +115,13 @@ def test_a_failure_leaves_the_observer(compiled):
 @pytest.mark.parametrize("unit", [1.0, 1e-20])
 def test_float32_bears_what_would_break_a_plain_covariance(tmp_path, unit):
     """The deviations fall by 1e5, so variances by 1e10. In a tiny unit they would underflow too."""
-    surrogate = surrogate_of_kind("linear", parameters=0, inputs=0)
-    still = replace(surrogate.stepper, forcing=0 * surrogate.stepper.forcing)
-    still = replace(still, transition=0.01 * still.transition, start_coefficients=np.zeros((1, 5)))
+
+    def still(formula):
+        for name, factor in (("forcing", 0), ("transition", 0.01), ("start_coefficients", 0)):
+            formula["tables"][name] *= factor
+
     surrogate = replace(
-        surrogate,
-        stepper=still,
+        surrogate_of_kind("linear", parameters=0, inputs=0, edit=still),
         output_offset=np.zeros(3),
         output_truncation=None,
         process_noise=1e-7 * unit * np.eye(5),

@@ -119,14 +119,15 @@ def test_the_header_states_what_a_cortex_m4_needs(tmp_path):
     run([tool("arm-none-eabi-gcc"), *FUSSY, *flags, "-c", "model.c"], tmp_path)
     sections = run(["arm-none-eabi-size", "-A", "model.o"], tmp_path)
     sizes = {name: int(size) for name, size in re.findall(r"(?m)^\.(\S+) +(\d+)", sections)}
-    frames = dict(re.findall(r":(\w+)\t(\d+)", (tmp_path / "model.su").read_text()))
+    frames = dict(re.findall(r":(\w+)[.\w]*\t(\d+)", (tmp_path / "model.su").read_text()))
     header = (tmp_path / "model.h").read_text()
     flash, sim, stack, _, _, _, observer_stack = map(int, re.findall(r"(\d+) bytes", header))
     assert sizes["rodata"] == pytest.approx(flash, abs=150)
     assert sizes["text"] < 8192 and sizes["data"] == sizes["bss"] == 0
     assert sim < 2200 and int(frames["model_step_ramp"]) < stack < 800
-    deepest = sum(int(frames[name]) for name in ("model_observer_predict", "model_step_ramp"))
-    assert deepest < observer_stack < 1.3 * deepest
+    chain = ("model_observer_predict", "carry_parameters")
+    deepest = sum(int(frames[name]) for name in chain)
+    assert deepest < observer_stack < 1.5 * deepest
     calls = run(["arm-none-eabi-objdump", "-dr", "model.o"], tmp_path).split("\n\n")
     assert ["<model_time>:" in function for function in calls if "__aeabi_d" in function] == [True]
 

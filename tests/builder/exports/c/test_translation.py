@@ -74,7 +74,7 @@ def test_a_long_hoisted_chain_reuses_its_arrays(tmp_path):
     surrogate = surrogate_of_kind("linear", rank=n, precision="float64")
     slopes, rest = rng.normal(0, 0.05, (2, n * n)), -np.eye(n).ravel()
     small = ((port("parameters", 2) @ slopes + rest) * 2.0**-12).computed()
-    change = small + 0.5 * small.matmul(small, n)
+    change = (small + 0.5 * small.matmul(small, n)).computed()
     for _ in range(12):
         change = (2.0 * change + change.matmul(change, n)).computed()
     surrogate = with_step(surrogate, port("state", n) + port("state", n) @ change)
