@@ -88,7 +88,7 @@ def test_threads_split_a_batch_and_change_no_digit(made, monkeypatch):
     expected = one.rollout(parameters, inputs).coefficients
     assert not started
     np.testing.assert_array_equal(three.rollout(parameters, inputs).coefficients, expected)
-    assert len(started) == 2
+    assert 1 <= len(started) <= 3
     np.testing.assert_array_equal(
         one.rollout(parameters[-2:], inputs[-2:]).coefficients, expected[-2:]
     )

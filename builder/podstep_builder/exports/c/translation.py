@@ -9,7 +9,6 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from podstep.arrays import Array
 from podstep.program import operations as op
 from podstep.program.operations import Operation
 from podstep.program.program import in_order
@@ -49,7 +48,9 @@ class Body:
         order = in_order((x for x, _ in results), known)
         order = tuple(x for x in order if not isinstance(x, op.Constant | op.Port))
         self.targets = {x: at for x, at in results if x in order and at.laned == self._laned(x)}
-        self.stretches = {x: _stretches(x) for x in order if isinstance(x, op.Take)}
+        self.stretches: dict[Operation, list[Stretch]] = {
+            x: _stretches(x) for x in order if isinstance(x, op.Take)
+        }
         readers = defaultdict(list)
         for x in order:
             for position, operand in enumerate(x.operands):
@@ -118,9 +119,13 @@ class Body:
         sign = " + " if isinstance(x, op.Add) else " * "
         return sign.join(self._vec(operand, laned, sign) for operand in x.operands)
 
-    def _literal(self, value: float | Array) -> str:
-        whole = value == np.round(value) and abs(value) < 2**15
-        return str(int(value)) if whole else reals(np.array(value), self.precision, self.name)[0]
+    def _literal(self, value: float) -> str:
+        whole = abs(value) < 2**15 and value == round(value)
+        return (
+            str(int(value))
+            if whole
+            else reals(np.array(value), self.precision, self.name)[0].strip()
+        )
 
     def _each(self, to: Place, count: int, vec: str) -> None:
         loop = "UNROLLED" if self.hot and count <= _MOST_UNROLLED else "EACH"
@@ -142,9 +147,9 @@ class Body:
                 self._each(to, x.width, self._formula(x, to.laned))
             case op.Affine():
                 self._copy(first, to)
-                for a, weights in x.products:
+                for row, weights in x.products:
                     self._product(
-                        to, self._place(a), self._place(weights, x.width), a.width, x.width
+                        to, self._place(row), self._place(weights, x.width), row.width, x.width
                     )
             case op.MatMul():
                 columns = x.operands[1].width // x.inner
