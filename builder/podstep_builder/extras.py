@@ -5,7 +5,7 @@ EXTRA_OF = {
     **dict.fromkeys(("fmpy", "ziglang"), "fmu"),
     **dict.fromkeys(("dask", "distributed"), "cluster"),
     "casadi": "casadi",
-    **dict.fromkeys(("typer", "rich", "pydantic", "scipy", "torch", "onnx", "skfem"), "builder"),
+    **dict.fromkeys(("typer", "rich", "pydantic", "scipy", "torch", "skfem"), "builder"),
     **dict.fromkeys(("h5py", "meshio", "matplotlib", "jinja2", "filelock"), "builder"),
     **dict.fromkeys(("lxml", "threadpoolctl", "cloudpickle", "psutil"), "builder"),
 }

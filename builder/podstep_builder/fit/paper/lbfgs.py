@@ -1,7 +1,8 @@
 """L-BFGS with a strong Wolfe line search, at a cost that is small beside that of a tiny network.
 
-`torch.optim.LBFGS` takes the same steps, but makes four tensor calls for each remembered step in
-each iteration, and stalls on absolute tolerances that a loss of 1e-7 falls below.
+The paper's networks need a history of hundreds of steps, and neither library can afford one.
+SciPy's L-BFGS-B does work in the cube of the history at each iteration. `torch.optim.LBFGS` makes
+four tensor calls for each remembered step, and stalls on absolute tolerances below a loss of 1e-7.
 """
 
 from collections.abc import Callable, Iterator
