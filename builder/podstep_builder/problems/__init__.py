@@ -7,7 +7,16 @@ from podstep import PodstepError
 from podstep_builder.study import Study, load_study
 from podstep_builder.text import suggestion
 
-EXAMPLES = ("advection1d", "advection2d", "nonaffine", "burgers", "porous", "plate")
+EXAMPLES = (
+    "advection1d",
+    "advection2d",
+    "nonaffine",
+    "burgers",
+    "porous",
+    "plate",
+    "cold_plate",
+    "thermal_block",
+)
 
 
 def example_study(name: str) -> Study:

@@ -2,9 +2,17 @@ import importlib
 
 import numpy as np
 import pytest
+from scipy.integrate import trapezoid
 
 from podstep import PodstepError
-from podstep_builder.problems import EXAMPLES, example_study, plate, write_example
+from podstep_builder.problems import (
+    EXAMPLES,
+    cold_plate,
+    example_study,
+    plate,
+    thermal_block,
+    write_example,
+)
 from podstep_builder.runs.source import solver_cases, study_source
 from podstep_builder.study import load_study
 
@@ -45,6 +53,20 @@ def test_plate_loses_in_the_steady_state_what_its_heaters_give():
     assert (plate.mass(16) @ loss).sum() == pytest.approx(40, rel=3e-3)
 
 
+def test_the_cold_plates_water_carries_off_what_the_heaters_give():
+    inputs, times = np.tile([70.0, 30.0, 0.5], (60, 1)), 5.0 * np.arange(60)
+    *_, fields = cold_plate.solve({"conductivity": 170}, inputs, times, elements=16)
+    x, y = cold_plate.mesh(16).p
+    rise = trapezoid(fields["water"][x == 0.1] - 293.15, y[x == 0.1]) / 0.05
+    assert 4180 * 0.5 / 60 * rise == pytest.approx(100, rel=2e-3)
+
+
+def test_the_thermal_blocks_layers_resist_in_series():
+    parameters = {f"k{i + 1}": (0.5, 1, 2)[i // 3] for i in range(9)}
+    *_, u = thermal_block.solve(parameters, np.ones((40, 1)), np.arange(40.0), elements=6)
+    np.testing.assert_allclose(u[thermal_block.mesh(6).p[1] == 0], (2 + 1 + 0.5) / 3)
+
+
 # Parameters, final time, coarsest elements and steps, and the order in time.
 REFINEMENTS = {
     "advection1d": ({"speed": -1, "diffusion": 0.5}, 0.3, 20, 40, 2),
@@ -53,15 +75,19 @@ REFINEMENTS = {
     "burgers": ({"a": 1, "nu": 0.05}, 0.3, 32, 40, 2),
     "porous": ({"a": 0.03, "m": 2.5}, 0.3, 64, 20, 2),
     "plate": ({"conductivity": 30, "film": 20}, 40, 10, 20, 2),
+    "cold_plate": ({"conductivity": 170}, 4, 16, 10, 2),
+    "thermal_block": ({f"k{i}": 1 + (i - 1) // 3 for i in range(1, 10)}, 0.2, 6, 10, 2),
 }
+INPUTS = {"plate": [40.0, 20.0], "cold_plate": [80.0, 40.0, 0.3], "thermal_block": [1.0]}
 
 
 def final_state(name, elements, steps):
     problem = importlib.import_module(f"podstep_builder.problems.{name}")
     parameters, end, *_ = REFINEMENTS[name]
-    inputs = {"inputs": np.tile([40.0, 20.0], (steps + 1, 1))} if name == "plate" else {}
+    inputs = {"inputs": np.tile(INPUTS[name], (steps + 1, 1))} if name in INPUTS else {}
     times = np.linspace(0, end, steps + 1)
     *_, u = problem.solve(parameters, times=times, elements=elements, **inputs)
+    u = u["plate"] if isinstance(u, dict) else u
     return u.reshape([elements + 1] * problem.mesh(elements).dim())
 
 
@@ -86,7 +112,14 @@ def test_converges_at_the_order_of_its_time_step(name):
 
 @pytest.mark.parametrize(
     ("name", "runs", "steps"),
-    list(zip(EXAMPLES, (81, 50, 100, 81, 81, 40), (100, 50, 20, 100, 100, 200), strict=True)),
+    list(
+        zip(
+            EXAMPLES,
+            (81, 50, 100, 81, 81, 40, 32, 100),
+            (100, 50, 20, 100, 100, 200, 150, 80),
+            strict=True,
+        )
+    ),
 )
 def test_training_set_has_its_published_size(name, runs, steps):
     study = example_study(name)
