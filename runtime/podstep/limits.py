@@ -19,6 +19,8 @@ STATE_SIZE = 2048
 DEGREE = 256
 """Of a polynomial of the parameters, in a bundle of format 1."""
 OPERATIONS = 20_000
+SUBSTEPS = 64
+"""In one step of a continuous model."""
 PROGRAM_NUMBERS = 2**25
 """That a program computes for one run, of which `STEP_NUMBERS` may be computed at each step."""
 STEP_NUMBERS = 2**20

@@ -6,17 +6,21 @@
 | `initial_state` | coefficients, parameters | The coefficients, then any further state |
 | `next_state` | state, inputs, next_inputs, parameters, step | The state one step later |
 
+A continuous stepper has the further results that `podstep.program.integrators` lists.
 The ports hold scaled values, and `step` the number of steps taken. A port that is not needed is
 absent. The methods here compute in float64, and take any leading batch axes that broadcast.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from podstep import limits
 from podstep.arrays import Array, Indices, Mask
+from podstep.errors import PodstepError
 from podstep.program import Expression, Program, concatenate, port
+from podstep.program.integrators import Scheme, free_substep, rescaled
 from podstep.program.operations import Lookup, Wave
 from podstep.program.tangent import tangent
 
@@ -76,6 +80,22 @@ class Stepper:
         """Whether a step depends on the time through a table, which has an end."""
         return any(isinstance(x, Lookup) for x in self.step_program.operations)
 
+    @property
+    def continuous(self) -> bool:
+        """Whether the step is derived from equations in continuous time."""
+        return "rate" in self.program.results
+
+    def with_step(self, ratio: float) -> "Stepper":
+        """Return the same continuous model, at `ratio` times the step."""
+        count = Scheme.of(self.program).count(ratio)
+        if count > limits.SUBSTEPS:
+            raise PodstepError(
+                f"A step {ratio:g} times as long needs {count:,} substeps to stay accurate, and "
+                f"the limit is {limits.SUBSTEPS}. Choose a shorter step, and take several."
+            )
+        inputs = len(self.input_scaling.gain)
+        return replace(self, program=rescaled(self.program, ratio, inputs, self.ramped))
+
     def learned_start(self, parameters: Array) -> Array:
         """Return the coefficients that a training run with these parameters would begin with."""
         return self._result("learned_start", parameters)
@@ -112,6 +132,40 @@ class Stepper:
         for k in range(len(scaled) - 1):
             ports = {"state": states[k], "inputs": scaled[k], "next_inputs": scaled[k + 1]}
             states[k + 1] = rest.update(values, ports | {"step": steps[k]})[result]
+        return np.moveaxis(states, 0, -2)
+
+    def rollout_at(self, state: Array, parameters: Array, inputs: Array, positions: Array) -> Array:
+        """Return a continuous model's states (..., times, n), from `state` at the first position.
+
+        The positions (..., times) are counted in steps, and never fall. The inputs have a row each.
+        """
+        scheme, spans = Scheme.of(self.program), np.moveaxis(np.diff(positions), -1, 0)[..., None]
+        counts = [scheme.count(span.max()) for span in spans]
+        if sum(counts) > limits.STEPS:
+            raise PodstepError(
+                f"These times need {sum(counts):,} substeps, and the limit is {limits.STEPS:,}. "
+                "Check their unit, or split the run."
+            )
+        longest = max((span.max() / n for span, n in zip(spans, counts, strict=True)), default=1.0)
+        program = free_substep(self.program, longest, inputs.shape[-1], self.ramped)
+        values = program.evaluate({"parameters": self.parameter_scaling(parameters)})
+        timed = [x for x in program.after(values).operations if x.ports <= {"parameters", "span"}]
+        prepare, rest = Program(tuple(timed), {}), program.after([*values, *timed])
+        scaled, last = np.moveaxis(self.input_scaling(inputs), -2, 0), np.inf
+        shapes = state.shape[:-1], parameters.shape[:-1], inputs.shape[:-2], positions.shape[:-1]
+        states = np.empty((len(scaled), *np.broadcast_shapes(*shapes), self.state_size))
+        states[0], rises = state, np.zeros_like(scaled[1:])
+        rises[..., self.ramped] = np.diff(scaled[..., self.ramped], axis=0)
+        for k, (span, count) in enumerate(zip(spans, counts, strict=True)):
+            # Evenly spaced positions differ by rounding, and share one exponential.
+            if (np.abs(span / count - last) > 1e-11 * span).any():
+                last = span / count
+                prepare.update(values, {"span": last})
+            rise = rises[k] / count
+            for first in (scaled[k] + part * rise for part in range(count)):
+                ports = {"state": state, "inputs": first, "next_inputs": first + rise}
+                state = rest.update(values, ports)[program.results["next_state"]]
+            states[k + 1] = state
         return np.moveaxis(states, 0, -2)
 
     def jacobians(

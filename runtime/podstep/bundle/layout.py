@@ -11,7 +11,7 @@ from podstep import limits
 from podstep.bundle.archive import MANIFEST, REMEDY
 from podstep.bundle.manifest import Contents
 from podstep.bundle.npy import Header
-from podstep.bundle.programs import check_program
+from podstep.bundle.programs import check_equations, check_program
 from podstep.bundle.self_test import SelfTest
 from podstep.errors import PodstepError
 from podstep.program import Program
@@ -101,6 +101,8 @@ def to_surrogate(
         "next_state": (n, {"state": n, **fixed, **driven}),
     }
     check_program("the stepper's program", program, results)
+    if stepper.continuous:
+        check_equations(program, n, m, fixed)
     linear = [i for i, input_ in enumerate(description.inputs) if input_.interpolation == "linear"]
     if sorted(stepper.ramped.tolist()) != linear:
         raise PodstepError(f"stepper/ramped.npy disagrees with the inputs in {MANIFEST}. {REMEDY}")

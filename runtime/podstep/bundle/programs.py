@@ -13,6 +13,7 @@ from podstep import limits
 from podstep.bundle.archive import REMEDY
 from podstep.errors import PodstepError
 from podstep.program import Program
+from podstep.program.integrators import Scheme
 from podstep.program.operations import Constant, Operation
 
 _KINDS = {kind.__name__: kind for kind in Operation.__subclasses__()}
@@ -81,6 +82,27 @@ def check_program(
                 f"{what} disagrees with the manifest: `{name}` must be {width} numbers, from no "
                 f"other ports than {ports}. {REMEDY}"
             )
+
+
+def check_equations(program: Program, size: int, inputs: int, fixed: Mapping[str, int]) -> None:
+    """Refuse a continuous stepper's program unless another step can be derived from it."""
+    what, found = "the stepper's program", {name: x.width for name, x in program.results.items()}
+    signals, driven = found.get("signals", 1), {"inputs": inputs, **fixed}
+    results = {
+        "rate": (size, {"state": size, **driven}),
+        "generator": (size * size, driven if "anchors" in found else fixed),
+        "signals": (signals, {"state": size, **driven}),
+        "forcing": (signals * size, fixed),
+        "scheme": (3, {}),
+    }
+    if "anchors" in found:
+        shares = found.get("shares", 1)
+        results |= {"anchors": (shares * inputs, {}), "shares": (shares, {"inputs": inputs})}
+    check_program(what, program, results)
+    try:
+        Scheme.of(program)
+    except ValueError as error:
+        raise PodstepError(f"{what} is not valid: {error}. {REMEDY}") from None
 
 
 def _reads_only(program: Program, ports: Mapping[str, int]) -> bool:

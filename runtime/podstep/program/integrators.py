@@ -1,0 +1,173 @@
+"""Steps from equations in continuous time, by exponential Runge-Kutta methods.
+
+Time is counted in steps, and the equations are further results of a stepper's program:
+
+| Result | From the ports | Meaning |
+|---|---|---|
+| `rate` | state, inputs, parameters | `state @ generator + signals @ forcing` |
+| `generator` | parameters, inputs | The linear part, which may be stiff. It is integrated exactly |
+| `signals` | state, inputs, parameters | All else: the inputs, a constant, products, a network |
+| `forcing` | parameters | The rate that each signal causes |
+| `scheme` | | The fields of `Scheme` |
+| `anchors` | | Rows of scaled inputs, at which the generator's exponential is computed |
+| `shares` | inputs | The weights that interpolate between those exponentials |
+
+The last two exist only if the generator reads the inputs. So no step computes an exponential.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import astuple, dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from podstep.arrays import Array, Indices
+from podstep.program.exponential import Flow, flows, scaled
+from podstep.program.expressions import Expression, call, concatenate, constant, port, program_of
+from podstep.program.program import Program
+
+_PHIS = {1: 1, 2: 2, 4: 3}
+"""How many phi functions the method of each order needs."""
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """How to integrate."""
+
+    order: int
+    """1 is exponential Euler, 2 is ETD2RK, and 4 is Krogstad's method."""
+    substeps: float
+    """In one step, to be rounded up. Zero says that one is exact, however long the step."""
+    stiffness: float
+    """A bound on the generator's 2-norm."""
+
+    @staticmethod
+    def of(program: Program) -> "Scheme":
+        """Return the program's scheme, or raise a ValueError if it is not one."""
+        order, substeps, stiffness = program.only("scheme")()["scheme"].tolist()
+        if order not in _PHIS or not (0 <= substeps < math.inf and 0 <= stiffness < math.inf):
+            raise ValueError(f"no integrator has the scheme {[order, substeps, stiffness]}")
+        return Scheme(int(order), substeps, stiffness)
+
+    def count(self, span: float = 1.0) -> int:
+        """Return the number of substeps in so many steps."""
+        return max(1, math.ceil(self.substeps * span * (1 - 1e-9)))
+
+
+def integrated(
+    results: Mapping[str, Expression], scheme: Scheme, inputs: int, ramped: Indices
+) -> Program:
+    """Return a program of these results, with `rate`, `scheme` and `next_state` derived anew."""
+    state = port("state", math.isqrt(results["generator"].width))
+    rate = state @ results["generator"] + results["signals"] @ results["forcing"]
+    given = {**results, "rate": rate, "scheme": constant(astuple(scheme))}
+    count = scheme.count()
+    substep = _substep(program_of(**given), 1 / count, 1 / count, ramped)
+    course = _course(inputs, ramped)
+    marks = [course(k / count) for k in range(count + 1)]
+    for first, last in pairwise(marks):
+        state = substep(state, first, last)
+    return program_of(**given | {"next_state": state})
+
+
+def rescaled(program: Program, ratio: float, inputs: int, ramped: Indices) -> Program:
+    """Return the program of the same equations, at `ratio` times the step."""
+    results, old = call(program), Scheme.of(program)
+    results |= {name: scaled(results[name], ratio) for name in ("generator", "forcing")}
+    scheme = replace(old, substeps=ratio * old.substeps, stiffness=ratio * old.stiffness)
+    return integrated(results, scheme, inputs, ramped)
+
+
+def free_substep(program: Program, longest: float, inputs: int, ramped: Indices) -> Program:
+    """Return the program of one substep, whose length is the port "span", of at most `longest`."""
+    substep, course = _substep(program, port("span", 1), longest, ramped), _course(inputs, ramped)
+    state = port("state", program.results["rate"].width)
+    return program_of(next_state=substep(state, course(0), course(1)))
+
+
+def _course(count: int, ramped: Indices) -> Callable[[float], Expression]:
+    """Return the inputs as a function of the part of the step that has passed."""
+    inputs, moves = port("inputs", count), np.isin(np.arange(count), ramped)
+    if not moves.any():
+        return lambda _: inputs
+    rise = port("next_inputs", count) - inputs
+    return lambda part: (inputs + rise * (part * moves)).computed() if part else inputs
+
+
+def _substep(
+    program: Program, span: Expression | float, longest: float, ramped: Indices
+) -> Callable[[Expression, Expression, Expression], Expression]:
+    """Return the function from a state, and the inputs at both ends, to the next state."""
+    scheme, size = Scheme.of(program), program.results["rate"].width
+    generator, signals = program.only("generator"), program.only("signals")
+    forcing, anchors = Expression.of(program.results["forcing"]), _anchors(program)
+    drifts = bool(anchors.size and np.ptp(anchors, axis=0)[ramped].any())
+    # Few signals are cheapest when multiplied straight by their responses.
+    direct = not drifts and (scheme.order == 1 or forcing.width <= size**2)
+    rows = scaled(forcing if direct else constant(np.eye(size)), span)
+    matrices = [call(generator, inputs=constant(anchor))["generator"] for anchor in anchors]
+    pairs = [
+        flows(scaled(matrix, span), longest * scheme.stiffness, rows, _PHIS[scheme.order])
+        for matrix in matrices
+    ]
+    tables = _tables(pairs, scheme.order)
+
+    def substep(state: Expression, first: Expression, last: Expression) -> Expression:
+        middle = (0.5 * (first + last)).computed() if len(ramped) else first
+        shares = call(program.only("shares"), inputs=middle)["shares"] if anchors.size else None
+        frozen = call(generator, inputs=middle)["generator"]
+
+        def remainder(x: Expression, inputs: Expression) -> Expression:
+            values = call(signals, state=x, inputs=inputs)["signals"]
+            values = values if direct else values @ forcing
+            if drifts and inputs is not middle:
+                values += x @ call(generator, inputs=inputs)["generator"] - x @ frozen
+            return values.computed()
+
+        def through(values: Expression, table: str) -> Expression:
+            if shares is not None:
+                spread = shares[np.repeat(np.arange(shares.width), values.width)]
+                values = spread * values.repeated(shares.width)
+            return values.computed() @ tables[table]
+
+        start = remainder(state, first)
+        euler = through(state, "change") + through(start, "response")
+        if scheme.order == 1:
+            return (state + euler).computed()
+        if scheme.order == 2:
+            euler = euler.computed() if "state" in signals.ports or drifts else euler
+            correction = through(remainder(state + euler, last) - start, "slope")
+            return (state + (euler + correction).computed()).computed()
+        euler = euler.computed()
+        half = (state + through(state, "half change") + through(start, "half response")).computed()
+        second = (remainder(half, middle) - start).computed()
+        third = (remainder(half + through(second, "half slope"), middle) - start).computed()
+        fourth = remainder(state + euler + through(2.0 * third, "slope"), last) - start
+        correction = through(second + third, "middle") + through(fourth, "end")
+        return (state + (euler + correction).computed()).computed()
+
+    return substep
+
+
+def _anchors(program: Program) -> Array:
+    if "anchors" not in program.results:
+        return np.zeros((1, 0))
+    return program.only("anchors")()["anchors"].reshape(program.results["shares"].width, -1)
+
+
+def _tables(pairs: list[tuple[Flow, Flow]], order: int) -> dict[str, Expression]:
+    """Return the matrices of the method, each stacked over the anchors."""
+
+    def of(half: Flow, whole: Flow) -> dict[str, Expression]:
+        tables = {"change": whole.change, "response": whole.mixed(1)}
+        if order > 1:
+            tables["slope"] = whole.mixed(0, 1)
+        if order > 2:
+            tables |= {"middle": whole.mixed(0, 2, -4), "end": whole.mixed(0, -1, 4)}
+            tables |= {"half change": half.change, "half response": half.mixed(0.5)}
+            tables["half slope"] = half.mixed(0, 1)
+        return tables
+
+    each = [of(*pair) for pair in pairs]
+    return {name: concatenate([tables[name] for tables in each]) for name in each[0]}
