@@ -54,6 +54,11 @@ class Model:
         return self._loaded.description.dt
 
     @property
+    def continuous(self) -> bool:
+        """Whether `times=` integrates the model's equations. If not, it interpolates the steps."""
+        return self._loaded.stepper.continuous
+
+    @property
     def start_time(self) -> float:
         return self._loaded.description.start_time
 
@@ -99,6 +104,7 @@ class Model:
         inputs: Values = None,
         *,
         steps: int | None = None,
+        times: ArrayLike | None = None,
         initial: Values = None,
         coefficients: ArrayLike | None = None,
         strict: bool = False,
@@ -109,9 +115,12 @@ class Model:
         as (steps, m) or as (batch, steps, m). If one varies linearly, they have a row more.
         `steps` defaults to what the inputs cover, or else to the training horizon. The run starts
         from the snapshot `initial`, from `coefficients`, or else as the training runs did.
+        `times`, in place of `steps`, are any rising times. Input row k then holds from times[k].
         Leaving the trained range gives an `ExtrapolationWarning`, or an error if `strict`.
         """
-        return roll_out(self._loaded, parameters, inputs, steps, initial, coefficients, strict)
+        return roll_out(
+            self._loaded, parameters, inputs, steps, initial, coefficients, strict, times
+        )
 
     def start(
         self,

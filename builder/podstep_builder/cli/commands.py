@@ -143,6 +143,9 @@ def export(
         bool, Option("--compile", help="Also compile the C to a shared library.")
     ] = False,
     fmi: Annotated[Literal[2, 3] | None, Option(help="The version of an FMU. Default: 2.")] = None,
+    dt: Annotated[
+        float | None, Option(metavar="STEP", help="Another time step, for a continuous model.")
+    ] = None,
 ) -> None:
     """Export a bundle as C, an FMU, CasADi or a bundle."""
     with mistakes_explained():
@@ -157,6 +160,7 @@ def export(
             precision=precision,
             compile=compile,
             fmi=fmi,
+            dt=dt,
         )
         show("\n".join(map(str, written)))
 

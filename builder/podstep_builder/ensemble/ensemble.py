@@ -60,8 +60,6 @@ class Ensemble:
     """One (entries of the field, columns) for each field. One that never varies has no columns."""
     runs: tuple[ReducedRun, ...]
     notes: tuple[str, ...] = ()
-    resampling_error: float = 0.0
-    """An estimate for the worst run, which no error measured on the ensemble includes."""
 
     @property
     def parts(self) -> tuple[slice, ...]:

@@ -63,7 +63,7 @@ def join_runs(
         else:
             notes.append(f"{case.name} is shorter than one step of {dt:g}, and was left out.")
 
-    notes += _time_notes(all_times, dt, layout.time_unit, max(errors), tolerance)
+    notes += _time_notes(all_times, dt, layout.time_unit, max(errors))
     notes += [
         f"`{field.name}` needs more than {most} modes to be held to {accuracy:.0e}, as noise and "
         f"moving fronts do. The leading {most} were kept, and the rest counts as error."
@@ -81,7 +81,6 @@ def join_runs(
         frames=frames,
         runs=tuple(runs),
         notes=tuple(dict.fromkeys(notes)),
-        resampling_error=max(errors),
     )
 
 
@@ -106,17 +105,16 @@ def _reduced(
     return resampled, max(field.error for field in fields)
 
 
-def _time_notes(
-    all_times: Sequence[Array], dt: float, unit: str, error: float, tolerance: float
-) -> list[str]:
+def _time_notes(all_times: Sequence[Array], dt: float, unit: str, error: float) -> list[str]:
     notes = []
     unit = f" {unit}".rstrip()
     if uneven := sum(not is_on_step(times, dt) for times in all_times):
         runs = "The run was" if len(all_times) == 1 else f"{uneven} of {len(all_times)} runs were"
-        advice = " Save snapshots at even times to avoid it." if error > tolerance else ""
+        # The estimate is between the saved times, where nothing can measure it.
         notes.append(
-            f"{runs} resampled to a step of {dt:g}{unit}. This adds a relative error of about "
-            f"{error:.0e}, which the model's measured error does not include.{advice}"
+            f"{runs} not saved at even steps of {dt:g}{unit}. The model's error is measured at "
+            "the times that were saved. A model in continuous time is fitted there too, and any "
+            f"other to resampled runs, which are off by about {error:.0e}."
         )
     if not start_together(all_times, dt):
         starts = [times[0] for times in all_times]

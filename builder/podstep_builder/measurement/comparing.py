@@ -1,27 +1,25 @@
 """Score one new run, given as whole snapshots, against a model's replay of it."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
 
 from podstep import Model
-from podstep.arrays import Array, Indices
+from podstep.arrays import Array
+from podstep.replay.times import inputs_on_steps, snapped
 from podstep.surrogate import Surrogate
 from podstep_builder.calibration.assemble import output_gains
 from podstep_builder.calibration.provenance import recorded_outputs, sparse_matrix
 from podstep_builder.ensemble.times.grid import is_on_step
-from podstep_builder.ensemble.times.resample import resample_inputs
 from podstep_builder.measurement import scoring
 from podstep_builder.measurement.matching import Rows, stacked
 from podstep_builder.measurement.replay import Replay, replay_all
 from podstep_builder.report.findings import Comparison, RunScore
-from podstep_builder.runs.run import FullRun, Layout, Variable
+from podstep_builder.runs.run import FullRun, Layout
 
 VALUES_AT_ONCE = 2**22
-ON_A_STEP = 1e-3
-"""A time within this share of a step from one of the model's is that time."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,18 +53,20 @@ class Comparer:
         """Score a run whose variables are in the model's order, and whose fields are `rows`."""
         model = self._model
         steps = self._steps(run)
-        inputs = self._inputs(run, steps)
         start = self._start(run, rows) if not steps[0] else None
         starts = None if start is None else start[None]
-        [replay] = replay_all(model, run.parameters[None], [inputs], starts)
-        kept, at_times, interpolated = _at_times(replay, steps)
+        [replay] = replay_all(model, run.parameters[None], [run.inputs], starts, [steps])
         with np.errstate(all="ignore"):
-            score, projected = self._score(run, rows, kept, at_times)
+            score, projected = self._score(run, rows, replay)
             pictured = list(scoring.pictured_steps(score))
-            truth = stacked(run.snapshots[kept[pictured]], rows)
-            predicted = self._snapshots(at_times.coefficients[pictured])
+            truth = stacked(run.snapshots[pictured], rows)
+            predicted = self._snapshots(replay.coefficients[pictured])
         comparison = Comparison(score, tuple(pictured), truth, predicted)
         largest = float(np.linalg.norm(projected, axis=1).max())
+        inputs = inputs_on_steps(
+            steps, run.inputs, self._surrogate.stepper.ramped, math.ceil(steps[-1])
+        )
+        interpolated = not model.continuous and bool((steps % 1).any())
         return Compared(comparison, inputs, start, largest, replay.status, interpolated)
 
     def _steps(self, run: FullRun) -> Array:
@@ -80,19 +80,7 @@ class Comparer:
         clocked = stepper.periodic or stepper.scheduled
         if clocked and late > 0.2 and not (model.inputs or self._needs_initial):
             steps = steps + late
-        whole = np.rint(steps)
-        snapped: Array = np.where(np.abs(steps - whole) < ON_A_STEP, whole, steps)
-        return snapped
-
-    def _inputs(self, run: FullRun, steps: Array) -> Array:
-        last = np.ceil(steps[-1])
-        if not self._model.inputs:
-            return np.empty((int(last) + 1, 0))
-        signal = run.inputs
-        if last > steps[-1]:
-            steps, signal = np.append(steps, last), np.vstack([signal, signal[-1]])
-        variables = [Variable(u.name, interpolation=u.interpolation) for u in self._model.inputs]
-        return resample_inputs(steps, signal, variables, 1.0)
+        return snapped(steps)
 
     @property
     def _needs_initial(self) -> bool:
@@ -111,16 +99,14 @@ class Comparer:
         differs = gap > usual * np.linalg.norm(coefficients, axis=1).max()
         return coefficients[0] if self._needs_initial or differs else None
 
-    def _score(
-        self, run: FullRun, rows: Sequence[Rows], kept: Indices, replay: Replay
-    ) -> tuple[RunScore, Array]:
+    def _score(self, run: FullRun, rows: Sequence[Rows], replay: Replay) -> tuple[RunScore, Array]:
         fields, reference = self._model.fields, self._space.reference
         projected = np.empty_like(replay.coefficients)
-        missed, left_out, moved, peaks = np.empty((4, len(kept), len(fields)))
+        missed, left_out, moved, peaks = np.empty((4, len(run.times), len(fields)))
         beyond = np.empty_like(replay.outputs)
         count = max(1, VALUES_AT_ONCE // len(reference))
-        for some in (slice(first, first + count) for first in range(0, len(kept), count)):
-            truth = stacked(run.snapshots[kept[some]], rows)
+        for some in (slice(first, first + count) for first in range(0, len(run.times), count)):
+            truth = stacked(run.snapshots[some], rows)
             projected[some] = self._model.project(truth)
             difference = self._snapshots(replay.coefficients[some]) - truth
             missed[some] = self._energies(difference)
@@ -142,7 +128,7 @@ class Comparer:
             fields=errors,
             outputs=scoring.output_errors(predicted_moves, moves, reach),
             floors=floors,
-            times=run.times[kept],
+            times=run.times,
             history=scoring.history(missed, errors.relative),
             floor_history=scoring.history(left_out, floors),
             coefficient_errors=scoring.root_mean_square(replay.coefficients - projected),
@@ -174,17 +160,3 @@ class Comparer:
         parts = (differences[:, field.rows].T for field in self._model.fields)
         pairs = zip(parts, self._weights, strict=True)
         return np.abs([np.einsum("ij,ij->j", part, weights @ part) for part, weights in pairs]).T
-
-
-def _at_times(replay: Replay, steps: Array) -> tuple[Indices, Replay, bool]:
-    """Return which snapshots to score, the replay at their times, and if it was interpolated."""
-    on_a_step = np.flatnonzero(steps == np.rint(steps))
-    parts = (replay.coefficients, replay.outputs)
-    if len(on_a_step) >= max(2, min(len(steps), int(steps[-1] - steps[0]) + 1)):
-        coefficients, outputs = (part[steps[on_a_step].astype(int)] for part in parts)
-        return on_a_step, replace(replay, coefficients=coefficients, outputs=outputs), False
-    grid = np.arange(len(replay.coefficients))
-    degree = min(3 if np.isfinite(replay.coefficients).all() else 1, len(grid) - 1)
-    spline = make_interp_spline(grid, np.hstack(parts), degree, check_finite=False)
-    coefficients, outputs = np.hsplit(spline(steps), [replay.coefficients.shape[1]])
-    return np.arange(len(steps)), replace(replay, coefficients=coefficients, outputs=outputs), True

@@ -47,7 +47,7 @@ class Gauge:
 
     def fitted_floor(self) -> float:
         """Return the mean error of projecting those runs on the basis."""
-        basis, runs = self.fit.basis, [self.ensemble.runs[i] for i in self.fit.fitted]
+        basis, runs = self.fit.basis, [self.ensemble.runs[i].saved for i in self.fit.fitted]
         return scoring.mean_error(
             [field_errors(self.ensemble, basis, run, basis.project(run)) for run in runs]
         )
@@ -89,13 +89,14 @@ class Gauge:
             process_noise=np.zeros((size, size)),
             space=None,
         )
-        runs = [self.ensemble.runs[i] for i in trial.unseen]
+        runs = [self.ensemble.runs[i].saved for i in trial.unseen]
         starts = np.array([trial.basis.project(run)[0] for run in runs])
         replays = replay_all(
             compact_model(twin),
             np.array([run.parameters for run in runs]),
             [run.inputs for run in runs],
             starts if self.fit.needs_initial else None,
+            [run.positions for run in runs],
         )
         return list(zip(runs, replays, strict=True))
 
@@ -117,7 +118,7 @@ class Gauge:
             fields=fields,
             outputs=scoring.output_errors(replay.outputs - rest, true - rest, reach),
             floors=floors,
-            times=ensemble.start_time + ensemble.dt * np.arange(len(projected)),
+            times=ensemble.start_time + ensemble.dt * run.positions,
             history=scoring.history(missed, fields.relative),
             floor_history=scoring.history(left_out, floors),
             coefficient_errors=scoring.root_mean_square(replay.coefficients - projected),

@@ -46,29 +46,42 @@ def compact_model(surrogate: Surrogate) -> Model:
 
 
 def replay_all(
-    model: Model, parameters: Array, inputs: Sequence[Array], starts: Array | None
+    model: Model,
+    parameters: Array,
+    inputs: Sequence[Array],
+    starts: Array | None,
+    positions: Sequence[Array] | None = None,
 ) -> list[Replay]:
-    """Replay runs whose inputs have a row for each time, from these coefficients if given."""
-    lengths = np.array([len(signal) for signal in inputs])
+    """Replay runs whose inputs have a row for each time, from these coefficients if given.
+
+    `positions` are each run's times, in steps since the start. They default to the steps.
+    """
+    positions = positions or [np.arange(float(len(signal))) for signal in inputs]
+    groups: dict[bytes, list[int]] = {}
+    for i, each in enumerate(positions):
+        groups.setdefault(each.tobytes(), []).append(i)
     replays: dict[int, Replay] = {}
-    for length in np.unique(lengths):
-        alike = np.flatnonzero(lengths == length)
+    for alike in map(np.array, groups.values()):
         for batch in np.split(alike, range(BATCH, len(alike), BATCH)):
             signals = np.array([inputs[i] for i in batch])
             first = None if starts is None else starts[batch]
-            results = _replay_batch(model, parameters[batch], signals, first)
+            results = _replay_batch(model, parameters[batch], signals, first, positions[batch[0]])
             replays.update(zip(batch.tolist(), results, strict=True))
     return [replays[i] for i in range(len(inputs))]
 
 
 def _replay_batch(
-    model: Model, parameters: Array, inputs: Array, starts: Array | None
+    model: Model, parameters: Array, inputs: Array, starts: Array | None, positions: Array
 ) -> list[Replay]:
     steps = inputs.shape[1] - 1
     try:
         with quietly():
             signals = inputs if model.inputs else None
-            run = model.rollout(parameters, signals, steps=steps, coefficients=starts)
+            even = np.array_equal(positions, np.arange(steps + 1))
+            times = None if even else model.start_time + model.dt * positions
+            run = model.rollout(
+                parameters, signals, steps=steps if even else None, times=times, coefficients=starts
+            )
             results = zip(
                 run.coefficients, np.asarray(run.outputs), np.array(run.status), strict=True
             )
@@ -79,11 +92,17 @@ def _replay_batch(
     if len(parameters) > 1:
         return [
             _replay_batch(
-                model, parameters[[i]], inputs[[i]], None if starts is None else starts[[i]]
+                model,
+                parameters[[i]],
+                inputs[[i]],
+                None if starts is None else starts[[i]],
+                positions,
             )[0]
             for i in range(len(parameters))
         ]
-    [half] = _replay_batch(model, parameters, inputs[:, : steps // 2 + 1], starts)
+    [half] = _replay_batch(
+        model, parameters, inputs[:, : steps // 2 + 1], starts, positions[: steps // 2 + 1]
+    )
     rest = ((0, steps - steps // 2), (0, 0))
     coefficients = np.pad(half.coefficients, rest, constant_values=np.nan)
     outputs = np.pad(half.outputs, rest, constant_values=np.nan)

@@ -85,7 +85,6 @@ def assess(
         modes_needed=_modes_needed(ensemble, fit, settings.tolerance),
         rank_was_given=settings.rank is not None,
         paper=paper,
-        resampling_error=ensemble.resampling_error,
     )
     return Findings(
         surrogate=replace(surrogate, description=description, space=space),

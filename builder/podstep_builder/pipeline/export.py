@@ -4,6 +4,7 @@ import os
 import warnings
 from dataclasses import replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Literal, get_args
 
 from podstep import PodstepError
@@ -11,6 +12,7 @@ from podstep.bundle import Bundle, open_bundle
 from podstep.surrogate import Precision, Surrogate
 from podstep_builder.bundle import write_bundle
 from podstep_builder.bundle.rounding import float32_loss
+from podstep_builder.pipeline.step_change import with_step
 from podstep_builder.study.settings import FitSettings
 
 Target = Literal["bundle", "c", "fmu", "casadi"]
@@ -26,17 +28,24 @@ def export(
     precision: Precision | None = None,
     compile: bool = False,
     fmi: Literal[2, 3] | None = None,
+    dt: float | None = None,
 ) -> list[Path]:
     """Export a bundle, and return the files that were written.
 
     `out` is a folder for "c", and otherwise a file. `name` defaults to the model's own, and
     `precision` to the bundle's. `field=False` leaves out the basis and keeps the outputs.
     `compile` also makes a shared library of the C, and `fmi` is the version of an FMU, 2 if None.
+    `dt` is another step for a continuous model to take.
     """
     _check_options(to, precision, compile, fmi)
     opened, path = open_bundle(bundle), Path(out)
     if to != "c" and path.exists() and path.samefile(bundle):
         raise PodstepError(f"{path} is the bundle to export, and would be lost. Give another name.")
+    if dt is not None:
+        with TemporaryDirectory(prefix="podstep-", ignore_cleanup_errors=True) as folder:
+            whole = opened.surrogate if field else opened.compact
+            write_bundle(with_step(whole, dt, precision), changed := Path(folder, "model.podstep"))
+            return export(changed, to, out, name=name, field=field, compile=compile, fmi=fmi)
     name, field = name or opened.compact.description.name, field and opened.has_field
     if to != "casadi" and (precision or opened.compact.description.precision) == "float32":
         _warn_of_rounding(opened.surrogate if field else opened.compact)

@@ -112,7 +112,6 @@ class Training:
     """To bring the floor of the fitted runs down to the tolerance."""
     rank_was_given: bool
     paper: bool
-    resampling_error: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -180,11 +180,6 @@ def _warnings(findings: Findings) -> tuple[str, ...]:
     training, long = findings.training, findings.long_rollout
     if training and findings.mean_error > max(findings.tolerance or 0, 2 * training.noise):
         warnings += _no_chance(findings, training)
-    if training and training.resampling_error > max(findings.tolerance or 0, findings.mean_error):
-        warnings.append(
-            "That error is against the resampled runs. Between the times that were saved, the "
-            f"model may be off by about {scientific(training.resampling_error)}."
-        )
     if not findings.surrogate.description.follows_initial:
         warnings.append(
             "The stepper leans on the clock: it replays the course of the training runs, "

@@ -1,9 +1,10 @@
 """A whole run, or a batch of them, computed in one call."""
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from podstep.arrays import Array, Indices
 from podstep.errors import PodstepError
@@ -11,6 +12,7 @@ from podstep.replay.arguments import Values, batch_size, check_size, rows_of, si
 from podstep.replay.initial import given_start, unfollowed
 from podstep.replay.loaded import Loaded
 from podstep.replay.outputs import Outputs
+from podstep.replay.timed import timetable
 from podstep.replay.trust import Status, state_doubts, time_doubt, voice
 from podstep.space.fields import Choice, choose, reconstruct
 
@@ -74,6 +76,7 @@ def roll_out(
     initial: Values,
     coefficients: object,
     strict: bool,
+    times: ArrayLike | None = None,
 ) -> Run:
     """Check the arguments of `Model.rollout`, run the engine, and judge the result."""
     description, stepper = loaded.description, loaded.stepper
@@ -89,8 +92,20 @@ def roll_out(
             starts=len(start) if start is not None and start.ndim == 2 else None,
         )
     runs = batch or 1
+    table = None
+    if times is not None:
+        if steps is not None:
+            raise PodstepError("Give either steps= or times=, not both.")
+        table = timetable(loaded, times, own_start=start is not None)
+        steps = len(table.times) - 1
+        if signals.ndim > 1 and signals.shape[-2] > steps + 1:
+            raise PodstepError(
+                f"The inputs have {signals.shape[-2]} rows, for {steps + 1} times. Row k holds "
+                "from times[k], so give one for each time, or for each but the last."
+            )
     count = step_count(steps, signals, description.horizon, batch, ramped=bool(loaded.ramped))
-    check_size(count, runs, stepper.state_size)
+    reach = count if table is None else table.steps
+    check_size(count if stepper.continuous else reach, runs, stepper.state_size)
     doubts = loaded.parameter_doubts(values)
     if loaded.input_names:
         signals = _by_time(signals, count, stepper.ramped)
@@ -99,12 +114,13 @@ def roll_out(
     else:
         by_run = np.empty((runs, count + 1, 0))
     doubts += start_doubts + unfollowed(loaded.surrogate, values, start)
-    if count > loaded.last_trusted_step:
-        doubts.append(time_doubt(description, count))
+    if reach > loaded.last_trusted_step:
+        doubts.append(time_doubt(description, reach))
     voiced: set[str] = set()
     if doubts:
         voice(doubts, voiced, strict=strict)
-    states, inside = loaded.engine.rollout(
+    roll = loaded.engine.rollout if table is None else partial(table.roll_out, loaded)
+    states, inside = roll(
         _repeated(values, (runs, values.shape[-1])) if batch else values[None],
         None if start is None else _repeated(start, (runs, loaded.rank)),
         by_run,
@@ -112,12 +128,14 @@ def roll_out(
     if not inside:
         doubts += state_doubts(loaded.state_limits, states)
         voice(doubts, voiced, strict=strict)
-    if not doubts:
-        return Run(loaded, states, np.zeros(runs, int)) if batch else Run(loaded, states[0], _FINE)
     status = np.zeros(runs, int)
     for doubt in doubts:
         status |= doubt.status.value * np.asarray(doubt.runs)
-    return Run(loaded, states, status) if batch else Run(loaded, states[0], Status(int(status[0])))
+    alone = Status(int(status[0])) if doubts else _FINE
+    run = Run(loaded, states, status) if batch else Run(loaded, states[0], alone)
+    if table is not None:
+        run.times = table.times
+    return run
 
 
 def _by_time(signals: Array, steps: int, ramped: Indices) -> Array:

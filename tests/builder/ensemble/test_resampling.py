@@ -26,7 +26,7 @@ def true_and_stated_error(ensemble):
         errors.append(
             np.linalg.norm(snapshots_of(ensemble, run) - truth) / np.linalg.norm(truth - truth[0])
         )
-    return max(errors), float(re.search(r"about (\S+),", ensemble.notes[0])[1])
+    return max(errors), float(re.search(r"about (\S+)\.", ensemble.notes[0])[1])
 
 
 @pytest.mark.parametrize(
@@ -61,7 +61,7 @@ def test_uneven_times_are_resampled_with_a_fair_estimate_of_the_error(all_times,
     if dt is not None:
         assert ensemble.dt == pytest.approx(dt)
         assert [len(run.coordinates) for run in ensemble.runs] == lengths
-    assert f"step of {ensemble.dt:g}" in ensemble.notes[0]
+    assert f"steps of {ensemble.dt:g}" in ensemble.notes[0]
     true, stated = true_and_stated_error(ensemble)
     assert true < (0.05 if len(all_times[0]) < 10 else 3e-4)
     assert true / 5 < stated < max(20 * true, 1e-4)
@@ -81,7 +81,9 @@ def test_a_short_last_step_leaves_the_other_snapshots_as_they_are():
 
 
 def test_jitter_on_large_times_is_not_taken_for_rounding():
-    assert "resampled" in ensemble_at(1.7e9 + np.array([0, 0.1, 0.21, 0.3, 0.4, 0.5])).notes[0]
+    assert (
+        "not saved at even" in ensemble_at(1.7e9 + np.array([0, 0.1, 0.21, 0.3, 0.4, 0.5])).notes[0]
+    )
 
 
 def test_held_inputs_stay_held_and_ramps_stay_ramps():

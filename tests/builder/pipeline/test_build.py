@@ -167,3 +167,18 @@ def test_a_failing_report_keeps_the_bundle_and_leaves_no_stale_page(tmp_path, mo
 def test_a_wrong_option_is_named(tmp_path, options, message):
     with pytest.raises(PodstepError, match=message):
         build(rod.runs(2), tmp_path, **options)
+
+
+def test_the_stated_error_is_against_the_snapshots_at_their_own_times(tmp_path):
+    times, speeds = np.append(0, np.geomspace(1e-3, 30, 40)), np.linspace(1, 2, 6)
+    shapes, rates = np.sin(np.outer([1, 2, 3], np.linspace(0, 3, 20))), [0.1, 3, 100]
+
+    def runs(speeds):
+        return np.array([-np.expm1(-k * np.outer(times, rates)) @ shapes for k in speeds])
+
+    result = podstep_builder.build(
+        runs(speeds), tmp_path, times=times, parameters=speeds[:, None], effort="quick"
+    )
+    model, [truth] = podstep.load(result.bundle), runs([1.5])
+    error = np.linalg.norm(model.rollout(1.5, times=times).field() - truth) / np.linalg.norm(truth)
+    assert error < 3 * model.accuracy.max

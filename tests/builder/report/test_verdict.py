@@ -78,8 +78,3 @@ def test_a_divergence_is_a_missed_tolerance_in_strict_json():
 )
 def test_errors_are_written_with_two_digits(value, text):
     assert scientific(value) == text
-
-
-def test_a_met_tolerance_does_not_hide_what_resampling_adds():
-    assert "about 0.10" in judge(findings(error=9e-5, resampling_error=0.1)).warnings[0]
-    assert not judge(findings(error=9e-5, resampling_error=1e-5)).warnings

@@ -1,0 +1,104 @@
+"""A continuous model at its host's own step, checked against the model that was measured."""
+
+import math
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from podstep import PodstepError
+from podstep.surrogate import Precision, Surrogate
+from podstep_builder.measurement.replay import compact_model, replay_all
+from podstep_builder.report.wording import scientific
+from podstep_builder.study.settings import FitSettings
+
+MOST_VALUES = 3 * 10**7
+"""Of the states in the run that checks the new step."""
+
+
+def with_step(surrogate: Surrogate, dt: float, precision: Precision | None) -> Surrogate:
+    """Return the model at this step. Without a `precision`, it is float64 if the step needs that.
+
+    The shorter a step, the less it adds to the state, until float32 rounds the change away.
+    """
+    old = surrogate.description
+    if not 0 < dt < math.inf:
+        raise PodstepError(f"--dt is {dt}. Give a step above zero, in the model's unit of time.")
+    if not surrogate.stepper.continuous:
+        raise PodstepError(
+            f"This model was learned from step to step, so its step of {old.dt:g} is fixed. Build "
+            "it with `continuous = true` in the study's [fit] table, or from snapshots that are "
+            f"saved every {dt:g}."
+        )
+    ratio, trusted = dt / old.dt, old.trusted_steps
+    description = replace(
+        old,
+        dt=float(dt),
+        horizon=max(1, int(old.horizon / ratio + 1e-6)),
+        trusted_steps=None if trusted is None else int(trusted / ratio + 1e-6),
+    )
+    changed = replace(
+        surrogate,
+        stepper=surrogate.stepper.with_step(ratio),
+        process_noise=math.sqrt(ratio) * surrogate.process_noise,
+    )
+    allowed = max(old.accuracy.mean if old.accuracy else 0, FitSettings().tolerance) / 2
+    choices: list[Precision] = [precision] if precision else [old.precision, "float64"]
+    gaps: dict[Precision, float] = {}
+    for real in dict.fromkeys(choices):
+        gaps[real] = _departure(
+            surrogate, replace(changed, description=replace(description, precision=real))
+        )
+        if gaps[real] <= allowed:
+            break
+    real = min(gaps, key=lambda each: gaps[each])
+    cautions = []
+    if real != next(iter(gaps)):
+        cautions.append(
+            f"The model is in float64, since at so short a step float32 adds an error of "
+            f"{scientific(gaps['float32'])}. --precision float32 accepts that."
+        )
+    if not gaps[real] <= allowed:
+        cautions.append(
+            f"At a step of {dt:g} in {real}, a run departs by {scientific(gaps[real])} from the "
+            "model whose accuracy is stated. Check this file with `podstep validate`."
+        )
+    for caution in cautions:
+        warnings.warn(caution, stacklevel=3)
+    note = (
+        f"Exported at a step of {dt:g}, from one of {old.dt:g}. The accuracy was measured at the "
+        "times that were saved. What happens faster than those were apart is not known."
+    )
+    notes = (*old.notes, note, *cautions)
+    return replace(changed, description=replace(description, precision=real, notes=notes))
+
+
+def _departure(old: Surrogate, new: Surrogate) -> float:
+    """Return the relative distance of the two in a run whose inputs stay high, and then drop.
+
+    With inputs it starts where a horizon of high ones leads, since a slow approach stalls first.
+    """
+    about, stepper = new.description, old.stepper
+    steps = max(2, min(about.horizon, MOST_VALUES // stepper.state_size))
+    parameters = np.array([(p.minimum + p.maximum) / 2 for p in about.parameters])
+    low, high = np.reshape([(u.minimum, u.maximum) for u in about.inputs], (-1, 2)).T
+    inputs = np.where(np.arange(steps + 1)[:, None] <= steps // 2, high, (low + high) / 2)
+    start = stepper.learned_start(parameters)
+    if about.needs_initial:
+        start = start + np.ptp(old.state_bounds, axis=0)[: stepper.rank] / 8
+    if about.inputs:
+        ends = np.array([0.0, old.description.horizon])
+        start = stepper.rollout_at(stepper.start(parameters, start), parameters, inputs[:2], ends)[
+            -1, : stepper.rank
+        ]
+    [replay] = replay_all(
+        compact_model(replace(new, space=None)), parameters[None], [inputs], start[None]
+    )
+    marks = np.union1d(np.linspace(0, steps, 100).astype(int), [steps // 2, steps // 2 + 1])
+    positions = marks * about.dt / old.description.dt
+    states = stepper.rollout_at(
+        stepper.start(parameters, start), parameters, inputs[marks], positions
+    )
+    expected = states[:, : stepper.rank]
+    gap = np.linalg.norm(replay.coefficients[marks] - expected) / (np.linalg.norm(expected) or 1.0)
+    return float(np.nan_to_num(gap, nan=np.inf))
