@@ -27,7 +27,8 @@ from podstep.surrogate import Space
 from podstep_builder.atomic import write_bytes
 from podstep_builder.basis.lift import lift
 from podstep_builder.bundle import write_bundle
-from podstep_builder.calibration.assemble import assemble, reduced_outputs
+from podstep_builder.calibration.assemble import assemble
+from podstep_builder.calibration.outputs import reduced_outputs
 from podstep_builder.ensemble.ensemble import Ensemble
 from podstep_builder.ensemble.gather import gather
 from podstep_builder.fit.paper import fit_paper

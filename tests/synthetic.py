@@ -1,11 +1,14 @@
 """Small random but stable surrogates, for testing a back end without fitting anything."""
 
+from dataclasses import replace
 from itertools import pairwise, product
 
 import numpy as np
 
 from podstep.bundle.format_1 import tabulated_program
+from podstep.program import Expression, concatenate, port, program_of
 from podstep.program.parts import Layer
+from podstep.readout import Readout
 from podstep.space.mesh import Mesh
 from podstep.stepper import Scaling, Stepper
 from podstep.surrogate import Accuracy, Description, Space, Surrogate, Weights
@@ -22,6 +25,26 @@ KINDS = {
 
 def surrogate_of_kind(kind, **changes):
     return random_surrogate(**{**KINDS[kind], **changes})
+
+
+def with_extremes(surrogate):
+    """Put a maximum, a minimum and the largest magnitude of pairs of nodes among the outputs."""
+    space, d = surrogate.space, surrogate.description
+    coefficients = port("coefficients", surrogate.stepper.rank)
+    rises = (coefficients @ space.basis[:14].T).computed()
+    values = (coefficients @ space.basis.T + space.reference).computed()
+    lengths = (rises[:7] * rises[:7] + rises[7:] * rises[7:] + 1e-6).map("sqrt")
+    linear = Expression.of(surrogate.readout.program.results["outputs"])
+    outputs = concatenate([values.maximum(), linear, -(-values).maximum(), lengths.maximum()])
+    candidates = {0: values, len(d.outputs) + 1: values, len(d.outputs) + 2: lengths}
+    program = program_of(outputs=outputs, **{f"candidates_{i}": x for i, x in candidates.items()})
+    hot, cold, longest = (Output(name, "K", 0.0, 310.0) for name in ("hot spot", "cold", "state"))
+    return replace(
+        surrogate,
+        description=replace(d, outputs=(hot, *d.outputs, cold, longest)),
+        readout=Readout(program, surrogate.stepper.rank),
+        output_truncation=np.full(outputs.width, 0.02),
+    )
 
 
 def with_tables(**tables):
@@ -131,8 +154,7 @@ def random_surrogate(
     return Surrogate(
         description=description,
         stepper=stepper,
-        output_matrix=basis[:outputs],
-        output_offset=reference[:outputs],
+        readout=Readout.affine(basis[:outputs], reference[:outputs]),
         state_bounds=np.outer([-20.0, 20.0], np.ones(n)),
         process_noise=1e-3 * np.eye(n),
         space=Space(basis, reference, Weights(weights), mesh, np.full(nodes, 0.02)),

@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from podstep.arrays import Array, Indices
+from podstep.readout import Readout
 from podstep.space.mesh import Mesh
 from podstep.stepper import Stepper
 from podstep.variables import Field, Input, Output, Parameter
@@ -94,9 +95,7 @@ class Surrogate:
 
     description: Description
     stepper: Stepper
-    output_matrix: Array
-    """(outputs, rank): `outputs = output_offset + output_matrix @ coefficients`."""
-    output_offset: Array
+    readout: Readout
     state_bounds: Array
     """(2, n): a state below the first row or above the second has left what training covered."""
     process_noise: Array

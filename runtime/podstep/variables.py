@@ -27,7 +27,7 @@ class Input:
 
 @dataclass(frozen=True)
 class Output:
-    """A linear function of the fields, and the range that it took in training."""
+    """A number computed from the fields, and the range that it took in training."""
 
     name: str
     unit: str

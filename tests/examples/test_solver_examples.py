@@ -6,7 +6,7 @@ import pytest
 
 import podstep
 import podstep_builder
-from podstep_builder.runs.outputs import output_functionals
+from podstep_builder.runs.outputs import output_definitions
 from podstep_builder.runs.source import solver_cases
 from podstep_builder.study import load_study
 
@@ -43,7 +43,9 @@ FLUX = np.repeat([8e4, 0, 3e4], 10)
 def test_calculix_agrees_with_the_series_solution(tmp_path):
     study = load_study(copied("calculix", tmp_path))
     run = solver_cases(study, [(35, 900)], "test", inputs=[FLUX])[0].load()
-    rises = output_functionals(study.outputs, run.layout)[2] @ run.snapshots.T - 293.15
+    rises = (
+        np.array([y(run.snapshots) for y in output_definitions(study.outputs, run.layout)]) - 293.15
+    )
     np.testing.assert_array_equal(run.times, 10.0 * np.arange(31))
     for rise, x in zip(rises, (0, 0.05), strict=False):
         exact = bar_by_series(35, 900, FLUX, x)
@@ -65,7 +67,9 @@ def test_a_heat_sink_that_conducts_perfectly_warms_as_one_lump(tmp_path):
     # The volume and the wetted area, from the drawing.
     capacity, conductance = 2.43e6 * 1.32e-5, 100 * 5.98e-3
     exact = 10 / conductance * (1 - np.exp(-conductance / capacity * run.times))
-    rises = output_functionals(study.outputs, run.layout)[2] @ run.snapshots.T - 293.15
+    rises = (
+        np.array([y(run.snapshots) for y in output_definitions(study.outputs, run.layout)]) - 293.15
+    )
     np.testing.assert_allclose(rises, [exact] * 3, rtol=0.01, atol=1e-9)
 
 

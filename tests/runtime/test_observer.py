@@ -34,7 +34,7 @@ def test_on_a_linear_model_it_is_the_textbook_filter(written, loaded):
         observer.step(u, np.where(read, y, np.nan))
         x = lin.next_state + lin.A @ (x - lin.state) + lin.B @ u
         covariance = lin.A @ covariance @ lin.A.T + added
-        c, miss = lin.C[read], (y - surrogate.output_offset - lin.C @ x)[read]
+        c, miss = lin.C[read], (y - surrogate.readout.offset - lin.C @ x)[read]
         expected = c @ covariance @ c.T + np.diag(noise[read] ** 2 + 0.02**2)
         gain = covariance @ c.T @ np.linalg.inv(expected)
         x, covariance = x + gain @ miss, covariance - gain @ c @ covariance

@@ -5,7 +5,7 @@ import numpy as np
 from podstep.bundle.graphs import graph_ports
 from podstep.graphs.graph import OnnxGraph, Tensors, onnx_file
 from podstep.graphs.translation import Translation, truncated
-from podstep.program import Expression, Program, call, concatenate
+from podstep.program import Expression, Program, call, concatenate, port
 from podstep.program.operations import Constant, Operation, Port
 from podstep.stepper import Scaling
 from podstep.surrogate import Surrogate
@@ -16,7 +16,10 @@ def portable_graphs(surrogate: Surrogate) -> dict[str, bytes]:
     program, step = surrogate.stepper.program, surrogate.stepper.step_program
     learned = Expression.of(program.results["learned_start"])
     hoisted = step.frontier(lambda x: x.hoisted)
+    readout = surrogate.readout.program.only("outputs")
+    coefficients = port("state", surrogate.stepper.state_size)[: surrogate.stepper.rank]
     results = {
+        "outputs.onnx": call(readout, coefficients=coefficients)["outputs"].operation,
         "start.onnx": call(program.only("initial_state"), coefficients=learned)[
             "initial_state"
         ].operation,

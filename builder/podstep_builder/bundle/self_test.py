@@ -37,7 +37,7 @@ def make_self_test(surrogate: Surrogate) -> SelfTest:
             "The fitted initial state is not finite, or over 1e30. Rescale the data."
         )
     states = states[:times]
-    outputs = surrogate.output_offset + states[:, : stepper.rank] @ surrogate.output_matrix.T
+    outputs = surrogate.readout(states[:, : stepper.rank])
     run = SelfTest(parameters, inputs[:times], states, outputs, 0.0)
     tolerance = _MARGIN * run.error(rough_states[:times])
     return replace(run, tolerance=max(tolerance, _LEAST_TOLERANCE[description.precision]))

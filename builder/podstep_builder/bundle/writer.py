@@ -44,8 +44,13 @@ def write_bundle(surrogate: Surrogate, path: Path | str) -> None:
 def _fill(archive: zipfile.ZipFile, surrogate: Surrogate) -> None:
     description, stepper = surrogate.description, surrogate.stepper
     self_test, members = make_self_test(surrogate), {}
-    program, arrays = stored_program("stepper", stepper.program)
-    for name, content in (portable_graphs(surrogate) | {"stepper/program.json": program}).items():
+    files, arrays = portable_graphs(surrogate), dict[str, NDArray[Any]]()
+    programs = {"stepper": stepper.program}
+    programs |= {} if surrogate.readout.is_linear else {"outputs": surrogate.readout.program}
+    for folder, program in programs.items():
+        files[f"{folder}/program.json"], held = stored_program(folder, program)
+        arrays |= held
+    for name, content in files.items():
         members[name] = _add(archive, name, [content], len(content))
     for name, array in {**arrays, **layout.to_arrays(surrogate, self_test)}.items():
         pieces = _npy(name, np.asarray(array), layout.dtype_of(name, description))

@@ -13,7 +13,7 @@ from podstep.arrays import Array
 from podstep.surrogate import Surrogate, Weights
 from podstep_builder.ensemble.ensemble import Ensemble
 from podstep_builder.fit.result import Fit
-from podstep_builder.runs.outputs import output_functionals
+from podstep_builder.runs.outputs import OutputDefinition, output_definitions
 from podstep_builder.runs.run import Layout
 from podstep_builder.study.options import checked
 from podstep_builder.study.settings import FitSettings
@@ -53,30 +53,25 @@ def recorded_singular_values(record: Mapping[str, Any]) -> Array:
     return np.array(values if sound else [], dtype=float)
 
 
-def recorded_outputs(surrogate: Surrogate, layout: Layout) -> tuple[sparse.csr_array, list[str]]:
-    """Return the functionals (outputs, entries) that the bundle defines, and the other outputs.
-
-    Those others, which only a bundle from elsewhere has, get a row of zeros.
-    """
+def recorded_outputs(surrogate: Surrogate, layout: Layout) -> dict[str, OutputDefinition]:
+    """Return those of the outputs that the bundle defines. Only one from elsewhere has others."""
     record = surrogate.description.provenance.get("outputs")
     # One at a time, so that a table which cannot be used costs only its own output.
     groups = [{name: table} for name, table in record.items()] if isinstance(record, dict) else []
-    rows: dict[str, sparse.csr_array] = {}
+    found: dict[str, OutputDefinition] = {}
     # With no tables at all, the outputs are the means of the fields.
     for group in [{}] if record == {} else groups:
         with suppress(PodstepError):
             tables = {name: checked(OutputTable, table) for name, table in group.items()}
             # A bundle from elsewhere must not have us open a file.
             if not any(table.weights for table in tables.values()):
-                names, _, matrix = output_functionals(tables, layout)
-                rows |= {name: matrix[[i]] for i, name in enumerate(names)}
+                found |= {each.name: each for each in output_definitions(tables, layout)}
     wanted = [output.name for output in surrogate.description.outputs]
     if given := surrogate.space and surrogate.space.functionals:
         stored = sparse_matrix(given, layout.fields[-1].stop)
-        rows |= {wanted[i]: stored[[i]] for i in np.flatnonzero(np.diff(stored.indptr))}
-    zero = sparse.csr_array((1, layout.fields[-1].stop))
-    stack = sparse.vstack([zero, *(rows.get(name, zero) for name in wanted)], format="csr")
-    return stack[1:], [name for name in wanted if name not in rows]
+        for i in np.flatnonzero(np.diff(stored.indptr)):
+            found[wanted[i]] = OutputDefinition(wanted[i], "", (stored[[i]],))
+    return {name: found[name] for name in wanted if name in found}
 
 
 def sparse_matrix(weights: Weights, columns: int) -> sparse.csr_array:

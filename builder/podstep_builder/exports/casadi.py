@@ -5,6 +5,7 @@ They take column vectors and compute in float64. Every operation expands to SX a
 """
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -44,7 +45,7 @@ def write_casadi(bundle: Bundle, path: Path | str, *, name: str, field: bool = T
     """Save the step as `path`, and the start, the outputs and the field beside it.
 
     For `plate.casadi`, those are `plate_start.casadi`, `plate_outputs.casadi` and
-    `plate_field.casadi`. Returns the paths.
+    `plate_field.casadi`, and for maxima and minima `plate_candidates.casadi`. Returns the paths.
     """
     path = Path(path)
     if path.is_dir():
@@ -61,7 +62,7 @@ def write_casadi(bundle: Bundle, path: Path | str, *, name: str, field: bool = T
 
 
 def casadi_functions(surrogate: Surrogate, name: str) -> dict[str, Any]:
-    """Return the step, the start, the outputs and any field, by those words."""
+    """Return the step, the start, the outputs, any candidates and any field, by those words."""
     stepper, space = surrogate.stepper, surrogate.space
     if space is not None and space.basis.size > MOST_FIELD_NUMBERS:
         raise PodstepError(
@@ -80,14 +81,26 @@ def casadi_functions(surrogate: Surrogate, name: str) -> dict[str, Any]:
 
     next_state = translated(stepper.program, "next_state", given)
     given["coefficients"] = translated(stepper.program, "learned_start", given)
-    outputs = _affine(coefficients, surrogate.output_matrix.T, surrogate.output_offset)
+    read = partial(translated, surrogate.readout.program, ports={"coefficients": coefficients})
     functions = {
         "step": function("step", list(ports), "next_state", next_state),
         "start": function(
             "start", ["parameters"], "state", translated(stepper.program, "initial_state", given)
         ),
-        "outputs": function("outputs", ["state"], "outputs", outputs),
+        "outputs": function("outputs", ["state"], "outputs", read("outputs")),
     }
+    candidates = {
+        output.name: ca.densify(read(f"candidates_{i}"))
+        for i, output in enumerate(surrogate.description.outputs)
+        if f"candidates_{i}" in surrogate.readout.program.results
+    }
+    if candidates:
+        # A limit on each of them is smooth, where one on their extreme has corners.
+        results, values = list(candidates), list(candidates.values())
+        taken = "state" if "state" not in results else "state" + "_" * max(map(len, results))
+        functions["candidates"] = ca.Function(
+            f"{name}_candidates", [state], values, [taken], results
+        )
     if space is not None:
         snapshot = _affine(coefficients, space.basis.T, space.reference)
         functions["field"] = function("field", ["state"], "field", snapshot)
@@ -161,8 +174,6 @@ def _scaled(values: Symbolic, scaling: Scaling) -> Symbolic:
 
 
 def _affine(values: Symbolic, weight: Array, bias: Array) -> Symbolic:
-    if not weight.size:
-        return ca.MX(_constant(bias)) if len(bias) else ca.MX(0, 1)
     return ca.mtimes(_constant(weight.T), values) + _constant(bias)
 
 

@@ -10,7 +10,6 @@ from podstep import Model
 from podstep.arrays import Array
 from podstep.replay.times import inputs_on_steps, snapped
 from podstep.surrogate import Surrogate
-from podstep_builder.calibration.assemble import output_gains
 from podstep_builder.calibration.provenance import recorded_outputs, sparse_matrix
 from podstep_builder.ensemble.times.grid import is_on_step
 from podstep_builder.measurement import scoring
@@ -47,7 +46,9 @@ class Comparer:
         self._weights = [whole[field.rows, field.rows] for field in model.fields]
         self._volumes = np.array([weights.sum() for weights in self._weights])
         layout = Layout(model.fields, tuple(self._weights), "given weights", self._space.mesh)
-        self._functionals, self.projected_outputs = recorded_outputs(surrogate, layout)
+        defined, names = recorded_outputs(surrogate, layout), [y.name for y in model.outputs]
+        self._defined = {names.index(name): each for name, each in defined.items()}
+        self.projected_outputs = [name for name in names if name not in defined]
 
     def compare(self, run: FullRun, rows: Sequence[Rows]) -> Compared:
         """Score a run whose variables are in the model's order, and whose fields are `rows`."""
@@ -101,9 +102,9 @@ class Comparer:
 
     def _score(self, run: FullRun, rows: Sequence[Rows], replay: Replay) -> tuple[RunScore, Array]:
         fields, reference = self._model.fields, self._space.reference
-        projected = np.empty_like(replay.coefficients)
+        projected, readout = np.empty_like(replay.coefficients), self._surrogate.readout
         missed, left_out, moved, peaks = np.empty((4, len(run.times), len(fields)))
-        beyond = np.empty_like(replay.outputs)
+        true = np.empty_like(replay.outputs)
         count = max(1, VALUES_AT_ONCE // len(reference))
         for some in (slice(first, first + count) for first in range(0, len(run.times), count)):
             truth = stacked(run.snapshots[some], rows)
@@ -111,22 +112,24 @@ class Comparer:
             difference = self._snapshots(replay.coefficients[some]) - truth
             missed[some] = self._energies(difference)
             residual = truth - self._snapshots(projected[some])
-            left_out[some], beyond[some] = self._energies(residual), residual @ self._functionals.T
+            left_out[some], true[some] = self._energies(residual), readout(projected[some])
+            for i, definition in self._defined.items():
+                true[some, i] = definition(truth)
             moved[some] = self._energies(truth - reference)
             peaks[some] = np.transpose([np.abs(difference[:, f.rows]).max(axis=1) for f in fields])
         sizes = self._sizes(moved.mean(axis=0))
         relative, floors = (np.sqrt(e.mean(axis=0) / sizes) for e in (missed, left_out))
         rms = np.sqrt(missed.mean(axis=0) / self._volumes)
         errors = scoring.errors_of(relative, rms, peaks.max(axis=0))
-        moves = projected @ self._surrogate.output_matrix.T + beyond
-        gains = output_gains(self._functionals, fields)
+        gains, rest = np.zeros((true.shape[1], len(fields))), readout(np.zeros(readout.rank))
+        for i, definition in self._defined.items():
+            gains[i] = definition.gains(fields)
         reach = gains @ np.sqrt(moved.mean(axis=0) / self._volumes)
-        predicted_moves = replay.outputs - self._surrogate.output_offset
         score = RunScore(
             name=run.name,
             parameters=run.parameters,
             fields=errors,
-            outputs=scoring.output_errors(predicted_moves, moves, reach),
+            outputs=scoring.output_errors(replay.outputs - rest, true - rest, reach),
             floors=floors,
             times=run.times,
             history=scoring.history(missed, errors.relative),

@@ -9,7 +9,7 @@ import numpy as np
 from podstep.arrays import Array
 from podstep.surrogate import Accuracy, Precision, Surrogate
 from podstep_builder.basis.pod import Basis, field_energies, field_errors
-from podstep_builder.calibration.assemble import ReducedOutputs
+from podstep_builder.calibration.outputs import ReducedOutputs
 from podstep_builder.ensemble.ensemble import Ensemble, ReducedRun
 from podstep_builder.ensemble.hapod.product import blocks
 from podstep_builder.fit.result import Fit, Trial
@@ -79,12 +79,10 @@ class Gauge:
 
     def _replays(self, trial: Trial, precision: Precision) -> list[tuple[ReducedRun, Replay]]:
         size = trial.stepper.state_size
-        matrix, offset = self.outputs.in_basis(trial.basis)
         twin = Surrogate(
             replace(self.surrogate.description, precision=precision),
             trial.stepper,
-            matrix,
-            offset,
+            self.outputs.in_basis(trial.basis),
             state_bounds=np.outer([-1.0, 1.0], np.ones(size)),
             process_noise=np.zeros((size, size)),
             space=None,
@@ -111,7 +109,7 @@ class Gauge:
         fields = scoring.errors_of(relative, rms, _peaks(ensemble, predicted - run.coordinates))
         moved = field_energies(ensemble, run, basis.reference).mean(axis=0)
         reach = self.outputs.gains @ np.sqrt(moved / self._volumes)
-        true, rest = self.outputs(run.coordinates), self.outputs(basis.reference)
+        true, rest = self.outputs(run.coordinates), self.outputs.as_kept(basis.reference[None])
         return RunScore(
             name=run.name,
             parameters=run.parameters,

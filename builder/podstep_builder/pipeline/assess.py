@@ -7,8 +7,10 @@ import numpy as np
 from podstep.surrogate import Precision
 from podstep_builder.basis.lift import lift
 from podstep_builder.bundle.rounding import float32_loss
-from podstep_builder.calibration.assemble import ReducedOutputs, assemble
+from podstep_builder.calibration.assemble import assemble
 from podstep_builder.calibration.bounds import start_slacks
+from podstep_builder.calibration.outputs import ReducedOutputs
+from podstep_builder.calibration.places import with_few_places
 from podstep_builder.calibration.provenance import provenance, recorded_singular_values
 from podstep_builder.calibration.truncation import truncation_by_entry
 from podstep_builder.ensemble.ensemble import Ensemble
@@ -31,6 +33,7 @@ def assess(
     ensemble: Ensemble, fit: Fit, outputs: ReducedOutputs, settings: FitSettings, *, paper: bool
 ) -> Findings:
     """Choose the precision, measure the model in it, and put that into the surrogate."""
+    outputs = with_few_places(outputs, fit, settings.tolerance)
     surrogate = assemble(ensemble, fit, outputs)
     gauge = Gauge(ensemble, fit, outputs, surrogate)
     notes = [*fit.notes, *([NEEDS_INITIAL] if fit.needs_initial else [])]

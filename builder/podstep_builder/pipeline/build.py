@@ -16,7 +16,7 @@ from podstep import PodstepError
 from podstep.surrogate import Precision
 from podstep_builder.atomic import write_text
 from podstep_builder.bundle import write_bundle
-from podstep_builder.calibration.assemble import reduced_outputs
+from podstep_builder.calibration.outputs import reduced_outputs
 from podstep_builder.ensemble.ensemble import Ensemble
 from podstep_builder.ensemble.gather import gather
 from podstep_builder.fit.result import Fit

@@ -15,6 +15,7 @@ from podstep.arrays import Array
 from podstep.bundle import Bundle, open_bundle
 from podstep.estimation.sensors import field_and_component, point_reading
 from podstep.estimation.uncertainty import output_truncation, start_factor
+from podstep.readout import Readout
 from podstep.replay.arguments import numbers, whole_number
 from podstep.space.fields import Choice, choose, space_of
 from podstep.surrogate import Surrogate
@@ -116,7 +117,6 @@ def with_sensors(bundle: Bundle, places: Sequence[Place]) -> Surrogate:
         description=replace(
             d, outputs=(*d.outputs, *added), provenance={**d.provenance, "outputs": record}
         ),
-        output_matrix=np.vstack([surrogate.output_matrix, matrix]),
-        output_offset=np.append(surrogate.output_offset, offset),
+        readout=surrogate.readout.extended(Readout.affine(matrix, offset)),
         output_truncation=np.append(output_truncation(surrogate), truncation),
     )

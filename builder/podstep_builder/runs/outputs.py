@@ -1,7 +1,9 @@
-"""Outputs as rows of a matrix that acts on a snapshot."""
+"""What each output of a study means, for whole snapshots."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 from scipy import sparse
@@ -12,56 +14,129 @@ from podstep.variables import Field
 from podstep_builder.runs.probes import probe
 from podstep_builder.runs.readers.damage import reading
 from podstep_builder.runs.readers.matrices import matrix_in
+from podstep_builder.runs.regions import mesh_under, nodes_in
 from podstep_builder.runs.run import Layout
+from podstep_builder.runs.tensors import von_mises_factors
 from podstep_builder.study.tables import OutputTable
 from podstep_builder.text import match_name, suggestion
 
-Row = tuple[str, str, Indices, Array]
-"""An output's name and unit, and the entries of the snapshot that it sums, with their factors."""
+
+@dataclass(frozen=True, eq=False)
+class OutputDefinition:
+    """An output is the largest, the least or the weighted mean of a value at some places.
+
+    That value is `parts[0] @ snapshot`, or with `norm` the root of the sum of all parts' squares.
+    A linear output has one place, and one part.
+    """
+
+    name: str
+    unit: str
+    parts: tuple[sparse.csr_array, ...]
+    """Each (places, entries)."""
+    norm: bool = False
+    extreme: Literal["max", "min"] | None = None
+    shares: Array | None = None
+    """(places,): the weights of a mean of norms."""
+
+    @property
+    def places(self) -> int:
+        return int(self.parts[0].shape[0])
+
+    @property
+    def linear(self) -> bool:
+        return not (self.norm or self.extreme)
+
+    def at(self, places: Indices | slice) -> "OutputDefinition":
+        """Return what these of the places contribute."""
+        shares = None if self.shares is None else self.shares[places]
+        return replace(self, parts=tuple(part[places] for part in self.parts), shares=shares)
+
+    def values(self, parts: Array) -> Array:
+        """Return the value at each place, from its parts along the first axis."""
+        values: Array = (
+            np.sqrt(np.einsum("i...,i...->...", parts, parts)) if self.norm else parts[0]
+        )
+        return values
+
+    def combined(self, values: Array) -> Array:
+        """Return the output, from values with the places along the first axis."""
+        if self.shares is not None:
+            return self.shares @ values
+        return np.asarray(values.min(axis=0) if self.extreme == "min" else values.max(axis=0))
+
+    def __call__(self, snapshots: Array) -> Array:
+        """Return the output (times,) for snapshots (times, entries)."""
+        return self.combined(self.values(np.array([part @ snapshots.T for part in self.parts])))
+
+    def gains(self, fields: tuple[Field, ...]) -> Array:
+        """Return (fields,): how far the output could move if a field moved by one."""
+        return np.array([abs(self.parts[0][:, field.rows]).sum(axis=1).max() for field in fields])
 
 
-def output_functionals(
+def output_definitions(
     outputs: Mapping[str, OutputTable], layout: Layout
-) -> tuple[tuple[str, ...], tuple[str, ...], sparse.csr_array]:
-    """Return names, units and the matrix (outputs, entries). No outputs means each field's mean.
+) -> list[OutputDefinition]:
+    """Return them in order. No outputs means each field's mean.
 
-    An output of a vector field that names no component becomes one output for each.
+    An output of a vector field that has no `component` or `of` becomes one output for each.
     """
     defaults = {f"{f.name}_mean": OutputTable(mean=True, field=f.name) for f in layout.fields}
-    rows: list[Row] = []
+    definitions: list[OutputDefinition] = []
     for name, table in (outputs or defaults).items():
         try:
-            rows += _rows(name, table, layout)
+            definitions += _definitions(name, table, layout)
         except PodstepError as error:
             raise PodstepError(f"in the study's `[outputs.{name}]`, {error}") from None
-    names, units, entries, factors = zip(*rows, strict=True)
+    names = [definition.name for definition in definitions]
     for name in names:
         if names.count(name) > 1:
             raise PodstepError(f"two of the study's outputs are called `{name}`. Rename one.")
-    starts = np.cumsum([0, *map(len, entries)])
-    matrix = sparse.csr_array(
-        (np.concatenate(factors), np.concatenate(entries), starts),
-        shape=(len(rows), layout.fields[-1].stop),
-    )
-    matrix.sum_duplicates()
-    return names, units, matrix
+    return definitions
 
 
-def _rows(name: str, table: OutputTable, layout: Layout) -> Iterator[Row]:
+def _definitions(name: str, table: OutputTable, layout: Layout) -> Iterator[OutputDefinition]:
+    size = layout.fields[-1].stop
     if table.weights is not None:
-        yield name, table.unit or "", *_functional(table.weights, table, layout)
+        entries, factors = _functional(table.weights, table, layout)
+        yield OutputDefinition(name, table.unit or "", (_rows(entries[None], factors, size),))
         return
-    field = _field(table, layout)
+    field = field_of(table, layout)
     unit = field.unit if table.unit is None else table.unit
+    extreme: Literal["max", "min"] | None = "max" if table.max else "min" if table.min else None
     components = range(field.components) if table.component is None else [table.component]
+    pointwise = bool(extreme or (table.mean and table.of))
+    parts = []
     for component in components:
         nodes, factors = _combination(table, field, component, layout)
-        label = "xyz"[component] if field.components <= 3 else component
         entries = field.start + nodes * field.components + component
-        yield f"{name}_{label}" if len(components) > 1 else name, unit, entries, factors
+        parts.append(
+            _rows(entries[:, None], 1.0, size) if pointwise else _rows(entries[None], factors, size)
+        )
+    if table.of == "von_mises":
+        mixed = (zip(row, parts, strict=True) for row in von_mises_factors(field, table.order))
+        parts = [sum(factor * part for factor, part in row if factor) for row in mixed]
+    if table.of:
+        yield OutputDefinition(
+            name, unit, tuple(parts), True, extreme, factors if table.mean else None
+        )
+        return
+    for component, part in zip(components, parts, strict=True):
+        label = "xyz"[component] if field.components <= 3 else component
+        yield OutputDefinition(
+            f"{name}_{label}" if parts[1:] else name, unit, (part,), False, extreme
+        )
 
 
-def _field(table: OutputTable, layout: Layout) -> Field:
+def _rows(entries: Indices, factors: Array | float, size: int) -> sparse.csr_array:
+    """Return the matrix that sums the `entries` in each row, times their factors."""
+    values = np.broadcast_to(factors, entries.shape).ravel()
+    starts = entries.shape[1] * np.arange(len(entries) + 1)
+    matrix = sparse.csr_array((values, entries.ravel(), starts), (len(entries), size), copy=True)
+    matrix.sum_duplicates()
+    return matrix
+
+
+def field_of(table: OutputTable, layout: Layout) -> Field:
     fields = {field.name: field for field in layout.fields}
     if table.field is None and len(fields) > 1:
         raise PodstepError(f"`field` must say which field is meant. {suggestion('', fields)}")
@@ -88,24 +163,24 @@ def _combination(
             )
         return np.array([table.node]), np.ones(1)
     if table.at is not None:
-        mesh, in_cells = layout.mesh, field.location == "cell"
-        if mesh is None or field.nodes != len(mesh.cell_types if in_cells else mesh.points):
-            raise PodstepError(
-                f"`at` needs the mesh of `{field.name}`, and the runs have none. "
-                "Give a `mesh`, or use `node`."
-            )
-        stencil = probe(mesh, table.at, in_cells)
+        mesh = mesh_under(field, layout, "`at`", "use `node`")
+        stencil = probe(mesh, table.at, field.location == "cell")
         return stencil.indices, stencil.weights
+    nodes = nodes_in(table.region, field, layout)
     chosen = np.arange(field.stop - field.start) % field.components == component
-    volumes = (layout.weights[layout.fields.index(field)] @ chosen.astype(float))[chosen]
-    return np.arange(field.nodes), volumes / volumes.sum()
+    volumes = (layout.weights[layout.fields.index(field)] @ chosen.astype(float))[chosen][nodes]
+    if table.mean and not volumes.sum() > 0:
+        raise PodstepError(
+            "the nodes of the `region` have no volume to take a mean over. Widen it."
+        )
+    return nodes, volumes / volumes.sum() if table.mean else volumes
 
 
 def _functional(path: Path, table: OutputTable, layout: Layout) -> tuple[Indices, Array]:
     factors = _read_factors(path)
     entries = np.arange(layout.fields[-1].stop)
     if table.field is not None or len(factors) != len(entries) or table.component is not None:
-        field = _field(table, layout)
+        field = field_of(table, layout)
         entries = entries[field.rows]
         if table.component is not None:
             entries = entries[table.component :: field.components]

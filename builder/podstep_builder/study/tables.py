@@ -1,5 +1,6 @@
 """The tables of a study file, but for `[data]`, `[fit]` and `[paper]`."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -11,6 +12,8 @@ from pydantic import (
     NonNegativeInt,
     PositiveFloat,
     PositiveInt,
+    ValidationError,
+    field_validator,
     model_validator,
 )
 
@@ -158,25 +161,66 @@ class SamplingTable(Section):
         return self
 
 
+class BoxTable(Section):
+    """A region between two opposite corners."""
+
+    box: tuple[tuple[float, ...], tuple[float, ...]]
+
+    @model_validator(mode="after")
+    def _check_corners(self) -> Self:
+        if not 1 <= len(self.box[0]) == len(self.box[1]) <= 3:
+            raise ValueError("the corners must have the same one to three coordinates.")
+        return self
+
+
 class OutputTable(Section):
-    """`[outputs.NAME]`: a linear function of one field."""
+    """`[outputs.NAME]`: a number computed from one field."""
 
     at: tuple[float, ...] | None = Field(default=None, min_length=1, max_length=3)
     node: NonNegativeInt | None = None
     mean: bool = False
+    max: bool = False
+    min: bool = False
     weights: Path | None = None
     """A file with a factor for each entry of the field, or of the whole snapshot."""
+    region: str | BoxTable | None = None
+    """Where a mean or an extreme is taken: a block, group or set of the mesh, or a box."""
     field: str | None = None
     component: NonNegativeInt | None = None
+    of: Literal["magnitude", "von_mises"] | None = None
+    order: tuple[Literal["xx", "yy", "zz", "xy", "yx", "xz", "zx", "yz", "zy"], ...] | None = None
+    """What each component of a stress is. None is the usual order for their number."""
     unit: str | None = None
     """None is the field's, but for `weights`, whose unit is not known."""
 
+    @field_validator("region", mode="wrap")
+    @classmethod
+    def _check_region(cls, given: object, validate: Callable[[object], object]) -> object:
+        try:
+            return validate(given)
+        except ValidationError:
+            raise ValueError(
+                'give the name of a part of the mesh, such as "heater", or two opposite corners, '
+                "such as { box = [[0, 0], [0.02, 0.05]] }."
+            ) from None
+
     @model_validator(mode="after")
     def _check_kind(self) -> Self:
-        kinds = (self.at is not None, self.node is not None, self.mean, self.weights is not None)
-        if sum(kinds) != 1:
+        spread = (self.mean, self.max, self.min)
+        if (
+            sum((self.at is not None, self.node is not None, self.weights is not None, *spread))
+            != 1
+        ):
             raise ValueError(
-                "give exactly one of `at = [x, y]`, `node = 0`, `mean = true` "
-                'and `weights = "file"`.'
+                "give exactly one of `at = [x, y]`, `node = 0`, `mean = true`, `max = true`, "
+                '`min = true` and `weights = "file"`.'
             )
+        if self.region is not None and not any(spread):
+            raise ValueError("a `region` needs `mean`, `max` or `min`.")
+        if self.of and self.weights is not None:
+            raise ValueError("`of` does not go with `weights`. Use `max`, `min`, `mean` or `at`.")
+        if self.order and self.of != "von_mises":
+            raise ValueError('`order` names the components of a stress, for `of = "von_mises"`.')
+        if self.of == "von_mises" and self.component is not None:
+            raise ValueError('"von_mises" is of all the components. Leave out `component`.')
         return self

@@ -38,6 +38,8 @@ def graph_ports(surrogate: Surrogate) -> dict[str, tuple[Tensors, Tensors]]:
         "stepper.onnx": (ports(state=n, parameters=p, **driven), ports(next_state=n)),
         "start.onnx": (ports(parameters=p), ports(state=n)),
     }
+    if description.outputs:
+        graphs["outputs.onnx"] = ports(state=n), ports(outputs=len(description.outputs))
     if prepared:
         graphs["prepare.onnx"] = ports(parameters=p), ports(prepared=prepared)
         graphs["prepared_stepper.onnx"] = (

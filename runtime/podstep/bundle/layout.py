@@ -15,6 +15,7 @@ from podstep.bundle.programs import check_equations, check_program
 from podstep.bundle.self_test import SelfTest
 from podstep.errors import PodstepError
 from podstep.program import Program
+from podstep.readout import Readout
 from podstep.space.mesh import Mesh
 from podstep.stepper import Scaling, Stepper
 from podstep.surrogate import Description, Space, Surrogate, Weights
@@ -31,8 +32,6 @@ _MATRICES = ("weights", "functionals")
 _SPACE = {*_BY_ENTRY, *(f"mesh/{n}" for n in _MESH)}
 _SPACE |= {f"{matrix}/{n}" for matrix in _MATRICES for n in _WEIGHTS}
 _BESIDE_STEPPER = {
-    "outputs/matrix": "output_matrix",
-    "outputs/offset": "output_offset",
     "state_bounds": "state_bounds",
     "process_noise": "process_noise",
     "initial_noise": "initial_noise",
@@ -74,6 +73,8 @@ def to_arrays(surrogate: Surrogate, self_test: SelfTest) -> Arrays:
         ("stepper/input_", stepper.input_scaling, _SCALING),
         ("self_test/", self_test, _SELF_TEST),
     ]
+    if surrogate.readout.is_linear:
+        groups += [("outputs/", surrogate.readout, ("matrix", "offset"))]
     if space is not None:
         groups += [("", space, _BY_ENTRY), ("weights/", space.weights, _WEIGHTS)]
         groups += [("mesh/", space.mesh, _MESH)] if space.mesh else []
@@ -84,7 +85,7 @@ def to_arrays(surrogate: Surrogate, self_test: SelfTest) -> Arrays:
 
 
 def to_surrogate(
-    arrays: Arrays, program: Program, description: Description, contents: Contents
+    arrays: Arrays, program: Program, readout: Readout, description: Description, contents: Contents
 ) -> Surrogate:
     """Return the surrogate without its space, from arrays of the right shapes."""
     scalings = (
@@ -107,7 +108,17 @@ def to_surrogate(
     if sorted(stepper.ramped.tolist()) != linear:
         raise PodstepError(f"stepper/ramped.npy disagrees with the inputs in {MANIFEST}. {REMEDY}")
     beside = {field: arrays[name] for name, field in _BESIDE_STEPPER.items() if name in arrays}
-    return Surrogate(description=description, stepper=stepper, space=None, **beside)
+    return Surrogate(description, stepper, readout, space=None, **beside)
+
+
+def to_readout(arrays: Arrays, program: Program | None, outputs: int, rank: int) -> Readout:
+    """Return the outputs, which a bundle holds as a matrix if all are linear."""
+    if program is None:
+        return Readout.affine(arrays["outputs/matrix"], arrays["outputs/offset"])
+    widths = {name: x.width for name, x in program.results.items()} | {"outputs": outputs}
+    results = {name: (width, {"coefficients": rank}) for name, width in widths.items()}
+    check_program("the outputs' program", program, results)
+    return Readout(program, rank)
 
 
 def to_self_test(arrays: Arrays, contents: Contents) -> SelfTest:
@@ -193,8 +204,9 @@ def check_shapes(
         expect(f"stepper/parameter_{name}", p)
         expect(f"stepper/input_{name}", m)
     expect("stepper/ramped", range(m + 1))
-    expect("outputs/matrix", q, rank)
-    expect("outputs/offset", q)
+    if "outputs/program.json" not in contents.members:
+        expect("outputs/matrix", q, rank)
+        expect("outputs/offset", q)
     expect("state_bounds", 2, n)
     expect("process_noise", n, n)
     optional = {

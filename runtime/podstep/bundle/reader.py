@@ -51,7 +51,9 @@ class Bundle:
 
         old = manifest["format_version"] == 1
         stepping = format_1.migrated_program(manifest, array) if old else program("stepper")
-        self.compact = layout.to_surrogate(arrays, stepping, description, contents)
+        reading = program("outputs") if "outputs/program.json" in members else None
+        readout = layout.to_readout(arrays, reading, len(description.outputs), contents.rank)
+        self.compact = layout.to_surrogate(arrays, stepping, readout, description, contents)
         """The surrogate without its space."""
         self.self_test = layout.to_self_test(arrays, contents)
         self.graphs: dict[str, bytes] = {}

@@ -136,7 +136,8 @@ class Observer:
     def output_std(self) -> Outputs:
         """The standard deviation of each output."""
         loaded = self._loaded
-        spread = self._belief.factor[:, : loaded.rank] @ loaded.surrogate.output_matrix.T
+        slopes = loaded.surrogate.readout.slopes(self._belief.state[: loaded.rank])
+        spread = self._belief.factor[:, : loaded.rank] @ slopes.T
         sizes = np.hypot(np.linalg.norm(spread, axis=0), output_truncation(loaded.surrogate))
         return Outputs({name: i for i, name in enumerate(self.outputs)}, sizes)
 

@@ -111,7 +111,12 @@ def sensors_of(bundle: Bundle, sensors: Iterable[Sensor] | Sensor) -> Sensors:
         if sensor not in outputs:
             raise unknown_name("output", sensor, outputs)
         i, lost = outputs.index(sensor), output_truncation(surrogate)
-        rows.append((surrogate.output_matrix[i], surrogate.output_offset[i], lost[i]))
+        if not surrogate.readout.linear[i]:
+            raise PodstepError(
+                f"The output {sensor!r} cannot be a sensor: it is an extreme or a magnitude, and "
+                "a sensor must be linear. Read probes or means. The observer still estimates it."
+            )
+        rows.append((surrogate.readout.matrix[i], surrogate.readout.offset[i], lost[i]))
     names = tuple(str(sensor) if isinstance(sensor, str) else None for sensor in given)
     return Sensors(names, *map(np.array, zip(*rows, strict=True)))
 

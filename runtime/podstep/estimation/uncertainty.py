@@ -27,7 +27,7 @@ def start_factor(surrogate: Surrogate) -> Array:
 def output_truncation(surrogate: Surrogate) -> Array:
     """Return what the basis leaves out of each output, or zeros if the bundle does not say."""
     stated = surrogate.output_truncation
-    return np.zeros(len(surrogate.output_offset)) if stated is None else stated
+    return np.zeros(len(surrogate.description.outputs)) if stated is None else stated
 
 
 def state_factor(given: Any, stated: Array, what: str) -> Array:

@@ -49,8 +49,8 @@ def linearize(
     return Linearization(
         A=by["state"].T.copy(),
         B=(by["inputs"] + by["next_inputs"]).T * gain,
-        C=np.pad(surrogate.output_matrix, ((0, 0), (0, n - stepper.rank))),
-        D=np.zeros((len(surrogate.output_matrix), m)),
+        C=np.pad(surrogate.readout.slopes(state[: stepper.rank]), ((0, 0), (0, n - stepper.rank))),
+        D=np.zeros((len(surrogate.description.outputs), m)),
         dt=surrogate.description.dt,
         B_parameters=by_parameters,
         B_rise=by["next_inputs"].T * gain,

@@ -41,9 +41,7 @@ class Loaded:
 
     def outputs(self, coefficients: Array) -> Outputs:
         """Return the outputs for coefficients (..., rank), in float64."""
-        values = coefficients.astype(np.float64) @ self.surrogate.output_matrix.T
-        values += self.surrogate.output_offset
-        return Outputs(self._columns, values)
+        return Outputs(self._columns, self.surrogate.readout(coefficients))
 
     def ramp(self, inputs: Values, next_inputs: Values) -> Array:
         """Return the inputs (2, m) at the two ends of a step. Held ones end where they began."""

@@ -17,6 +17,7 @@ from numpy.testing import assert_allclose, assert_equal
 import podstep
 from podstep.bundle import open_bundle
 from podstep.program.parts import Layer
+from podstep.readout import Readout
 from podstep.surrogate import Accuracy
 from podstep_builder.bundle import write_bundle
 from synthetic import KINDS, random_surrogate, surrogate_of_kind
@@ -145,7 +146,7 @@ def test_the_fingerprint_follows_the_stepper_and_not_the_field(tmp_path):
     others = (
         described(plain, precision="float64"),
         described(plain, inputs=(wider, plain.description.inputs[1])),
-        replace(plain, output_offset=plain.output_offset + 1),
+        replace(plain, readout=Readout.affine(plain.readout.matrix, plain.readout.offset + 1)),
         surrogate_of_kind("driven", edit=lambda formula: formula.update(activation="elu")),
         surrogate_of_kind("driven", edit=lambda formula: formula["tables"]["forcing"].fill(1)),
     )
@@ -187,7 +188,10 @@ def test_an_infinite_error_survives_in_strict_json(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"output_offset": np.full(3, np.nan)}, "not written.*offset.npy.*not finite"),
+        (
+            {"readout": Readout.affine(np.ones((3, 5)), np.full(3, np.nan))},
+            "not written.*offset.npy.*not finite",
+        ),
         ({"state_bounds": np.zeros((2, 4))}, "not written.*state_bounds.npy"),
     ],
 )

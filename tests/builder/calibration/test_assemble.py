@@ -6,7 +6,8 @@ from scipy import sparse
 
 from podstep.variables import Field
 from podstep_builder.basis.pod import Basis
-from podstep_builder.calibration.assemble import assemble, reduced_outputs
+from podstep_builder.calibration.assemble import assemble
+from podstep_builder.calibration.outputs import reduced_outputs
 from podstep_builder.ensemble.ensemble import Ensemble, ReducedRun
 from podstep_builder.fit.result import Fit
 from podstep_builder.runs.run import Layout, Variable

@@ -42,7 +42,7 @@ def python(code):
 def expected_outputs(inputs, start=None):
     stepper, parameters = SURROGATE.stepper, np.array([2.0, 7.0])
     states = stepper.rollout(stepper.start(parameters, start), parameters, np.array(inputs))
-    return SURROGATE.output_offset + states @ SURROGATE.output_matrix.T
+    return SURROGATE.readout(states)
 
 
 def table(text):

@@ -10,7 +10,7 @@ import podstep_builder
 from podstep.bundle import open_bundle
 from podstep.engines.sessions import open_session
 from podstep_builder.bundle import write_bundle
-from synthetic import KINDS, surrogate_of_kind
+from synthetic import KINDS, surrogate_of_kind, with_extremes
 
 ca = pytest.importorskip("casadi")
 
@@ -73,3 +73,26 @@ def test_refusals_name_the_remedy(tmp_path, monkeypatch):
     monkeypatch.setattr("podstep_builder.exports.casadi.MOST_FIELD_NUMBERS", 10)
     with pytest.raises(podstep.PodstepError, match="--no-field"):
         podstep_builder.export(bundle, "casadi", tmp_path / "large.casadi")
+
+
+def test_an_optimiser_keeps_a_hot_spot_at_its_limit_through_the_candidates(tmp_path):
+    surrogate = with_extremes(surrogate_of_kind("linear", precision="float64"))
+    write_bundle(surrogate, tmp_path / "model.podstep")
+    paths = podstep_builder.export(tmp_path / "model.podstep", "casadi", tmp_path / "m.casadi")
+    step, start, outputs, candidates, _ = (ca.Function.load(str(path)).expand() for path in paths)
+    assert candidates.name_out() == ["hot spot", "cold", "state"]
+    model, p, problem = podstep.load(tmp_path / "model.podstep"), [3.0, 4.0], ca.Opti()
+    inputs, state = problem.variable(2), start(p)
+    for _ in range(10):
+        state = step(state, p, inputs)
+    hot = [model.rollout(p, [u, u], steps=10).outputs["hot spot"][-1] for u in (20.0, 40.0)]
+    assert hot[0] < hot[1]
+    problem.subject_to(candidates(state)[0] <= np.mean(hot))
+    problem.minimize(ca.sumsqr(inputs - 40))
+    problem.solver(
+        "ipopt", {"print_time": False}, {"print_level": 0, "sb": "yes", "bound_relax_factor": 0}
+    )
+    solution = problem.solve()
+    run = model.rollout(p, solution.value(inputs), steps=10)
+    assert run.outputs["hot spot"][-1] == pytest.approx(np.mean(hot), abs=1e-6)
+    np.testing.assert_allclose(solution.value(outputs(state)), np.asarray(run.outputs)[-1], 1e-9)

@@ -8,7 +8,7 @@ from podstep import PodstepError
 from podstep.variables import Field
 from podstep_builder.runs.meshes.blocks import mesh_from_blocks, point_cloud
 from podstep_builder.runs.meshes.weights import layout_of
-from podstep_builder.runs.outputs import output_functionals
+from podstep_builder.runs.outputs import output_definitions
 from podstep_builder.runs.probes import probe
 from podstep_builder.runs.readers.mesh_files import mesh_of
 from podstep_builder.study.tables import OutputTable
@@ -21,10 +21,10 @@ X, Y = SQUARE.p
 SNAPSHOT = np.concatenate([300 + 2 * X, np.column_stack([X + Y, -Y]).ravel()])
 
 
-def evaluated(**tables):
+def evaluated(layout=LAYOUT, snapshot=SNAPSHOT, /, **tables):
     outputs = {name: OutputTable(**keys) for name, keys in tables.items()}
-    names, units, matrix = output_functionals(outputs, LAYOUT)
-    return dict(zip(names, matrix @ SNAPSHOT, strict=True)), units
+    found = output_definitions(outputs, layout)
+    return {y.name: y(snapshot[None])[0] for y in found}, tuple(y.unit for y in found)
 
 
 def test_the_default_is_each_fields_mean_over_the_volume():
@@ -44,6 +44,52 @@ def test_probes_nodes_and_a_users_own_weights(tmp_path):
     assert values == pytest.approx({"a_x": 1, "a_y": -0.7, "b": -1, "c": 2, "d": -1})
 
 
+def test_extremes_and_means_over_a_box_whose_faces_pass_through_nodes():
+    box = {"box": [[0.45, 1], [np.float32(0.1), 0]]}
+    values, _ = evaluated(
+        hot={"max": True, "field": "heat", "region": box},
+        cold={"min": True, "field": "heat", "region": box},
+        edge={"mean": True, "field": "heat", "region": {"box": [[1, 0, 0], [1, 1, 0]]}},
+        each={"max": True, "field": "flow"},
+        speed={"max": True, "field": "flow", "of": "magnitude"},
+        down={"max": True, "field": "flow", "of": "magnitude", "component": 1},
+        here={"at": (0.3, 0.7), "field": "flow", "of": "magnitude"},
+    )
+    expected = {"hot": 300.9, "cold": 300.2, "edge": 302, "each_x": 2, "each_y": 0}
+    assert values == pytest.approx(expected | {"speed": 5**0.5, "down": 1, "here": 1.49**0.5})
+
+
+def test_a_cell_is_in_the_box_that_holds_its_centre():
+    centres = SQUARE.p[0, SQUARE.t].mean(axis=0)
+    layout = layout_of((Field("u", "", 0, len(centres), location="cell"),), mesh_of(SQUARE))
+    left = {"box": [[0, 0], [0.45, 1]]}
+    values, _ = evaluated(layout, centres, mean={"mean": True, "region": left})
+    assert values["mean"] == pytest.approx(0.225)
+
+
+@pytest.mark.parametrize(
+    ("names", "given"),
+    [
+        ("xx yy xy", False),
+        ("xx yy zz xy", False),
+        ("xx yy zz xy yz xz", False),
+        ("xx xy xz yx yy yz zx zy zz", False),
+        ("xx xy xz yy yz zz", True),
+        ("xx xy yx yy", True),
+    ],
+)
+def test_von_mises_is_that_of_the_principal_stresses(names, given):
+    names, tensor = names.split(), np.zeros((3, 3))
+    places = [tuple(map("xyz".index, name)) for name in names]
+    for value, (i, j) in zip(np.random.default_rng(0).normal(size=9), places, strict=False):
+        tensor[i, j] = tensor[j, i] = value
+    a, b, c = np.linalg.eigvalsh(tensor)
+    layout = layout_of((Field("stress", "Pa", 0, len(names), len(names)),), None)
+    keys = {"max": True, "of": "von_mises", "order": names if given else None}
+    values, _ = evaluated(layout, np.array([tensor[place] for place in places]), peak=keys)
+    assert values["peak"] ** 2 == pytest.approx(((a - b) ** 2 + (b - c) ** 2 + (c - a) ** 2) / 2)
+
+
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
@@ -53,6 +99,10 @@ def test_probes_nodes_and_a_users_own_weights(tmp_path):
         ({"mean": True}, "which field"),
         ({"mean": True, "field": "haet"}, "Did you mean `heat`"),
         ({"mean": True, "field": "flow", "component": 2}, "numbered 0 to 1"),
+        ({"max": True, "field": "heat", "region": "lid"}, "no region `lid`"),
+        ({"max": True, "field": "heat", "region": {"box": [[2, 2], [3, 3]]}}, "[0, 1] x [0, 1]"),
+        ({"max": True, "field": "heat", "region": {"box": [[0], [1]]}}, "the mesh has 2"),
+        ({"max": True, "field": "flow", "of": "von_mises"}, "what the 2 components of `flow`"),
     ],
 )
 def test_an_output_that_cannot_be_made_is_named(keys, message):
