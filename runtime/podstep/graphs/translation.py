@@ -121,8 +121,13 @@ class Translation:
         total = [] if isinstance(bias, Constant) and not bias.values.any() else [self._row(bias)]
         for source, weights in x.products:
             row, matrix = self._batched(source), self._matrix(weights, source.width)
-            if self._single or isinstance(weights, Constant):
+            shared = isinstance(weights, Constant)
+            if self._single or (shared and graph.precision == "float32"):
                 total = [graph.node("Gemm", row, matrix, *total)]
+            elif shared:
+                # tract cannot add within a Gemm in float64.
+                own = graph.node("Gemm", row, matrix)
+                total = [graph.node("Add", own, *total) if total else own]
             else:
                 own = graph.node("MatMul", graph.reshape(row, 1, source.width), matrix)
                 own = graph.reshape(own, x.width)
