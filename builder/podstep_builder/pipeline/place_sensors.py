@@ -2,8 +2,10 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from copy import deepcopy
 from dataclasses import replace
 from itertools import count as numbers_from
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -46,6 +48,9 @@ def place_sensors(
     `out` gets a copy of the bundle that has them as the outputs `sensor1`, `sensor2` and so on.
     """
     opened, count = open_bundle(bundle), whole_number(count, "count")
+    if out is not None and Path(out).exists() and Path(out).samefile(bundle):
+        # Read into memory, which closes the file: Windows cannot replace one that is open.
+        opened = deepcopy(opened)
     chosen, _ = field_and_component(opened, field, 0 if component is None else component)
     named: Place = {"field": chosen.name} | ({} if component is None else {"component": component})
     places = [{**named, "at": numbers(point, "A sensor's coordinates").tolist()} for point in at]

@@ -1,7 +1,9 @@
 import json
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 from typer.testing import CliRunner
 
@@ -103,3 +105,19 @@ def test_the_command_lists_the_places():
 def test_a_mistake_is_explained(arguments, message):
     result = CliRunner().invoke(app, f"sensors m.podstep {arguments}")
     assert result.exit_code == 2 and message in result.stderr
+
+
+def test_a_bundle_is_closed_before_its_copy_with_sensors_takes_its_name(tmp_path, monkeypatch):
+    path, rename, held = tmp_path / "model.podstep", Path.replace, []
+    write_bundle(random_surrogate(nodes=60_000), path)
+
+    def renamed(draft, target):
+        process = psutil.Process()
+        held.append([x.path for x in (*process.open_files(), *process.memory_maps())])
+        return rename(draft, target)
+
+    monkeypatch.setattr(Path, "replace", renamed)
+    place_sensors(path, 1, out=path)
+    [names] = held
+    assert not [name for name in names if str(tmp_path) in name]
+    assert podstep.load(path).outputs[-1].name == "sensor1"
