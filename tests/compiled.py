@@ -77,7 +77,7 @@ class Compiled:
         """Return the overall status, the statuses, the states and the outputs."""
         runs, times, width = inputs.shape
         states = np.zeros((runs, times, self.surrogate.stepper.state_size), self.real)
-        outputs = np.zeros((runs, times, len(self.surrogate.output_offset)), self.real)
+        outputs = np.zeros((runs, times, len(self.surrogate.description.outputs)), self.real)
         statuses = np.zeros(runs, np.intc)
         given = parameters.tolist(), initial, inputs.tolist(), times * width
         overall = self("rollout", runs, times - 1, *given, states, outputs, statuses)

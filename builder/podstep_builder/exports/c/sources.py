@@ -97,6 +97,7 @@ def _values(
         "name": prefix,
         "d": d,
         "stepper": stepper,
+        "readout": surrogate.readout,
         "code": code,
         "self_test": self_test,
         "single": single,

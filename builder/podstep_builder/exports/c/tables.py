@@ -78,9 +78,12 @@ def _limits(surrogate: Surrogate) -> Iterator[CArray]:
     low, high = state_limits(surrogate)
     yield CArray("state_low", "The least state that training covered", low, spare=True)
     yield CArray("state_high", "The greatest state that training covered", high, spare=True)
-    matrix = surrogate.output_matrix.T
-    yield CArray("output_matrix", "The weights from coefficients to outputs", matrix)
-    yield CArray("output_offset", "The outputs at the reference", surrogate.output_offset)
+    readout = surrogate.readout
+    matrix, offset = np.nan_to_num(readout.matrix.T), np.nan_to_num(readout.offset)
+    yield CArray("output_matrix", "The weights from coefficients to linear outputs", matrix)
+    yield CArray("output_offset", "Those outputs at the reference", offset)
+    if not readout.is_linear:
+        yield CArray("readable", "Which outputs are linear", readout.linear.astype(np.uint8))
 
 
 def _recorded(surrogate: Surrogate, self_test: SelfTest) -> Iterator[CArray]:
@@ -88,7 +91,10 @@ def _recorded(surrogate: Surrogate, self_test: SelfTest) -> Iterator[CArray]:
     yield CArray("recorded_u", "The inputs of the self-test", self_test.inputs)
     yield CArray("recorded_x", "The states of the self-test", self_test.states)
     last, precision = self_test.outputs[-1], surrogate.description.precision
-    rows = np.stack([last, linear_tolerance(self_test, surrogate.output_matrix, last, precision)])
+    # An extreme may pass to another of its candidates, so its slopes are taken on both sides.
+    at = self_test.states[-1, : surrogate.stepper.rank]
+    slopes = np.abs(surrogate.readout.slopes(np.stack([at, -at, 0 * at]))).max(axis=0)
+    rows = np.stack([last, linear_tolerance(self_test, slopes, last, precision)])
     yield CArray("recorded_y", "The last outputs of the self-test, and their tolerances", rows)
 
 

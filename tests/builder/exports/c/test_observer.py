@@ -9,6 +9,7 @@ import pytest
 
 import podstep
 from compiled import Compiled, CompiledObserver
+from podstep.readout import Readout
 from synthetic import KINDS, surrogate_of_kind
 
 pytestmark = pytest.mark.filterwarnings("ignore::podstep.ExtrapolationWarning")
@@ -120,9 +121,10 @@ def test_float32_bears_what_would_break_a_plain_covariance(tmp_path, unit):
         for name, factor in (("forcing", 0), ("transition", 0.01), ("start_coefficients", 0)):
             formula["tables"][name] *= factor
 
+    plain = surrogate_of_kind("linear", parameters=0, inputs=0, edit=still)
     surrogate = replace(
-        surrogate_of_kind("linear", parameters=0, inputs=0, edit=still),
-        output_offset=np.zeros(3),
+        plain,
+        readout=Readout.affine(plain.readout.matrix, np.zeros(3)),
         output_truncation=None,
         process_noise=1e-7 * unit * np.eye(5),
         initial_noise=unit * np.eye(5),
@@ -136,4 +138,4 @@ def test_float32_bears_what_would_break_a_plain_covariance(tmp_path, unit):
         twin.step(None, readings)
     np.testing.assert_allclose(observer.std()[0], np.asarray(twin.output_std), rtol=0.02)
     missed = observer.record["sim"]["state"] - twin.get_state().state
-    assert (np.abs(surrogate.output_matrix @ missed) < 0.1 * observer.std()[0]).all()
+    assert (np.abs(surrogate.readout.matrix @ missed) < 0.1 * observer.std()[0]).all()

@@ -28,7 +28,7 @@ def check_against_definition(c):
     surrogate, stepper = c.surrogate, c.surrogate.stepper
     parameters, inputs = random_runs(surrogate, 11)
     expected = stepper.rollout(stepper.start(parameters), parameters, inputs)
-    outputs = surrogate.output_offset + expected[..., : stepper.rank] @ surrogate.output_matrix.T
+    outputs = surrogate.readout(expected[..., : stepper.rank])
     precision = 3e-6 if c.real == "f4" else 1e-14
     tolerance = precision * abs(expected).max()
 

@@ -12,6 +12,7 @@ import pytest
 from compiled import FUSSY, STRICT, exported, run, tool
 from podstep import PodstepError
 from podstep.bundle import open_bundle
+from podstep.readout import Readout
 from podstep.variables import Field, Input, Output, Parameter
 from podstep_builder.exports.c import c_sources, compiler, names, tables, write_c
 from podstep_builder.exports.c.literals import reals
@@ -168,7 +169,7 @@ def test_the_example_builds_with_its_makefile(tmp_path):
     rows = np.loadtxt(run([tmp_path / "plate_example"], tmp_path).splitlines()[1:], delimiter=",")
     stepper, middle = surrogate.stepper, np.full(2, 5.5)
     states = stepper.rollout(stepper.start(middle), middle, np.full((51, 2), 20.0))
-    expected = surrogate.output_offset + states @ surrogate.output_matrix.T
+    expected = surrogate.readout(states)
     np.testing.assert_allclose(rows, np.column_stack([np.arange(51) / 2, expected]), rtol=3e-7)
 
 
@@ -193,7 +194,9 @@ def test_literals_lose_no_digit(precision):
 
 def test_refusals_name_the_remedy(tmp_path, monkeypatch):
     surrogate = random_surrogate(precision="float64")
-    bundle = exported(replace(surrogate, output_offset=np.full(3, 1e50)), tmp_path)
+    bundle = exported(
+        replace(surrogate, readout=Readout.affine(np.ones((3, 5)), np.full(3, 1e50))), tmp_path
+    )
     with pytest.raises(PodstepError, match=r"1e\+50 is not a finite float32 .* in float64"):
         c_sources(bundle, "model", precision="float32")
     with pytest.raises(PodstepError, match="float32 or float64, not 'half'"):

@@ -32,7 +32,7 @@ def check(surrogate, folder, flags):
     sim, (now, then), n = c.sim(parameters[0].tolist()), inputs[0, :2], stepper.state_size
     sim["steps"], m, p = 3, len(now), parameters.shape[1]
     state, slopes = stepper.jacobians(sim["state"].astype("f8"), parameters[0], now, then, 3)
-    lengths = [n, max(m, 1), max(p, 1), max(m, 1), len(surrogate.output_offset) or 1, 1]
+    lengths = [n, max(m, 1), max(p, 1), max(m, 1), len(surrogate.description.outputs) or 1, 1]
     result = np.zeros((sum(lengths), n), c.real)
     assert c("linearize", sim, now.tolist(), then.tolist(), result) == 0
     by_state, by_inputs, by_parameters, by_rise, _, found = np.split(

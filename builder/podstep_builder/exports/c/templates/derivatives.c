@@ -61,6 +61,26 @@ static real scaling_slope(const model_sim *sim, int i)
 }
 //% endif
 
+//% if d.outputs
+/* Writes the derivatives of the outputs, with a row for each coefficient. */
+static void output_slopes(real *slopes, const model_sim *sim)
+{
+//% if readout.is_linear
+    (void)sim;
+    memcpy(slopes, output_matrix, sizeof output_matrix);
+//% else
+    real direction[STATE_ROOM] = {0}, found[MODEL_N_OUTPUTS + SPARE];
+
+    for (int i = 0; i < MODEL_N_COEFFICIENTS; i++) {
+        direction[i] = 1;
+        sway(found, sim->state, direction, sim->hoisted);
+        direction[i] = 0;
+        memcpy(slopes + i * MODEL_N_OUTPUTS, found, MODEL_N_OUTPUTS * sizeof(real));
+    }
+//% endif
+}
+
+//% endif
 int model_linearize(const model_sim *sim, const model_real *inputs, const model_real *next_inputs,
                     model_linearization *result)
 {
@@ -92,7 +112,7 @@ int model_linearize(const model_sim *sim, const model_real *inputs, const model_
 //% endif
 //% if d.outputs
     memset(result->outputs_by_state, 0, sizeof result->outputs_by_state);
-    memcpy(result->outputs_by_state, output_matrix, sizeof output_matrix);
+    output_slopes((real *)result->outputs_by_state, sim);
 //% endif
     return finite ? status : MODEL_BAD_RESULT;
 }

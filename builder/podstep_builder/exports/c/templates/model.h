@@ -71,7 +71,7 @@ typedef {{ real }} model_real;
 #define MODEL_BAD_RESULT (-3)     /* the new state would not be finite */
 #define MODEL_BAD_RANGE (-4)      /* entries outside the snapshot; in Fortran, a wrong shape too */
 #define MODEL_BAD_SELF_TEST (-5)  /* this build does not give the bundle's results */
-#define MODEL_BAD_READINGS (-6)   /* infinite */
+#define MODEL_BAD_READINGS (-6)   /* infinite, or of an output that is an extreme or a magnitude */
 #define MODEL_BAD_NOISE (-7)      /* a standard deviation that is negative or not a number */
 
 /* One run, owned by the caller. It holds no pointer, so a copy is a saved state. Its layout does

@@ -254,7 +254,7 @@ int model_observer_correct(model_observer *observer, const model_real *readings,
 
         innovations[i] = (real)NAN;
         if (isnan(readings[i])) continue;
-        if (!isfinite(readings[i])) return MODEL_BAD_READINGS;
+        if (!isfinite(readings[i]){{ "" if readout.is_linear else " || !readable[i]" }}) return MODEL_BAD_READINGS;
         if (!(noise[i] > 0 && isfinite(noise[i]))) return MODEL_BAD_NOISE;
         for (int j = 0; j < MODEL_N_COEFFICIENTS; j++) miss -= weights[j * MODEL_N_OUTPUTS] * sim->state[j];
         error = length(noise[i], output_errors[i]);
@@ -287,8 +287,11 @@ int model_observer_correct(model_observer *observer, const model_real *readings,
 
 void model_observer_std(const model_observer *observer, model_real *outputs, model_real *parameters)
 {
+    real slopes[MODEL_N_COEFFICIENTS * MODEL_N_OUTPUTS];
+
+    output_slopes(slopes, &observer->sim);
     for (int i = 0; outputs && i < MODEL_N_OUTPUTS; i++)
-        outputs[i] = deviation(observer->factor, output_matrix + i, MODEL_N_OUTPUTS, output_errors[i]);
+        outputs[i] = deviation(observer->factor, slopes + i, MODEL_N_OUTPUTS, output_errors[i]);
 //% if d.parameters
     for (int i = 0; parameters && i < MODEL_N_PARAMETERS; i++) {
         const real size = own_deviation(observer->factor, MODEL_N_STATE + i);
