@@ -8,7 +8,6 @@ from podstep.space.mesh import Mesh
 from podstep.variables import Field
 from podstep_builder.runs.run import Layout
 from podstep_builder.study.tables import BoxTable
-from podstep_builder.text import match_name, suggestion
 
 ROUNDING = 1e-6
 """The share of the mesh's size by which a node on a box's face may miss it, as in float32."""
@@ -34,19 +33,7 @@ def nodes_in(region: str | BoxTable | None, field: Field, layout: Layout) -> Ind
     mesh = mesh_under(field, layout, "a `region`", "leave it out")
     if isinstance(region, BoxTable):
         return _in_box(region, mesh, field.location == "cell")
-    if (name := match_name(region, mesh.regions)) is None:
-        known = suggestion(region, mesh.regions) if mesh.regions else "It has no named parts."
-        raise PodstepError(
-            f"the mesh has no region `{region}`. {known} A region may also be "
-            "`{ box = [corner, opposite corner] }`."
-        )
-    nodes = mesh.region_nodes(name, field.location)
-    if not len(nodes):
-        raise PodstepError(
-            f"the region `{name}` has no {field.location}s, where `{field.name}` is given. "
-            "Choose another, or a box."
-        )
-    return nodes
+    raise PodstepError(f"the mesh has no region `{region}`. Give a box.")
 
 
 def _in_box(region: BoxTable, mesh: Mesh, in_cells: bool) -> Indices:
