@@ -55,7 +55,7 @@ class ReducedOutputs:
         others = [i for i, x in enumerate(self.kept) if not x.linear]
         matrix = np.reshape([moved[i][1] for i in linear], (-1, basis.rank))
         outputs = [coefficients @ matrix.T + np.ravel([moved[i][2] for i in linear])]
-        results = {}
+        results: dict[str, Expression] = {}
         for i in others:
             output, candidates = _written(*moved[i], coefficients, basis.singular_values)
             outputs.append(output)

@@ -60,7 +60,9 @@ def _samples(ensemble: Ensemble, fit: Fit) -> Iterator[Array]:
         # Evenly in the logarithm for some, since the scale of a variable may be either.
         with np.errstate(all="ignore"):
             bent = (low * high > 0) & (rng.random(shares.shape) < 0.5)
-            return np.where(bent, low * (high / low) ** shares, low + (high - low) * shares)
+            return np.asarray(
+                np.where(bent, low * (high / low) ** shares, low + (high - low) * shares)
+            )
 
     def replayed() -> Array:
         holds = np.geomspace(1, 2 * steps, RUNS)[:, None]
