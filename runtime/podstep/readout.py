@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from podstep.arrays import Array, Mask
-from podstep.program import Expression, Program, concatenate, port, program_of
+from podstep.program import Expression, Program, call, concatenate, port, program_of
 from podstep.program.operations import Affine, Constant, Operation, Port, Take
 from podstep.program.tangent import tangent
 
@@ -38,6 +38,10 @@ class Readout:
             )
         both = concatenate([Expression.of(x.program.results["outputs"]) for x in (self, other)])
         return Readout(Program.of({**self.program.results, "outputs": both.operation}), self.rank)
+
+    def written(self, coefficients: Expression) -> Expression:
+        """Return the outputs as part of another program, in a form that suits float32."""
+        return call(self._outputs.rewritten(_offset_last), coefficients=coefficients)["outputs"]
 
     def __call__(self, coefficients: Array) -> Array:
         """Return the outputs (..., outputs) for coefficients (..., rank)."""
@@ -98,3 +102,11 @@ class Readout:
     def _evaluated(self, coefficients: Array) -> Array:
         values = self._outputs.update({}, {"coefficients": coefficients})
         return values[self.program.results["outputs"]]
+
+
+def _offset_last(x: Operation) -> Operation:
+    """Added first, an offset such as 293 K would cost each term digits."""
+    if not isinstance(x, Affine):
+        return x
+    products = Affine((Constant((), np.zeros(x.width)), *x.operands[1:]))
+    return (Expression.of(products) + Expression.of(x.operands[0])).operation

@@ -16,10 +16,9 @@ def portable_graphs(surrogate: Surrogate) -> dict[str, bytes]:
     program, step = surrogate.stepper.program, surrogate.stepper.step_program
     learned = Expression.of(program.results["learned_start"])
     hoisted = step.frontier(lambda x: x.hoisted)
-    readout = surrogate.readout.program.only("outputs")
     coefficients = port("state", surrogate.stepper.state_size)[: surrogate.stepper.rank]
     results = {
-        "outputs.onnx": call(readout, coefficients=coefficients)["outputs"].operation,
+        "outputs.onnx": surrogate.readout.written(coefficients).operation,
         "start.onnx": call(program.only("initial_state"), coefficients=learned)[
             "initial_state"
         ].operation,

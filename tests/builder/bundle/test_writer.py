@@ -44,7 +44,8 @@ def check_replays(surrogate, path, steps):
     tolerance = {"float32": 3e-5, "float64": 1e-12}[description.precision]
     snapshots, outputs = replay_as_the_page_says(path, parameters, inputs)
     assert_allclose(snapshots, expected, rtol=0, atol=tolerance)
-    assert_allclose(outputs, expected[:, : len(description.outputs)], rtol=0, atol=tolerance)
+    rounding = np.finfo(outputs.dtype).eps
+    assert_allclose(outputs, expected[:, : len(description.outputs)], rounding, tolerance)
 
 
 @pytest.mark.parametrize("precision", ["float32", "float64"])
@@ -190,7 +191,7 @@ def test_an_infinite_error_survives_in_strict_json(tmp_path):
     [
         (
             {"readout": Readout.affine(np.ones((3, 5)), np.full(3, np.nan))},
-            "not written.*offset.npy.*not finite",
+            "not written.*outputs.*not finite",
         ),
         ({"state_bounds": np.zeros((2, 4))}, "not written.*state_bounds.npy"),
     ],

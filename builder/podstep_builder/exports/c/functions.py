@@ -12,10 +12,8 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
-
-from podstep.program import Expression, Program, call, port, program_of
-from podstep.program.operations import Affine, Constant, Operation, Port
+from podstep.program import Program, port, program_of
+from podstep.program.operations import Operation, Port
 from podstep.program.tangent import tangent
 from podstep.surrogate import Surrogate
 from podstep_builder.exports.c.literals import CArray
@@ -63,21 +61,12 @@ def model_functions(surrogate: Surrogate) -> list[Function]:
         Function("advance", "The next state", stepper.step_program, STEP_PORTS, abreast=True),
     ]
     if surrogate.description.outputs:
-        readout = surrogate.readout.program.only("outputs").rewritten(_offset_last)
-        program = program_of(**call(readout, coefficients=coefficients))
+        program = program_of(outputs=surrogate.readout.written(coefficients))
         functions.append(Function("measure", "The outputs", program, ("state",), abreast=True))
         if not surrogate.readout.is_linear:
             moved, ports = tangent(program, ["state"]).only("d_outputs"), ("state", "d_state")
             functions.append(Function("sway", "How far the outputs move", moved, ports, False))
     return functions
-
-
-def _offset_last(x: Operation) -> Operation:
-    """Added first, an offset such as 293 K would cost each term digits."""
-    if not isinstance(x, Affine):
-        return x
-    products = Affine((Constant((), np.zeros(x.width)), *x.operands[1:]))
-    return (Expression.of(products) + Expression.of(x.operands[0])).operation
 
 
 def translate(functions: Sequence[Function], step: Program, precision: str) -> Code:
