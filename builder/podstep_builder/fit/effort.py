@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-from podstep_builder.progress import Progress
 from podstep_builder.study.settings import Effort
 
 
@@ -19,7 +18,7 @@ class Limits:
     iterations: int
     """Of Levenberg-Marquardt, for each change of the settings."""
     polish: int
-    """Iterations on the rollout loss."""
+    """Gradients of the rollout loss."""
 
 
 LIMITS: dict[Effort, Limits] = {
@@ -27,20 +26,3 @@ LIMITS: dict[Effort, Limits] = {
     "normal": Limits(1.5e12, 128, 1600, (16, 24, 32, 48), 5000, 10, 150),
     "thorough": Limits(1.2e13, 256, 3200, (16, 24, 32, 48, 64, 96), 12000, 20, 600),
 }
-
-
-@dataclass
-class Budget:
-    """The work done so far, which also drives the progress bar."""
-
-    total: float
-    progress: Progress
-    spent: float = 0.0
-
-    def spend(self, work: float) -> None:
-        self.spent += work
-        self.progress("Fitting", min(99, int(80 * self.spent / self.total)), 100)
-
-    def allows(self, share: float) -> bool:
-        """Tell whether less than this share of the total has been spent."""
-        return self.spent < share * self.total

@@ -1,4 +1,4 @@
-"""How many modes to keep: enough for the aim on unseen runs, and none that are noise."""
+"""How many modes to keep: enough for the tolerance on unseen runs, and none that are noise."""
 
 import math
 from bisect import bisect_left
@@ -25,7 +25,7 @@ def projection_error(ensemble: Ensemble, basis: Basis, runs: Sequence[int]) -> f
 
 
 def _sample(ensemble: Ensemble, runs: Sequence[int]) -> list[ReducedRun]:
-    return [ensemble.runs[i] for i in runs[:: math.ceil(len(runs) / MOST_RUNS)]]
+    return [ensemble.runs[i].saved for i in runs[:: math.ceil(len(runs) / MOST_RUNS)]]
 
 
 def usable_rank(basis: Basis) -> int:

@@ -46,6 +46,12 @@ def may_be_logarithmic(ensemble: Ensemble) -> Mask:
     return allowed
 
 
+def other_scales(ensemble: Ensemble) -> list[tuple[int, ...]]:
+    """Return the sets of parameters to try on their other scale: all, and a few alone."""
+    free = tuple(np.flatnonzero(may_be_logarithmic(ensemble)).tolist())
+    return [*([free] if len(free) > 1 else []), *((k,) for k in free[:3])]
+
+
 def _evener_in_log(values: Array) -> Mask:
     def unevenness(column: Array) -> float:
         levels = np.unique(column)

@@ -14,6 +14,7 @@ from podstep_builder.basis.pod import Basis
 from podstep_builder.ensemble.ensemble import Ensemble, ReducedRun
 from podstep_builder.fit.effort import LIMITS, Limits
 from podstep_builder.fit.features import graded_degrees, highest_degrees, regress
+from podstep_builder.fit.scaling import parameter_scaling
 from podstep_builder.study.settings import FitSettings
 from podstep_builder.trajectories import Trajectories, project_runs
 
@@ -25,6 +26,7 @@ class Task:
     """One fold of the search, or the last fit to all the runs. Nothing may be fitted to `held`."""
 
     ensemble: Ensemble
+    """Without the test runs."""
     settings: FitSettings
     basis: Basis
     runs: Sequence[ReducedRun]
@@ -38,6 +40,10 @@ class Task:
     """Whether rollouts start from the true coefficients, as the parameters do not tell them."""
     final: bool = False
     """Whether this stepper is the one to ship, and so worth more care."""
+    unheld: Sequence[ReducedRun] = ()
+    """The runs that no fold holds out. Only they may decide what folds share, as a period."""
+    _lower: dict[int, "Task"] = field(default_factory=dict, init=False)
+    _scalings: dict[tuple[int, ...], Scaling] = field(default_factory=dict, init=False)
     _starts: dict[Scaling, Array] = field(default_factory=dict, init=False)
 
     @property
@@ -55,8 +61,9 @@ class Task:
     @cached_property
     def degrees(self) -> Indices:
         """Of the Chebyshev features of the parameters that the runs can support, lowest first."""
-        highest = highest_degrees(self.parameter_scaling(self.data.parameters))
-        count = min(MOST_FEATURES, 2 * len(self.runs) + len(highest))
+        parameters = np.array([run.parameters for run in self.ensemble.runs])
+        highest = highest_degrees(self.parameter_scaling(parameters))
+        count = min(MOST_FEATURES, 2 * len(parameters) + len(highest))
         return graded_degrees(highest, np.ones(len(highest)), count)
 
     @property
@@ -69,7 +76,17 @@ class Task:
 
     def truncated(self, rank: int) -> "Task":
         """Return the same task in the leading modes."""
-        return self if rank >= self.basis.rank else replace(self, basis=self.basis.truncated(rank))
+        if rank < self.basis.rank and rank not in self._lower:
+            self._lower[rank] = replace(self, basis=self.basis.truncated(rank))
+        return self._lower.get(rank, self)
+
+    def scaling(self, flipped: tuple[int, ...]) -> Scaling:
+        """Return the parameters' scaling with these on their other scale, linear or logarithmic."""
+        if flipped and flipped not in self._scalings:
+            logarithmic = self.parameter_scaling.logarithmic.copy()
+            logarithmic[list(flipped)] ^= True
+            self._scalings[flipped] = parameter_scaling(self.ensemble, logarithmic)
+        return self._scalings.get(flipped, self.parameter_scaling)
 
     def overlap(self, other: Basis) -> Array:
         """Return the matrix that turns rows of this basis's coefficients into those of another."""

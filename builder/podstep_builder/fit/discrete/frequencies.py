@@ -1,20 +1,19 @@
-"""Find forcing that the data do not name: its frequencies, or else its course in time.
+"""Find the frequencies of forcing that the data do not name, in cycles for each step."""
 
-Frequencies are in cycles for each step.
-"""
-
-from dataclasses import replace
+from collections.abc import Callable
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.optimize import minimize_scalar
 
 from podstep.arrays import Array
-from podstep_builder.fit.dynamics import Form, samples_of
-from podstep_builder.fit.regression import LeastSquares, Prior
 from podstep_builder.trajectories import Trajectories
 
 MOST_FREQUENCIES = 16
+SAME_PHASE = 0.01
+"""Two frequencies are one if they drift apart by less than this share of a cycle in a run."""
+PADDING = 8
+"""Of a spectrum, so that its peak is near enough for a local search."""
 
 
 def shared_frequencies(data: Trajectories, dt: float) -> list[float]:
@@ -30,47 +29,42 @@ def shared_frequencies(data: Trajectories, dt: float) -> list[float]:
     shared: list[float] = []
     for frequency in np.concatenate(sorted(found, key=len, reverse=True)):
         nearest = np.array([f[np.argmin(np.abs(f - frequency))] for f in found if len(f)])
-        agreeing = nearest[np.abs(nearest - frequency) * steps < 0.01]
-        if len(agreeing) >= 5 and all(abs(frequency - f) * steps > 0.05 for f in shared):
+        agreeing = nearest[np.abs(nearest - frequency) * steps < SAME_PHASE]
+        if len(agreeing) >= 5 and all(abs(frequency - f) * steps > 5 * SAME_PHASE for f in shared):
             centre = float(np.median(agreeing))
             doubt = 4 * float(np.median(np.abs(agreeing - centre))) + 1e-6 * centre
             shared.append(_as_harmonic(centre, shared, steps) or rounded(centre, doubt, dt))
     return shared[:MOST_FREQUENCIES]
 
 
-def residual_frequency(form: Form, data: Trajectories, prior: Prior, dt: float) -> float | None:
-    """Return the further frequency that best explains what a linear stepper of this form misses.
+def lasting_peak(residuals: Array) -> float | None:
+    """Return the strongest frequency of a fit's residuals, if it lasts as forcing would.
 
-    This also works where inputs or noise hide the forcing in the runs themselves. Return None if
-    the strongest oscillation does not last, as forcing would.
+    This also works where inputs or noise hide the forcing in the runs themselves.
     """
-
-    def residuals(form: Form) -> Array:
-        problem = LeastSquares(form, samples_of(form, data).from_step(form.memory), prior)
-        return problem.residuals(problem.solve())
-
-    def loss(frequency: float) -> float:
-        clocked = replace(form, frequencies=np.append(form.frequencies, frequency))
-        return float(np.sum(residuals(clocked) ** 2))
-
-    missed, length = _time_modes(residuals(form), 8), 8 * data.horizon
+    missed = time_modes(residuals, 8)
+    length, lowest = PADDING * len(missed), 2 * PADDING - 2
     power = (np.abs(np.fft.rfft(missed, length, axis=0)) ** 2).sum(axis=1)
     # Less than two cycles in the whole run is a trend, and so is the flank of such a peak.
-    index = 14 + int(np.argmax(power[14:]))
-    if power[index] <= power[index - 1]:
-        return None
+    index = lowest + int(np.argmax(power[lowest:]))
     peak = index / length
     turned = missed * np.exp(2j * np.pi * peak * np.arange(len(missed)))[:, None]
     thirds = np.array([part.mean(axis=0) for part in np.array_split(turned, 3)])
-    if np.linalg.norm(thirds.mean(axis=0)) < 0.85 * np.linalg.norm(thirds) / np.sqrt(3):
-        return None
+    lasting = np.linalg.norm(thirds.mean(axis=0)) >= 0.85 * np.linalg.norm(thirds) / np.sqrt(3)
+    return peak if lasting and power[index] > power[index - 1] else None
+
+
+def refined_peak(
+    loss: Callable[[float], float], peak: float, known: list[float], steps: int, dt: float
+) -> float:
+    """Return the frequency near a peak at which a fit with a clock has the least loss."""
+    length = PADDING * steps
     bounds = peak - 3 / length, min(peak + 3 / length, 0.5)
     best = minimize_scalar(loss, bounds=bounds, options={"xatol": 1e-6 / length, "maxiter": 20})
     nudge = 0.05 / length
     rise = (loss(best.x + nudge) + loss(best.x - nudge)) / 2 - best.fun
     doubt = min(nudge * np.sqrt(0.02 * best.fun / max(rise, 1e-300)) + 1e-6 * best.x, 0.5 / length)
-    known = form.frequencies.tolist()
-    return _as_harmonic(best.x, known, data.horizon) or rounded(best.x, doubt, dt)
+    return _as_harmonic(best.x, known, steps) or rounded(best.x, doubt, dt)
 
 
 def with_harmonics(frequencies: list[float]) -> list[float]:
@@ -79,14 +73,6 @@ def with_harmonics(frequencies: list[float]) -> list[float]:
     multiples = lowest * np.arange(2, MOST_FREQUENCIES + 1)
     new = [m for m in multiples if m <= 0.5 and not np.isclose(m, frequencies).any()]
     return [*frequencies, *new][: max(MOST_FREQUENCIES, len(frequencies))]
-
-
-def residual_course(problem: LeastSquares, columns: int) -> Array:
-    """Return more columns for a schedule: the signals in time that all runs' residuals share."""
-    signals = _time_modes(problem.residuals(problem.solve()), columns)
-    signals = np.pad(signals, ((problem.form.memory, 0), (0, 0)), mode="edge")
-    course: Array = signals / (np.abs(signals).max(axis=0) + 1e-300)
-    return course
 
 
 def rounded(frequency: float, doubt: float, dt: float) -> float:
@@ -106,13 +92,16 @@ def rounded(frequency: float, doubt: float, dt: float) -> float:
 def _as_harmonic(frequency: float, known: list[float], steps: int) -> float | None:
     for base in known:
         multiple = round(frequency / base)
-        if multiple > 1 and abs(multiple * base - frequency) * steps < 0.01:
+        if multiple > 1 and abs(multiple * base - frequency) * steps < SAME_PHASE:
             return multiple * base
     return None
 
 
 def _undamped(series: Array, window_share: float) -> Array:
-    """Return the frequencies of a series' undamped poles, strongest first, by ESPRIT."""
+    """Return the frequencies of a series' undamped poles, strongest first, by ESPRIT.
+
+    Roy and Kailath, Estimation of signal parameters via rotational invariance techniques (1989).
+    """
     changes = np.diff(series[-4000:], axis=0)
     window = min(int(window_share * len(changes)), int(300 * window_share))
     if window < 4:
@@ -130,7 +119,7 @@ def _undamped(series: Array, window_share: float) -> Array:
     return np.asarray(frequencies[kept][np.argsort(-(strength / (frequencies + 1e-9))[kept])])
 
 
-def _time_modes(values: Array, count: int) -> Array:
+def time_modes(values: Array, count: int) -> Array:
     """Return the leading signals in time of (steps, runs, rank), each times its size."""
     flat = values[:, :64].reshape(len(values), -1)
     sketch = flat @ np.random.default_rng(0).normal(size=(flat.shape[1], count + 16))

@@ -1,0 +1,99 @@
+"""The first recipes of the sums of terms: the plainest, and the best so far with one term more."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from podstep_builder.fit.candidates import Candidate, Family
+from podstep_builder.fit.discrete.clock import Clock, Schedule
+from podstep_builder.fit.discrete.form import Inputs, Offset, State, Term
+from podstep_builder.fit.discrete.network import Network
+from podstep_builder.fit.discrete.recipe import SumOfTerms
+from podstep_builder.fit.discrete.stability import radii
+from podstep_builder.fit.features import term_counts
+from podstep_builder.fit.task import Task
+
+TERMS: tuple[type[Term], ...] = (State, Inputs, Offset, Clock, Schedule, Network)
+"""In the order in which they are fitted. Each sees the residuals of those before it."""
+WORTH_A_TERM = (4.0, 1.4)
+"""What a term must gain to be built on. With less than the first it may only mimic the one that is
+missing, so the next is also tried without it."""
+
+
+def linear(task: Task, found: Sequence[Candidate]) -> Iterator[SumOfTerms]:
+    """Yield the linear step, with what the study asks for."""
+    terms: tuple[Term, ...] = State(task.settings.memory or 0), Inputs(), Offset()
+    if given := [task.ensemble.dt / period for period in task.settings.periods or ()]:
+        terms += (Clock.of(given, len(given)),)
+    yield SumOfTerms(terms, lateness=_lateness(SumOfTerms(terms), task))
+
+
+def adding(kind: type[Term]) -> Family:
+    """Return the family that adds a term of this kind, or puts it in the place of its like."""
+
+    def family(task: Task, found: Sequence[Candidate]) -> Iterator[SumOfTerms]:
+        for base, gap in _bases(found):
+            linear = replace(base, terms=tuple(t for t in base.terms if t.role != "bounded"))
+            for term in kind.proposed(task, linear.problem(task)):
+                terms = {type(t): t for t in (*base.terms, term)}
+                recipe = replace(base, terms=tuple(terms[t] for t in TERMS if t in terms))
+                yield _cautious(recipe, task, gap) if kind.role == "bounded" else recipe
+
+    return family
+
+
+def growing(task: Task, found: Sequence[Candidate]) -> Iterator[SumOfTerms]:
+    """Yield a step that is left unstable, if it would be: some systems do grow without bound."""
+    for base, _ in _bases(found)[:1]:
+        problem = base.problem(task)
+        if radii(problem.form, problem.solve(), problem.samples.ports["parameters"][:8]).max() > 1:
+            yield replace(base, stabilised=False)
+
+
+def on_rollouts(task: Task, found: Sequence[Candidate]) -> Iterator[SumOfTerms]:
+    """Yield the winner once more, to be trained on whole rollouts."""
+    if isinstance(recipe := found[0].recipe, SumOfTerms):
+        yield replace(recipe, on_rollouts=True)
+
+
+def _bases(found: Sequence[Candidate]) -> list[tuple[SumOfTerms, float]]:
+    """Return the best recipes whose terms have earned their place, each with its gap."""
+    own = {c.recipe: c.score.gap for c in found if isinstance(c.recipe, SumOfTerms)}
+
+    def price(recipe: SumOfTerms, worth: float) -> float:
+        doubts = len(recipe.terms) + recipe.memory + any(type(t) is Schedule for t in recipe.terms)
+        # Of those that do about as well, the one with fewest polynomials.
+        return float(own[recipe] * worth**doubts * recipe.transition**0.1)
+
+    stable = [recipe for recipe in own if recipe.stabilised]
+    best = [min(stable, key=partial(price, worth=w)) for w in WORTH_A_TERM if stable]
+    return [(replace(recipe, move=0), own[recipe]) for recipe in dict.fromkeys(best)]
+
+
+def _cautious(recipe: SumOfTerms, task: Task, gap: float) -> SumOfTerms:
+    """Begin a nonlinear term with much noise, beside the polynomials that it would else mimic."""
+    counts, size = term_counts(task.degrees), recipe.form(task).state_size
+    least = max(c for c in counts[:3] if c <= max(1, len(task.runs) / 3))
+    most = max(c for c in counts if c <= max(1, task.limits.rows / 2 / size))
+    return replace(
+        recipe,
+        transition=min(max(least, recipe.transition), most),
+        forcing=max(least, recipe.forcing),
+        noise=float(f"{np.clip(gap / 50, 3e-5, 3e-3):.0e}"),
+        smoothing=SumOfTerms.smoothing,
+    )
+
+
+def _lateness(recipe: SumOfTerms, task: Task) -> tuple[float, ...]:
+    """Rank the parameters by their first-order effect: six times less costs one degree."""
+    if np.count_nonzero(task.degrees.any(axis=0)) < 3:
+        return ()
+    count = term_counts(task.degrees)[1]
+    problem = replace(recipe, transition=count, forcing=count, noise=1e-2).problem(task)
+    pairs = list(zip(problem.signals, problem.form.tables(problem.solve()), strict=True))
+    effects = np.full(task.degrees.shape[1], 1e-300)
+    for k in range(1, count):
+        effects[task.degrees[k].argmax()] += np.linalg.norm(sum(x @ t[k] for x, t in pairs))
+    return tuple(1 - np.log(np.maximum(effects / effects.max(), 1e-4)) / np.log(6))

@@ -1,0 +1,143 @@
+"""Keep the eigenvalues of the linear term inside the unit circle, over the parameters' range.
+
+All other terms are bounded, so wherever that holds no rollout can diverge. The worst parameters
+are searched for, which is no proof that there are none worse.
+"""
+
+from itertools import product
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import solve_triangular
+from scipy.optimize import nnls
+
+from podstep.arrays import Array, Indices
+from podstep.program.parts import chebyshev_features
+from podstep_builder.fit.discrete.form import Form
+from podstep_builder.fit.discrete.regression import factorise
+
+Complex = NDArray[np.complex128]
+MOST_CONSTRAINTS = 200
+MOST_POINTS = 32
+"""So many of the worst points are corrected at once."""
+OVERSHOOT = 1.2
+"""A modulus is convex in the weights, so a linearised step falls short without it."""
+
+
+def allowed_growth(horizon: int) -> float:
+    """Return how far past 1 a radius may be: what grows by a tenth in 100 horizons.
+
+    A conserved quantity has an eigenvalue of exactly 1, which no fit reproduces exactly.
+    """
+    return 1e-3 / horizon
+
+
+def probes(form: Form, count: int) -> Array:
+    """Return scaled parameters all over the range, crowded on its faces, and as many corners."""
+    varied = form.degrees[: form.transition].max(axis=0) > 0
+    uniform = np.random.default_rng(0).random((count, len(varied)))
+    points = np.clip(1.05 * np.cos(np.pi * uniform), -1, 1)
+    corners = np.sign(points)
+    if 2 ** varied.sum() <= count:
+        corners = np.array(list(product(*([-1.0, 1.0][: 1 + x] for x in varied))))
+    return np.unique(np.vstack([points, corners]) * varied, axis=0)
+
+
+def radii(form: Form, linear: Array, points: Array) -> Array:
+    """Return the spectral radius of the linear term at each point."""
+    largest: Array = np.abs(np.linalg.eigvals(_transitions(form, linear, points))).max(axis=1)
+    return largest
+
+
+def stabilise(
+    form: Form, linear: Array, factor: Array, horizon: int, count: int, climbs: int
+) -> tuple[Array, bool, float]:
+    """Move the eigenvalues inside the circle, by the change of weights that costs the least loss.
+
+    `factor` is the Cholesky factor of the loss's Hessian. Each round linearises the moduli at the
+    worst of `count` probes, or uphill of them, and solves the quadratic program by its dual.
+    Return the weights, whether it worked, and the work.
+    """
+    slack, points = allowed_growth(horizon), probes(form, count)
+    each, work = eigen_work(form.state_size), 0.0
+    for attempt in range(4 + climbs):
+        sizes = radii(form, linear, points)
+        for stride in 0.5 ** np.arange(-1, climbs - 1):
+            nearby = _around(points[np.argsort(-sizes)[:4]], stride * points.any(axis=0))
+            points = np.vstack([points, nearby])
+            sizes = np.append(sizes, radii(form, linear, nearby))
+        work += each * len(points)
+        if sizes.max() <= 1 + slack or attempt == 3 + climbs:
+            break
+        order = np.argsort(-sizes)[:MOST_POINTS]
+        worst = points[order[sizes[order] > 1 - 10 * slack]]
+        for _ in range(10):
+            over, rows, columns = _outer_moduli(form, linear, worst, 1 - 10 * slack)
+            work += 3 * each * len(worst) + 3 * len(over) * len(factor) ** 2
+            if over.max(initial=0) <= slack / 4:
+                break
+            linear = linear + _least_change(
+                factor, rows, columns, np.maximum(over, OVERSHOOT * over)
+            )
+    return linear, bool(sizes.max() <= 1 + slack), work
+
+
+def eigen_work(size: int) -> float:
+    return float(600 * size**2.5 + 2e5)
+
+
+def _around(points: Array, strides: Array) -> Array:
+    """Return the points of a compass search: a stride away along each axis, within the range."""
+    moved = points[:, None] + np.vstack([np.diag(strides), -np.diag(strides), 0 * strides])
+    return np.unique(np.concatenate(moved).clip(-1, 1), axis=0)
+
+
+def _outer_moduli(
+    form: Form, linear: Array, points: Array, above: float
+) -> tuple[Array, Complex, Complex]:
+    """Return by how much the moduli `above` a bound exceed 1, and their gradients.
+
+    The k-th gradient, in the linear weights, is `real(outer(rows[k], columns[k]))`.
+    """
+    values, right = np.linalg.eig(_transitions(form, linear, points))
+    point, index = np.nonzero((np.abs(values) > above) & (values.imag >= 0))
+    order = np.argsort(-np.abs(values[point, index]))[:MOST_CONSTRAINTS]
+    point, index = point[order], index[order]
+    chosen, (count, n) = values[point, index], form.shapes[0]
+    left = _left_vectors(right[point], index) * (np.conj(chosen) / np.abs(chosen))[:, None]
+    rows = np.zeros((len(chosen), len(linear)), complex)
+    terms = chebyshev_features(points, form.degrees[:count])[point, :, None] * left[:, None]
+    rows[:, : count * n] = terms.reshape(-1, count * n)
+    return np.abs(chosen) - 1, rows, right[point, :, index] @ form.spread.T
+
+
+def _left_vectors(right: Complex, index: Indices) -> Complex:
+    """Return row `index` of each inverse. The shift guards against a defective matrix."""
+    identity = np.eye(right.shape[1])
+    shifted = right.transpose(0, 2, 1) + 1e-13 * identity
+    return np.asarray(np.linalg.solve(shifted, identity[index][..., None])[..., 0], complex)
+
+
+def _least_change(factor: Array, rows: Complex, columns: Complex, drop: Array) -> Array:
+    """Return the smallest step, in the norm of `factor`, that lowers each modulus by its `drop`."""
+    both = np.vstack([rows.real, rows.imag]).T
+    real, imaginary = np.hsplit(solve_triangular(factor, both, lower=True, check_finite=False), 2)
+    white = real + 1j * imaginary
+    same, mirrored = white.T @ white, white.T @ white.conj()
+    gram = (same * (columns @ columns.T) + mirrored * (columns @ columns.conj().T)).real / 2
+    norms = np.sqrt(np.diag(gram)) + 1e-300
+    root = factorise(gram / np.outer(norms, norms) + 1e-8 * np.eye(len(gram)))
+    target = solve_triangular(root, drop / norms, lower=True, check_finite=False)
+    try:
+        multipliers = nnls(root.T, target, maxiter=50 * len(root))[0] / norms
+    except (RuntimeError, ValueError) as error:
+        raise np.linalg.LinAlgError("the eigenvalues cannot be moved") from error
+    direction = -((white * multipliers) @ columns).real
+    step: Array = solve_triangular(factor, direction, lower=True, trans="T", check_finite=False)
+    return step
+
+
+def _transitions(form: Form, linear: Array, points: Array) -> Array:
+    table, n = form.tables(linear)[0], form.state_size
+    change = np.tensordot(chebyshev_features(points, form.degrees[: len(table)]), table, axes=1)
+    return form.advanced(np.eye(n), np.zeros((n, form.inputs.width)), change)

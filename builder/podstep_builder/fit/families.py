@@ -1,0 +1,24 @@
+"""The kinds of stepper that the search tries."""
+
+from podstep_builder.fit.candidates import Family
+from podstep_builder.fit.discrete.clock import Clock, Schedule
+from podstep_builder.fit.discrete.families import adding, growing, linear, on_rollouts
+from podstep_builder.fit.discrete.form import State
+from podstep_builder.fit.discrete.network import Network
+
+FAMILIES: tuple[Family, ...] = (
+    linear,
+    adding(Clock),
+    adding(State),
+    adding(State),
+    growing,
+    adding(Schedule),
+    adding(Network),
+)
+"""In the order in which they get their first look: those that are quick to train come first."""
+
+FINISHING: tuple[Family, ...] = (on_rollouts,)
+"""Those that improve on the winner, once the others are done."""
+
+FORCING = ("periods", "memory", "width")
+"""Study keys that force a choice. Where one is set, only `Trained.choices` that have it can win."""
