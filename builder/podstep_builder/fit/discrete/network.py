@@ -104,7 +104,7 @@ class Network(Term):
         data = replace(data, coefficients=data.coefficients * (data.size / task.data.size))
         old = _flat(samples_of(warm.form, warm.task.data).values(self._input(warm.form)))
         new = _flat(samples_of(form, data).values(signal))
-        return np.asarray(np.linalg.lstsq(new, old, rcond=1e-7)[0] @ self.hidden)
+        return np.asarray(np.linalg.lstsq(new, old, rcond=1e-7)[0] @ np.asarray(self.hidden))
 
 
 def noisy_samples(samples: Samples, count: int, noise: float, rng: np.random.Generator) -> Samples:
