@@ -12,6 +12,7 @@ from podstep.engines.onnx import OnnxEngine
 from podstep.engines.sessions import running
 from podstep.errors import PodstepError
 from podstep.replay.arguments import Values, one_row
+from podstep.replay.equilibrium import settle
 from podstep.replay.initial import coefficients_of, one_start, unfollowed
 from podstep.replay.loaded import Loaded
 from podstep.replay.run import Run, roll_out
@@ -140,6 +141,16 @@ class Model:
             doubts += unfollowed(loaded.surrogate, values, start)
             state = loaded.stepper.start(values, start)
         return Simulation(loaded, SavedState(state, values), strict, doubts)
+
+    def steady(
+        self, parameters: Values = None, inputs: Values = None, *, strict: bool = False
+    ) -> Run:
+        """Return the stable equilibrium under constant inputs, as a run of one time.
+
+        `inputs` go by name, as (m,) or as (batch, m). Of several equilibria, it is the one that a
+        run settles in. If there is none, it raises a `PodstepError`.
+        """
+        return settle(self._loaded, parameters, inputs, strict)
 
     def project(self, snapshot: Values) -> Array:
         """Return the coefficients (..., rank) nearest to snapshots, stacked or by field name."""

@@ -19,6 +19,7 @@ from podstep.engines.native import Identity
 from podstep.errors import PodstepError
 from podstep.estimation.ekf import FAR
 from podstep.estimation.sensors import MOST_SURPRISE
+from podstep.replay import equilibrium
 from podstep.surrogate import Precision, Surrogate
 from podstep.variables import Field, Input, Output, Parameter
 from podstep_builder.bundle.self_test import make_self_test
@@ -123,6 +124,7 @@ def _values(
             _group("output", d.outputs, prefix, d.precision),
         ],
         "headings": [_heading(output.name) for output in d.outputs],
+        "steady": _steady(surrogate),
         "far": FAR,
         "most_surprise": MOST_SURPRISE,
         "checks": _checks(surrogate, self_test),
@@ -161,9 +163,24 @@ def _sizes(surrogate: Surrogate, code: Code) -> dict[str, int]:
         "observer": sim + -(-size * own // 8) * 8,
         "start_stack": size * (start + 2 * stepper.state_size) + 256,
         "observer_stack": stack + size * (observed["factor"] + max(tangent, start)),
+        "steady_stack": stack + sim + size * (2 * stepper.state_size**2 + max(tangent, start)),
         "lane": lane,
         "lanes": min(lane * lanes, _MOST_LANE_BYTES),
         "most_lanes": _MOST_LANE_BYTES,
+    }
+
+
+def _steady(surrogate: Surrogate) -> dict[str, float]:
+    """Return the settings of `Model.steady`."""
+    d = surrogate.description
+    return {
+        "rounds": equilibrium.ROUNDS,
+        "steps": equilibrium.first_steps(d),
+        "iterations": equilibrium.NEWTON_ITERATIONS,
+        "size": min(equilibrium.typical_size(surrogate), float(np.finfo(d.precision).max)),
+        "still": equilibrium.stillness(d.precision),
+        # The C waits for each entry to fall under 1 / 2n, which takes several halvings.
+        "squarings": (4 * equilibrium.steps_to_halve(d)).bit_length(),
     }
 
 

@@ -144,7 +144,7 @@ def _add_structure(root: Element, ports: Sequence[Port], version: int) -> None:
         return [port.reference + 1 + k for port in chosen for k in range(port.size)]
 
     structure = SubElement(root, "ModelStructure")
-    at_start = " ".join(map(str, numbers("PARAMETER", "INITIAL", "GIVEN")))
+    at_start = " ".join(map(str, numbers("PARAMETER", "INPUT", "INITIAL", "GIVEN", "STEADY")))
     for kind, dependencies in (("Output", ""), ("InitialUnknown", at_start)):
         parent = SubElement(structure, f"{kind}s") if version == 2 else structure
         tag, key = ("Unknown", "index") if version == 2 else (kind, "valueReference")

@@ -20,6 +20,7 @@ ROLES = {
     "RATE": ("Real", "input", "continuous"),
     "INITIAL": ("Real", "parameter", "fixed"),
     "GIVEN": ("Boolean", "parameter", "fixed"),
+    "STEADY": ("Boolean", "parameter", "fixed"),
     "AVERAGE": ("Boolean", "parameter", "fixed"),
     "FIRST": ("Integer", "parameter", "tunable"),
     "OUTPUT": ("Real", "output", "continuous"),
@@ -100,6 +101,9 @@ def _model_ports(surrogate: Surrogate, version: int) -> Iterator[Port]:
     yield Port("INITIAL", "initial_coefficients", meaning, shape=rank, start=0.0)
     meaning = "Start from the initial coefficients even if all are zero"
     yield Port("GIVEN", "initial_given", meaning, start=False)
+    if d.horizon and "step" not in surrogate.stepper.step_program.ports:
+        meaning = "Start from the equilibrium under the inputs at the end of initialization"
+        yield Port("STEADY", "start_steady", meaning, start=False)
     meaning = "The time that the outputs belong to, less than a step behind the host's"
     yield Port("REACHED", "state_time", meaning, time_unit)
     yield Port("COEFFICIENT", "coefficients", "The weights of the modes", shape=rank)

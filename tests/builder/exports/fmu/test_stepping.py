@@ -158,3 +158,17 @@ def test_several_fields_and_a_model_in_minutes_with_nothing_else(version, tmp_pa
     assert_allclose(host["velocity"], sim.field("velocity").ravel(), rtol=5e-7)
     assert host.log == []
     assert "Set the initial coefficients" in built.started(120.0).log[0]
+
+
+def test_it_starts_steady_under_the_last_inputs_of_initialization(driven):
+    host = Host(driven)
+    host.enter()
+    host.set(**PARAMETERS, start_steady=True, u0=1.0, u1=1.0)
+    early = host["coefficients"]
+    host.set(u0=30.0, u1=5.0)
+    host.fmu.exitInitializationMode()
+    rest = driven.model.steady(PARAMETERS, [30, 5]).coefficients[0]
+    same(early, driven.model.steady(PARAMETERS, [1, 1]).coefficients[0])
+    same(host["coefficients"], rest)
+    host.step(2.0)
+    same(host["coefficients"], rest)

@@ -42,6 +42,7 @@ module model_model
   integer, parameter :: MODEL_BAD_SELF_TEST = -5
   integer, parameter :: MODEL_BAD_READINGS = -6
   integer, parameter :: MODEL_BAD_NOISE = -7
+  integer, parameter :: MODEL_NO_STEADY_STATE = -8
 
   type, bind(c) :: model_sim
     integer(c_int64_t) :: steps
@@ -92,6 +93,7 @@ module model_model
 //% endmacro
 {{ update("start", ["parameters"]) }}
 {{ update("start_from", ["parameters", "coefficients"]) }}
+{{ update("steady", ["parameters", "inputs"]) }}
 {{ update("set_parameters", ["parameters"]) }}
 {{ update("step", ["inputs"]) }}
 {{ update("step_ramp", ["inputs", "next_inputs"]) }}

@@ -73,6 +73,7 @@ typedef {{ real }} model_real;
 #define MODEL_BAD_SELF_TEST (-5)  /* this build does not give the bundle's results */
 #define MODEL_BAD_READINGS (-6)   /* infinite, or of an output that is an extreme or a magnitude */
 #define MODEL_BAD_NOISE (-7)      /* a standard deviation that is negative or not a number */
+#define MODEL_NO_STEADY_STATE (-8) /* the model grows, oscillates, drifts or depends on the time */
 
 /* One run, owned by the caller. It holds no pointer, so a copy is a saved state. Its layout does
  * not depend on compiler flags. */
@@ -96,6 +97,10 @@ int model_start(model_sim *sim, const model_real *parameters);
 
 /* Starts a run from MODEL_N_COEFFICIENTS coefficients, or like model_start if they are NULL. */
 int model_start_from(model_sim *sim, const model_real *parameters, const model_real *coefficients);
+
+/* Starts a run from the stable equilibrium under these constant inputs: of several, the one that a
+ * run from model_start settles in. It takes about {{ sizes.steady_stack }} bytes of stack. */
+int model_steady(model_sim *sim, const model_real *parameters, const model_real *inputs);
 
 /* Changes the parameters of a started run, and keeps its state and its time. */
 int model_set_parameters(model_sim *sim, const model_real *parameters);

@@ -50,7 +50,7 @@ typedef struct {
     double remainder;   /* of the host's time, which has not yet made a whole step */
     double opening[M + 1], area[M + 1], covered; /* the inputs over that remainder */
     int32_t first[FIELDS + 1];                   /* where each window starts, from 1 */
-    int32_t mode, trust, given, average;
+    int32_t mode, trust, given, average, steady;
     int32_t stale; /* whether the host has set something that `sim` does not yet know */
 } State;
 

@@ -18,20 +18,26 @@ static int initialGiven(const State *s)
     return given;
 }
 
-/* Gives the model what the host has set. Until initialization ends, that starts the run anew. */
+/* Gives the model what the host has set. Until initialization ends, that starts the run anew, as
+ * it always does for the model of a steady sweep. */
 static int refresh(Instance *m)
 {
     State *s = &m->now;
-    model_real parameters[P + 1] = {0}, initial[RANK];
+    model_real parameters[P + 1] = {0}, inputs[M + 1] = {0}, initial[RANK];
+    const int64_t steps = s->sim.steps;
     int status;
 
     if (!s->stale) return FINE;
     if (!narrow(m, 0, P, s->parameters, parameters)) return FAILED;
     for (int i = 0; i < RANK; i++) initial[i] = (model_real)s->initial[i];
-    status = s->mode == STEPPING ? model_set_parameters(&s->sim, parameters)
-                                 : model_start_from(&s->sim, parameters, initialGiven(s) ? initial : NULL);
+    if (s->mode == STEPPING && MODEL_HORIZON) status = model_set_parameters(&s->sim, parameters);
+    else if (!s->steady) status = model_start_from(&s->sim, parameters, initialGiven(s) ? initial : NULL);
+    else if (initialGiven(s)) return report(m, FAILED, "Set start_steady or the initial coefficients, not both.");
+    else if (narrow(m, P, M, s->inputs, inputs)) status = model_steady(&s->sim, parameters, inputs);
+    else return FAILED;
     if (status < 0) return explain(m, status);
-    if (s->mode != STEPPING) s->trust = status;
+    s->sim.steps = steps;
+    if (s->mode != STEPPING || !MODEL_HORIZON) s->trust = status;
     s->stale = 0;
     return FINE;
 }
@@ -43,7 +49,7 @@ static int initialize(Instance *m, const char *function)
     if (initialGiven(&m->now) && m->now.trust & MODEL_OUTSIDE_STATES && news(m, ADRIFT))
         report(m, WARNED, "The initial coefficients are unlike those of the training runs." ADVICE);
 //% if d.needs_initial
-    if (!initialGiven(&m->now) && news(m, ADRIFT))
+    if (!initialGiven(&m->now) && !m->now.steady && news(m, ADRIFT))
         report(m, WARNED, "The initial states of training did not follow from the parameters, and this "
                "run starts from a typical one. Set the initial coefficients.");
 //% elif not d.follows_initial

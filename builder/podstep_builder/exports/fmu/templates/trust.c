@@ -66,6 +66,9 @@ static int narrow(Instance *m, int first, int count, const double *values, model
 /* Logs why the model returned a negative status. */
 static int explain(Instance *m, int status)
 {
+    if (status == MODEL_NO_STEADY_STATE)
+        return report(m, FAILED, "The model has no stable steady state for these parameters and inputs. "
+                      "Keep them nearer to those of training, or leave start_steady off.");
     for (int i = 0; i < P && status == MODEL_BAD_PARAMETERS; i++)
         if (m->now.parameters[i] < trusted[i][0] || m->now.parameters[i] > trusted[i][1])
             return report(m, FAILED, "The parameter '%s' is %.7g%s, which the model cannot take. "

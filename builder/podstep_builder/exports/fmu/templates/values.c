@@ -86,6 +86,7 @@ static double value(const State *s, const Port *p, size_t entry)
     case RATE: return s->rates[p->index];
     case INITIAL: return s->initial[entry];
     case GIVEN: return s->given;
+    case STEADY: return s->steady;
     case AVERAGE: return s->average;
     case FIRST: return s->first[p->index];
     case TRUST: return s->trust;
@@ -101,7 +102,8 @@ static void assign(State *s, const Port *p, size_t entry, double x)
     case PARAMETER: s->stale |= s->parameters[p->index] != x; s->parameters[p->index] = x; break;
     case INITIAL: s->stale = 1; s->initial[entry] = x; break;
     case GIVEN: s->stale = 1; s->given = x != 0; break;
-    case INPUT: s->inputs[p->index] = x; break;
+    case STEADY: s->stale = 1; s->steady = x != 0; break;
+    case INPUT: s->stale |= s->steady && s->mode != STEPPING; s->inputs[p->index] = x; break;
     case RATE: s->rates[p->index] = x; break;
     case AVERAGE: s->average = x != 0; break;
     default: s->first[p->index] = (int32_t)x;
