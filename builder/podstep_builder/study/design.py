@@ -14,6 +14,8 @@ from podstep_builder.study.study import Study
 from podstep_builder.study.tables import MOST_RUNS, Role
 
 FEWEST_HELD_OUT = 8
+STEPS_FOR_A_LINEAR_INPUT = 50
+"""Several times the modes that a source adds, since most steps repeat the inputs of the last."""
 _STREAMS: dict[Role, int] = {"train": 0, "validation": 1, "test": 2}
 
 
@@ -58,6 +60,15 @@ def design(study: Study, seed: int) -> dict[Role, Array]:
     return runs
 
 
+def usual_runs(study: Study, linear: int = 0) -> int:
+    """Return the training runs to solve, if the response is linear in so many of the inputs."""
+    varied = sum(bool(t.range and t.range[0] < t.range[1]) for t in study.parameters.values())
+    others = len(study.inputs) - linear
+    steps = study.time.saved_steps if study.time else 1
+    for_each = min(8, STEPS_FOR_A_LINEAR_INPUT * (1 + varied + others) / steps)
+    return max(16, 16 * varied + 8 * others + math.ceil(for_each * linear))
+
+
 def input_signals(study: Study, parameters: Array, role: Role, seed: int) -> list[Array]:
     """Return (saved steps + 1, inputs) for each row of parameters.
 
@@ -88,7 +99,7 @@ def _training_points(study: Study, varies: list[bool], rng: np.random.Generator)
                 f'is {MOST_RUNS:,}. With many parameters, use `method = "sobol"`.'
             )
         return sampling.grid(levels)
-    count = max(16, 16 * dimension + 8 * len(study.inputs))
+    count = usual_runs(study)
     if table.runs is not None:
         count = table.runs
     elif table.budget is not None:
