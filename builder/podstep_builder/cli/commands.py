@@ -32,6 +32,13 @@ Fields = Annotated[
 Axes = Annotated[
     str | None, Option(metavar="NAMES", help='Of the snapshots in data, such as "nodes,times".')
 ]
+Steady = Annotated[
+    bool | None, Option(help="Whether each run in the data is one steady snapshot: its last.")
+]
+Inputs = Annotated[
+    list[str] | None,
+    Option("--input", metavar="NAME", help="A column of a log that is an input. Repeat for more."),
+]
 Step = Annotated[float | None, Option(metavar="X", help="The time between the data's snapshots.")]
 Stack = Annotated[
     int | None, Option(metavar="N", help="How many fields lie end to end in one array.")
@@ -41,7 +48,9 @@ MeshFile = Annotated[Path | None, Option(metavar="FILE", help="A mesh, for data 
 
 
 def _reading(*values: object) -> dict[str, Any]:
-    return dict(zip(("axes", "dt", "stack", "mass", "mesh"), values, strict=True))
+    return dict(
+        zip(("axes", "dt", "stack", "mass", "mesh", "steady", "inputs"), values, strict=True)
+    )
 
 
 def _print_version(asked: bool) -> None:
@@ -97,6 +106,8 @@ def build(
     stack: Stack = None,
     mass: Mass = None,
     mesh: MeshFile = None,
+    steady: Steady = None,
+    inputs: Inputs = None,
     json: Json = False,
 ) -> None:
     """Build a surrogate, and report its error."""
@@ -119,7 +130,7 @@ def build(
                 scheduler=scheduler,
                 seed=seed,
                 progress=progress,
-                **_reading(axes, dt, stack, mass, mesh),
+                **_reading(axes, dt, stack, mass, mesh, steady, inputs or None),
             )
         files = " and ".join(str(path) for path in (result.bundle, result.report) if path)
         show(figures_text(result.figures).rstrip() if json else f"{result}\n\nWrote {files}")
@@ -207,13 +218,22 @@ def inspect(
     stack: Stack = None,
     mass: Mass = None,
     mesh: MeshFile = None,
+    steady: Steady = None,
+    inputs: Inputs = None,
     json: Json = False,
 ) -> None:
     """Show what a bundle holds, or what podstep finds in data."""
     with mistakes_explained():
         from podstep_builder.cli.inspection import inspection
 
-        show(inspection(path, field or (), _reading(axes, dt, stack, mass, mesh), as_json=json))
+        show(
+            inspection(
+                path,
+                field or (),
+                _reading(axes, dt, stack, mass, mesh, steady, inputs or None),
+                as_json=json,
+            )
+        )
 
 
 @app.command()
@@ -233,6 +253,8 @@ def validate(
     stack: Stack = None,
     mass: Mass = None,
     mesh: MeshFile = None,
+    steady: Steady = None,
+    inputs: Inputs = None,
     json: Json = False,
 ) -> None:
     """Score a bundle on new runs."""
@@ -250,7 +272,7 @@ def validate(
                 threshold=threshold,
                 report=report,
                 progress=progress,
-                **_reading(axes, dt, stack, mass, mesh),
+                **_reading(axes, dt, stack, mass, mesh, steady, inputs or None),
             )
         show(figures_text(result.figures).rstrip() if json else str(result))
         if result.report:

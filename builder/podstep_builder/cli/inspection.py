@@ -13,6 +13,8 @@ from podstep.bundle import open_bundle
 from podstep.bundle.archive import MANIFEST
 from podstep_builder.report.wording import columns, counted, file_size, scientific
 
+STEADY = "none: a steady sweep"
+
 
 def inspection(path: str, fields: Sequence[str], data: Mapping[str, Any], *, as_json: bool) -> str:
     """Return the text to print. `data` says how to read files that are not a bundle."""
@@ -75,6 +77,8 @@ def _bundle_text(facts: Mapping[str, Any]) -> str:
         ["step", f"{facts['dt']:g}{unit}, from {facts['start_time']:g}{unit}"],
         ["horizon", f"{counted(facts['horizon'], 'step')}{trusted}"],
     ]
+    if not facts["horizon"]:
+        overview[-2:] = [["times", STEADY]]
     rows = [_row(kind, v) for kind in ("parameter", "input", "output") for v in facts[f"{kind}s"]]
     for field in facts["fields"]:
         components = field.get("components", 1)
@@ -95,7 +99,7 @@ def _data_text(facts: Mapping[str, Any]) -> str:
     size = f"{counted(facts['entries'], 'value')} a snapshot, {file_size(facts['bytes_per_run'])}"
     overview = [
         ["data", f"{facts['name']}, {counted(facts['runs'], 'run')}"],
-        ["times", f"{times['count']:,}, from {span}, in {step}"],
+        ["times", f"{times['count']:,}, from {span}, in {step}" if times["count"] > 1 else STEADY],
         ["size", f"{size} a run"],
         ["mesh", shape],
         ["inner product", facts["inner_product"]],

@@ -1,6 +1,7 @@
 """All runs in one small frame of coordinates, so that no later stage works at the mesh's size."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -60,6 +61,17 @@ class Ensemble:
     """One (entries of the field, columns) for each field. One that never varies has no columns."""
     runs: tuple[ReducedRun, ...]
     notes: tuple[str, ...] = ()
+
+    @property
+    def steady(self) -> bool:
+        """Whether this is a steady sweep: each run has one snapshot, and there are no inputs."""
+        return len(self.runs[0].coordinates) == 1
+
+    @cached_property
+    def spreads(self) -> Array:
+        """(fields,): the mean squared distance of the runs' first snapshots from their mean."""
+        variances = np.var([run.coordinates[0] for run in self.runs], axis=0)
+        return np.array([variances[part].sum() for part in self.parts])
 
     @property
     def parts(self) -> tuple[slice, ...]:

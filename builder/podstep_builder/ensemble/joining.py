@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from podstep.arrays import Array
+from podstep.errors import PodstepError
 from podstep_builder.ensemble.ensemble import Ensemble, ReducedRun
 from podstep_builder.ensemble.hapod.compress import ACCURACY, CompressedRun
 from podstep_builder.ensemble.hapod.frame import most_columns
@@ -52,12 +53,18 @@ def join_runs(
 
     all_times = [run.times for run in outlines]
     switched = any(switches(run.inputs, source.inputs).any() for run in outlines)
-    dt = common_step(all_times, held_inputs=switched)
+    steady = all(len(times) == 1 for times in all_times)
+    if not steady and 2 * sum(len(times) == 1 for times in all_times) >= count:
+        raise PodstepError(
+            "Some runs have one snapshot, and others several. For a steady sweep, give --steady, "
+            "which takes the last of each. Otherwise save every time step."
+        )
+    dt = 1.0 if steady else common_step([t for t in all_times if len(t) > 1], held_inputs=switched)
     notes = [*source.notes, *(note for run in outlines for note in run.notes)]
     runs, errors = [], []
     for case, run, *fields in zip(source.cases, outlines, *projections, strict=True):
         reduced, error = _reduced(source, case, run, fields, dt)
-        if len(reduced.coordinates) > 1:
+        if steady or len(reduced.coordinates) > 1:
             runs.append(reduced)
             errors.append(error)
         else:

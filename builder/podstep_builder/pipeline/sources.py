@@ -61,8 +61,8 @@ def open_origin(
         return Opened(
             from_arrays(origin, options=options, interpolations=interpolations, **arrays), None
         )
-    # With files, `times` is the name of an array or a column.
-    for key in (key for key in ARRAYS if not isinstance(data.get(key, ""), str)):
+    # With files, `times` is the name of an array or a column, and `inputs` are those of columns.
+    for key in (key for key in ARRAYS if not _are_names(data.get(key, ""))):
         raise PodstepError(
             f"`{key}` goes with arrays of snapshots, but {os.fspath(origin)} is not one. "
             "Save it in the file, or list the runs in a table."
@@ -83,6 +83,14 @@ def open_new_runs(origin: Origin, model: Description, data: Mapping[str, Any]) -
     """Open runs to compare with a model. Of a solver's, only the test runs are taken."""
     interpolations = {f"input_{i + 1}": u.interpolation for i, u in enumerate(model.inputs)}
     interpolations |= {signal.name: signal.interpolation for signal in model.inputs}
+    data = {key: value for key, value in data.items() if value is not None}
+    if isinstance(origin, str | os.PathLike) and _study(origin) is None:
+        logged = {output.name for output in model.outputs}
+        if all(field.stop - field.start == 1 and field.name in logged for field in model.fields):
+            data.setdefault("inputs", tuple(signal.name for signal in model.inputs))
+        data.setdefault("steady", None if model.horizon else True)
+    elif not isinstance(origin, str | os.PathLike) and not model.horizon:
+        data.setdefault("steady", True)
     open_fields = partial(open_origin, origin, data=data, fresh=True, interpolations=interpolations)
     try:
         opened = open_fields([field.name for field in model.fields])
@@ -92,6 +100,10 @@ def open_new_runs(origin: Origin, model: Description, data: Mapping[str, Any]) -
     tests = [case for case in opened.source.cases if case.role == "test"]
     solved = opened.study is not None and opened.study.solver is not None
     return replace(opened.source, cases=tests) if tests and solved else opened.source
+
+
+def _are_names(value: object) -> bool:
+    return isinstance(value, str | list | tuple) and all(isinstance(name, str) for name in value)
 
 
 def _study(origin: str | os.PathLike[str]) -> Study | None:

@@ -25,12 +25,16 @@ def checked(run: FullRun) -> FullRun:
             f"{run.times.size} times and {entries} entries in the fields. "
             "Give one snapshot for each time."
         )
-    kept, notes = increasing_steps(run.times, run.name)
+    given = run.times
+    kept, notes = increasing_steps(given, run.name)
     if not np.array_equal(kept, np.arange(len(run.times))):
         run = replace(
             run, times=run.times[kept], inputs=run.inputs[kept], snapshots=run.snapshots[kept]
         )
-    if len(kept) < 2:
+    if len(kept) == len(given) == 1 and not run.inputs.size:
+        # One of a steady sweep. Solvers call its time 0, 1 or the number of iterations.
+        run = replace(run, times=np.zeros(1))
+    elif len(kept) < 2:
         raise PodstepError(
             f"Run {run.name} has {len(kept)} distinct time{'' if len(kept) else 's'}, and a "
             "stepper needs at least two. Save the solution at every time step."

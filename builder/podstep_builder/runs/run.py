@@ -82,6 +82,8 @@ class Source:
     inputs: tuple[Variable, ...]
     cases: Sequence[Case]
     notes: tuple[str, ...] = ()
+    measured: tuple[str, ...] = ()
+    """The fields that are columns of a log, and so outputs under their own names."""
 
 
 class RunFailedError(Exception):

@@ -109,8 +109,10 @@ def _data_source(study: Study, fields: Sequence[str]) -> Source:
     from podstep_builder.runs.readers import open_data
 
     options = _data_options(study, fields)
-    assert options.file is not None
     declared = {name: t.interpolation for name, t in study.inputs.items() if t.interpolation}
+    if study.inputs and options.inputs is None:
+        options = options.model_copy(update={"inputs": tuple(study.inputs)})
+    assert options.file is not None
     source = open_data(options.file, options, declared)
     return replace(
         source,

@@ -20,6 +20,10 @@ class DataOptions(Section):
     """The default is every field that changes in time."""
     axes: tuple[Axis, ...] | None = None
     """Of an array of snapshots. A grid has several axes of nodes."""
+    steady: bool | None = None
+    """Whether each run is one steady snapshot. Of a run with several, that is the last."""
+    inputs: tuple[str, ...] | None = None
+    """The columns of a log that drive it. Each of the others is then a field and an output."""
     stack: PositiveInt | dict[str, PositiveInt] | None = None
     """The fields that lie end to end in one array: how many of equal size, or each one's size."""
     times: str | None = None
@@ -36,7 +40,7 @@ class DataOptions(Section):
     mesh: Path | None = None
     """A file with the mesh, for data that has none."""
 
-    @field_validator("fields", "axes", mode="before")
+    @field_validator("fields", "axes", "inputs", mode="before")
     @classmethod
     def _listed(cls, value: Any) -> Any:
         return [word.strip() for word in value.split(",")] if isinstance(value, str) else value
@@ -45,9 +49,10 @@ class DataOptions(Section):
     @classmethod
     def _one_of_each(cls, axes: tuple[Axis, ...] | None) -> tuple[Axis, ...] | None:
         if axes is not None and (
-            axes.count("times") != 1 or axes.count("runs") > 1 or axes.count("components") > 1
+            max(map(axes.count, ("times", "runs", "components"))) > 1
+            or not {"times", "runs"} & {*axes}
         ):
-            raise ValueError('name "times" once, and "runs" and "components" at most once')
+            raise ValueError('name "times", "runs" or both, and none but "nodes" more than once')
         return axes
 
     def under(self, folder: Path) -> Self:

@@ -78,7 +78,7 @@ class Study(Section):
             raise ValueError("give either `[solver]` or `data.file`, not both.")
         if self.data is not None and solver.function is not None:
             raise ValueError("`[data]` says how to read files, and a `function` writes none.")
-        if self.time is None and (solver.function is not None or self.inputs):
+        if self.time is None and self.inputs:
             raise ValueError("`[time]` is missing. Add it, with `step` and `steps`.")
         for kind, tables in (("parameters", self.parameters), ("inputs", self.inputs)):
             for name, table in tables.items():

@@ -7,7 +7,7 @@ import numpy as np
 from podstep.arrays import Array
 from podstep_builder.ensemble.hapod.frame import Frame, leading_directions, most_columns
 from podstep_builder.ensemble.hapod.product import InnerProduct, combine, inner_products
-from podstep_builder.ensemble.hapod.rounding import Rounding, rounding_noise
+from podstep_builder.ensemble.hapod.rounding import Rounding, find_rounding, rounding_noise
 from podstep_builder.runs.run import FullRun
 
 ACCURACY = 1e-7
@@ -60,7 +60,9 @@ def compress(run: FullRun) -> CompressedRun:
 
 def _compress_field(snapshots: Array, product: InnerProduct, most: int) -> CompressedField:
     first, later = snapshots[0].astype(np.float64), snapshots[1:]
-    rounding, noise = rounding_noise(first, later, product.diagonal)
+    rounding, noise = find_rounding(first), 0.0
+    if len(later):
+        rounding, noise = rounding_noise(first, later, product.diagonal)
     noise *= len(later)
     if all(rounding.explains(first, snapshot) for snapshot in later[::-1]):
         # Its noise is not counted as left over: the field has no size to measure that against.

@@ -80,6 +80,8 @@ class Archive:
     """Where a table names its nodes, which is then all that shows their order."""
     time_unit: str = ""
     notes: tuple[str, ...] = ()
+    logged: bool = False
+    """Whether each quantity is one measured column of a log."""
     recognised: Mapping[str, Any] = field(default_factory=dict)
     """Options that were inferred from the first run's values, and must hold for all runs."""
 

@@ -34,9 +34,12 @@ def files_of(path: Path) -> list[Path]:
 def _remembered(path: Path, _stamp: str, options: str) -> Archive:
     """The runs of one file are loaded one after another, and it is opened once for them."""
     known, files = _resolved(path)
+    given = DataOptions.model_validate_json(options)
+    if given.steady and path.is_file() and known.instant and known.is_instant(path):
+        return _numbered(path, known, [path])
     if known.read is None or files[1:]:
         return _numbered(path, known, files)
-    return known.read(files[0], DataOptions.model_validate_json(options))
+    return known.read(files[0], given)
 
 
 def _resolved(path: Path) -> tuple[Format, list[Path]]:

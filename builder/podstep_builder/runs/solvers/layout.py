@@ -19,7 +19,6 @@ MOST_COMPONENTS = 9
 
 def solver_layout(study: Study, shapes: Shapes, mesh: Any, mass: Any) -> Layout:
     """`mesh` and `mass` are each None, a file, or what the study's function returned."""
-    assert study.time is not None
     mesh = None if mesh is None else as_mesh(mesh, "`solver.mesh`")
     if mass is not None:
         mass = read_mass(mass) if isinstance(mass, Path) else checked_mass(mass, "`solver.mass`")
@@ -29,7 +28,7 @@ def solver_layout(study: Study, shapes: Shapes, mesh: Any, mass: Any) -> Layout:
         stop = start + math.prod(shape)
         fields.append(Field(name, unit, start, stop, *_arrangement(name, shape, mesh)))
         start = stop
-    return layout_of(fields, mesh, mass, time_unit=study.time.unit)
+    return layout_of(fields, mesh, mass, time_unit=study.time.unit if study.time else "")
 
 
 def _arrangement(

@@ -10,6 +10,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from podstep import PodstepError
 from podstep.arrays import Array
 from podstep_builder.runs.checks import checked
@@ -43,20 +45,22 @@ class PythonSolver:
 
     def solve(self, name: str, parameters: Array, inputs: Array) -> FullRun:
         study, time = self.study, self.study.time
-        assert time is not None
-        given = {
+        times, saved = (
+            time.times if time else np.zeros(1),
+            slice(None, None, time and time.save_every),
+        )
+        given: dict[str, Any] = {
             "parameters": dict(zip(study.parameters, parameters.tolist(), strict=True)),
             "inputs": inputs.copy(),
-            "times": time.times,
         }
+        given |= {"times": times} if time else {}
         roots = tuple(dict.fromkeys(function.root for function in self._functions))
         with user_code(roots), files_read(study.path.parent) as read:
             solve = self._bound(self.function, given)
             with self._blamed(self.function, RunFailedError):
                 stack = stacked(solve(), time, list(study.fields), self.fields)
             layout = self._layout(stack.shapes)
-        saved = slice(None, None, time.save_every)
-        run = FullRun(name, layout, parameters, time.times[saved], inputs[saved], stack.snapshots)
+        run = FullRun(name, layout, parameters, times[saved], inputs[saved], stack.snapshots)
         try:
             checked(run)
         except PodstepError as error:
@@ -130,6 +134,8 @@ def _chosen(target: Any, offered: dict[str, Any], needed: Sequence[str]) -> dict
             remedy = f"Rename it, or add it to `solver.options`. {suggestion(name, offered)}"
             if name in offered.get("parameters", ()):
                 remedy = f'Take `parameters`, and read `parameters["{name}"]`.'
+            if name == "times" and "parameters" in offered:
+                remedy = "The study's `[time]` is missing. Add it, with `step` and `steps`."
             raise PodstepError(
                 f"arguments go by name, and podstep has no `{name}` to give. {remedy}"
             )

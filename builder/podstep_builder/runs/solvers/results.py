@@ -11,6 +11,7 @@ from podstep_builder.runs.readers import read_runs
 from podstep_builder.runs.readers.damage import reading
 from podstep_builder.runs.readers.opening import open_archive
 from podstep_builder.runs.readers.sources.run_table import runs_listed
+from podstep_builder.runs.readers.sources.snapshots import are_snapshots
 from podstep_builder.runs.run import FullRun, RunFailedError
 from podstep_builder.study import Study
 from podstep_builder.study.data import DataOptions
@@ -25,6 +26,9 @@ def read_result(
 ) -> FullRun:
     """`inputs` has a row for each of the solver's times."""
     try:
+        with reading(file):
+            if study.time is None and are_snapshots([file], options):
+                options = options.model_copy(update={"steady": True})
         runs = read_runs(file, options if options.fields else _with_all_fields(file, options))
     except PodstepError as error:
         # A solver that diverges leaves NaN or half a file, and often exits with status 0.

@@ -24,11 +24,15 @@ class Stack:
     notes: tuple[str, ...]
 
 
-def stacked(result: Any, time: TimeTable, declared: Sequence[str], chosen: Sequence[str]) -> Stack:
+def stacked(
+    result: Any, time: TimeTable | None, declared: Sequence[str], chosen: Sequence[str]
+) -> Stack:
     """Copy each saved snapshot as it comes, since a solver may go on to overwrite its array.
 
     `declared` are the fields that the study names, and `chosen` those to keep, if not all.
     """
+    if time is None:
+        return _steady(result, declared, chosen)
     count, expected = 0, time.steps + 1
     notes: list[str] = []
     shapes: Shapes = ()
@@ -60,6 +64,25 @@ def stacked(result: Any, time: TimeTable, declared: Sequence[str], chosen: Seque
         fault = PodstepError if hint else RunFailedError
         raise fault(f"it gave {count} snapshots, but `times` has {expected} entries.{hint}")
     return Stack(shapes, rows, tuple(dict.fromkeys(notes)))
+
+
+def _steady(result: Any, declared: Sequence[str], chosen: Sequence[str]) -> Stack:
+    """Return the one snapshot of a solver whose study has no `[time]`."""
+    if result is None or isinstance(result, Iterator):
+        raise PodstepError(
+            "the study has no `[time]`, so it must return one steady snapshot. For a run in time, "
+            "add `[time]` with `step` and `steps`."
+        )
+    fields = _fields(result, declared, chosen)
+    shapes = tuple((name, values.shape) for name, values in fields.items())
+    notes = tuple(
+        f"The study has no `[time]`, so `{name}` of shape {shape} was taken as one steady snapshot."
+        for name, shape in shapes
+        if len(shape) > 1 and shape[-1] > 3
+    )
+    return Stack(
+        shapes, np.concatenate([values.ravel() for values in fields.values()])[None], notes
+    )
 
 
 def _one_by_one(result: Any, expected: int, notes: list[str]) -> Iterator[Any]:

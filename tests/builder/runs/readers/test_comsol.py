@@ -82,7 +82,7 @@ def test_the_unit_of_a_swept_parameter_is_kept(tmp_path):
         (SHEET.replace(",5", ",5+2.5E-3i"), "time 0.5: field `T` is complex"),
         (SHEET[:-3], "line 8: 3 values, but line 6 has 4"),
         (SHEET[:-8], "values at 2 points, but should have 3"),
-        (SHEET.replace("t=", "freq="), "has no time `t`"),
+        (SHEET.replace("t=", "lambda="), "has no time `t`"),
         (HEAD + "% X,Y,T (K)\n0,0,1\n", "time-dependent study"),
     ],
 )

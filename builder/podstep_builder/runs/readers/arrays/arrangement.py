@@ -16,6 +16,7 @@ from podstep_builder.runs.readers.arrays.axes import (
     stacked_fields,
     time_axis,
 )
+from podstep_builder.runs.readers.arrays.steady import steady_axes
 from podstep_builder.runs.readers.containers.stored import Stored, copy_run
 from podstep_builder.study.data import DataOptions
 
@@ -78,6 +79,10 @@ def arranged(
         raise PodstepError(f"{subject} and type {array.dtype}. Snapshots must be numbers.")
     if options.axes is not None:
         return Arranged(name, array, _given_axes(subject, array.shape, options.axes, sizes))
+    if sizes.steady:
+        axes = steady_axes(array.shape, sizes.steady, sizes.nodes)
+        note = f"{subject}. {_taken(axes, ', a steady sweep')}"
+        return Arranged(name, array, axes, (note,) * (not options.steady))
     choices = possible_axes(array.shape, sizes)
     if not choices:
         raise PodstepError(

@@ -27,6 +27,8 @@ class Sizes:
     times: int | None = None
     runs: Collection[int] = ()
     nodes: int | None = None
+    steady: int | None = None
+    """The number of runs, if there is no axis of time."""
 
 
 def possible_axes(shape: tuple[int, ...], sizes: Sizes) -> list[Axes]:
@@ -83,6 +85,11 @@ def time_axis(values: NDArray[Any]) -> tuple[int, str] | None:
     if min(roughness) < _SMOOTH and max(roughness) > _ROUGH:
         return int(np.argmin(roughness)), "only along it do the values vary smoothly"
     return None
+
+
+def is_unordered(values: NDArray[Any]) -> bool:
+    """Tell whether each row of a matrix is unrelated to the next, as no times of a run are."""
+    return len(values) >= _FEWEST_NODES and _roughness(values) > _ROUGH
 
 
 def stacked_fields(snapshots: NDArray[Any]) -> int:

@@ -21,6 +21,7 @@ from podstep_builder.runs.readers.arrays.companions import (
     roles_of,
 )
 from podstep_builder.runs.readers.arrays.named import UNNAMED_FIELD, array_archive
+from podstep_builder.runs.readers.arrays.steady import holds_one_snapshot
 from podstep_builder.runs.readers.containers.stored import Index, Stored, in_memory
 from podstep_builder.study.data import DataOptions
 from podstep_builder.text import folded, natural_key
@@ -39,6 +40,8 @@ def grouped_archive(place: str, arrays: Arrays, options: DataOptions, native: bo
     asked = any(field in arrays and field not in shared for field in options.fields)
     if "snapshots" in arrays or asked or not groups:
         return array_archive(place, arrays, options, native)
+    if options.steady is None and _are_steady_runs(place, groups, shared, options):
+        options = options.model_copy(update={"steady": True})
     if _are_runs(groups, shared, options):
         runs = _with_parameters(place, groups, shared)
         archive = joined(place, runs, partial(grouped_archive, native=native), options)
@@ -50,6 +53,8 @@ def grouped_archive(place: str, arrays: Arrays, options: DataOptions, native: bo
 def _are_runs(groups: Mapping[str, Arrays], shared: Arrays, options: DataOptions) -> bool:
     """Whether each group is a whole run, rather than one time of the only run."""
     first = next(iter(groups.values()))
+    if options.steady and not _clocks(first):
+        return True
     if all(len(array.long_axes) < 2 for array in first.values()):
         return False
     own = roles_of(first, options.times if options.times in first else None).get("times")
@@ -62,6 +67,18 @@ def _are_runs(groups: Mapping[str, Arrays], shared: Arrays, options: DataOptions
     if "parameters" in roles or any(_RUN_WORDS.search(name) for name in (*groups, *first)):
         return True
     return "times" in roles and shared[roles["times"]].long_axes != (len(groups),)
+
+
+def _are_steady_runs(
+    place: str, groups: Mapping[str, Arrays], shared: Arrays, options: DataOptions
+) -> bool:
+    """Whether the groups are called runs, and each has one snapshot and parameters."""
+    label, first = next(iter(groups.items()))
+    if not re.search("run|case|design", label, re.IGNORECASE) or _clocks(first):
+        return False
+    return holds_one_snapshot(place, {**shared, **first}, options) and "parameters" in roles_of(
+        _with_parameters(place, groups, shared)[label], None
+    )
 
 
 def joined(

@@ -20,6 +20,7 @@ from podstep_builder.runs.readers.arrays import companions
 from podstep_builder.runs.readers.arrays.arrangement import Arranged, arranged, stack_of
 from podstep_builder.runs.readers.arrays.axes import Sizes
 from podstep_builder.runs.readers.arrays.companions import Arrays, leaf
+from podstep_builder.runs.readers.arrays.steady import steady_runs, without_temperature
 from podstep_builder.runs.readers.containers.stored import copy_run, in_memory
 from podstep_builder.study.data import DataOptions
 from podstep_builder.text import folded, listed, match_name, suggestion
@@ -41,7 +42,8 @@ def array_archive(
     A caller that knows which arrays are `fields` thereby also promises that order.
     """
     others = {name: array for name, array in arrays.items() if name not in fields}
-    roles = companions.roles_of(others, _times_name(place, others, options))
+    known = without_temperature(place, others) if options.steady else others
+    roles = companions.roles_of(known, _times_name(place, others, options))
     small: dict[str, Array] = {
         role: companions.numbers(place, roles[role], arrays[roles[role]])
         for role in ("times", "dt", "parameters", "inputs", "weights")
@@ -56,6 +58,9 @@ def array_archive(
     if nodes is None and "weights" in small:
         nodes = max(small["weights"].shape, default=1)
     sizes = Sizes(count, {1} if one_run else _possible_runs(small, arrays, roles, shape), nodes)
+    if not one_run and (steady := steady_runs(place, names[0], arrays, roles, nodes, options)):
+        sizes = replace(sizes, steady=steady)
+        names = list(fields) or _steady_arrays(place, arrays, roles, steady, options)
     promised = "snapshots" in roles or bool(fields)
     found = [
         arranged(place, name, arrays[name], sizes, options, native or promised, promised)
@@ -84,7 +89,7 @@ def array_archive(
                 f"{quantities[0].nodes} nodes. Its axes must be (nodes, dimension)."
             )
         points = None
-    if times is None and options.dt is None and "dt" not in small:
+    if times is None and options.dt is None and "dt" not in small and first.times > 1:
         notes += (f"{place} has no times, so they are 0, 1, 2, ... Set `dt` to give the step.",)
     beside = {role: arrays[name] for role, name in roles.items()}
     spare = {
@@ -164,6 +169,20 @@ def _field_arrays(
     if times is None:
         return [name for name in matrices if rest[name].shape == rest[matrices[0]].shape]
     return [name for name in matrices if times in rest[name].shape] or matrices[:1]
+
+
+def _steady_arrays(
+    place: str, arrays: Arrays, roles: Mapping[str, str], runs: int, options: DataOptions
+) -> list[str]:
+    """Return the same where there are no times. Fields of any size then belong together."""
+    if runs > 1 or options.fields or "snapshots" in roles:
+        return _field_arrays(place, arrays, roles, runs if runs > 1 else None, options)
+    spare = {
+        name: a for name, a in arrays.items() if name not in roles.values() and "@" not in name
+    }
+    return [name for name, a in spare.items() if a.long_axes and a.dtype.kind in "fc"] or (
+        _field_arrays(place, arrays, roles, None, options)
+    )
 
 
 def _possible_runs(

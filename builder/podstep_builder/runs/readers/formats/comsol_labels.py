@@ -37,17 +37,18 @@ def labels_in(path: Path, heading: str, coordinates: int) -> list[Label]:
     settings = _settings(pieces[-1][:_LONGEST])
     names = [name for name, _ in settings]
     clock = next((names.index(name) for name in _TIMES if name in names), None)
-    if clock is None or len(names) > MAX_PARAMETERS:
+    # The modes of an eigenvalue study are no sweep: each has a sign and a size of its own choosing.
+    if not 0 < len(names) <= MAX_PARAMETERS or (clock is None and "lambda" in names):
         raise PodstepError(
             f"{path}: the label `@{pieces[-1][:80]}` has no time `t`. "
-            "Export the solution of a time-dependent study."
+            "Export the solution of a time-dependent study, or of a stationary sweep."
         )
     pattern = re.compile(
         _INDEX
         + r"[,;\s]+".join(rf"{re.escape(n)}\s*=\s*({_VALUE})\s*{re.escape(u)}" for n, u in settings)
     )
     parameters = tuple((n, u.strip("[]")) for i, (n, u) in enumerate(settings) if i != clock)
-    time_unit = settings[clock][1].strip("[]")
+    time_unit = "" if clock is None else settings[clock][1].strip("[]")
     coordinate = r"[^,;|\s]+(?:\s\([^()]*\))?[,;|\s]+"
     expression = re.sub(rf"^(?:{coordinate}){{{coordinates}}}", "", first)
     labels = []
@@ -59,7 +60,7 @@ def labels_in(path: Path, heading: str, coordinates: int) -> list[Label]:
                 f"which sets {', '.join(names)}. Export one solution to each file."
             )
         values = [float(value.replace(",", ".")) for value in found.groups()]
-        time = values.pop(clock)
+        time = 0.0 if clock is None else values.pop(clock)
         field, unit = _name_and_unit(expression.strip(_BETWEEN))
         labels.append(Label(field, unit, time, time_unit, parameters, tuple(values)))
         expression = piece[found.end() :]

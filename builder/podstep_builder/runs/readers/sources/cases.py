@@ -235,4 +235,8 @@ def run_of(
     if found.steps is not None:
         times, signals = times[found.steps], signals[found.steps]
     notes = (*saved.notes, *(f"Run {name}: {note}" for note in found.notes))
-    return checked(FullRun(name, layout, saved.parameters, times, signals, found.snapshots, notes))
+    run = FullRun(name, layout, saved.parameters, times, signals, found.snapshots, notes)
+    if options.steady and len(times) > 1:
+        last = np.array([len(times) - 1])
+        run = replace(run, times=times[last], inputs=signals[last], snapshots=run.snapshots[last])
+    return checked(run)

@@ -16,6 +16,7 @@ from podstep_builder.runs.readers.opening import files_of, open_archive
 from podstep_builder.runs.readers.sources.cases import FileCase, Reference
 from podstep_builder.runs.readers.sources.run_table import Entry, RunList, runs_listed
 from podstep_builder.runs.readers.sources.selection import changing_quantities, named_quantities
+from podstep_builder.runs.readers.sources.snapshots import are_snapshots
 from podstep_builder.runs.run import FullRun, Source, Variable
 from podstep_builder.study.data import DataOptions
 from podstep_builder.text import match_name, suggestion
@@ -49,8 +50,19 @@ def _source(
     path: Path, listing: RunList, options: DataOptions, interpolations: Interpolations
 ) -> Source:
     first = listing.entries[0].path
+    paths, notes = [entry.path for entry in listing.entries], listing.notes
+    if listing.inputs:
+        options = options.model_copy(update={"inputs": None})
+    elif paths[1:] and are_snapshots(paths, options):
+        options = options.model_copy(update={"steady": True})
+        notes += ("Each file was taken as one steady snapshot. Set `steady = false` if it is not.",)
     archive = open_archive(first, options)
-    notes = listing.notes + archive.notes
+    notes += archive.notes
+    if options.inputs and not (archive.inputs or interpolations):
+        raise PodstepError(
+            f"`{options.inputs[0]}` is named as an input, but {first.name} is not a log. "
+            "Give its inputs as an array `inputs`, or in a table of runs with a column `inputs`."
+        )
     extras = {key: p.absolute() for key in ("mass", "mesh") if (p := getattr(options, key))}
     options = options.model_copy(update={**archive.recognised, **extras, "file": None})
     if options.fields:
@@ -85,7 +97,7 @@ def _source(
             )
     # The folder is the same in all of them, and only makes them hard to read.
     notes = tuple(note.replace(f"{first.parent}{os.sep}", "") for note in notes)
-    return Source(_name(path), parameters, inputs, cases, notes)
+    return Source(_name(path), parameters, inputs, cases, notes, options.fields * archive.logged)
 
 
 def declared(

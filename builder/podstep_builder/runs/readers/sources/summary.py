@@ -23,7 +23,9 @@ def describe(source: Source) -> dict[str, Any]:
             "count": len(run.times),
             "first": float(run.times[0]),
             "last": float(run.times[-1]),
-            "step": float(gaps.mean()) if np.ptp(gaps) <= _EVEN * gaps.mean() else None,
+            "step": float(gaps.mean())
+            if gaps.size and np.ptp(gaps) <= _EVEN * gaps.mean()
+            else None,
             "unit": run.layout.time_unit,
         },
         "fields": [_field(field, run) for field in run.layout.fields],

@@ -15,6 +15,7 @@ from podstep_builder.runs.readers.arrays.groups import joined
 from podstep_builder.runs.readers.arrays.named import UNNAMED_FIELD, array_archive
 from podstep_builder.runs.readers.containers.stored import Stored, in_memory
 from podstep_builder.runs.readers.tables import columns as kinds
+from podstep_builder.runs.readers.tables.log import log_archive
 from podstep_builder.study.data import DataOptions
 from podstep_builder.text import (
     Table,
@@ -31,6 +32,8 @@ _Columns = dict[int, Array]
 
 
 def table_archive(path: Path, options: DataOptions) -> Archive:
+    if options.inputs is not None:
+        return log_archive(path, options)
     table = read_table(path, [options.times] if options.times else TIME_NAMES)
     names = [split_unit(heading)[0] for heading in table.header]
     first = next(table.rows(), None)
@@ -120,7 +123,8 @@ def _one_run(
     if len(units) > 1 and len(archive.quantities) == 1:
         note = (
             f"{table.path}: columns in {listed(sorted(units))} make one field, where the largest "
-            "hide the error of the others. Set `stack` to part them."
+            "hide the error of the others. Set `stack` to part them, or name a log's inputs with "
+            "--input."
         )
         archive = replace(archive, notes=(*archive.notes, note))
     return replace(archive, node_names=names)
