@@ -14,6 +14,7 @@ from podstep_builder.basis.pod import field_errors
 from podstep_builder.ensemble.ensemble import Ensemble
 from podstep_builder.ensemble.gather import Gatherer
 from podstep_builder.fit.result import Fit
+from podstep_builder.fit.steady.sweep import fit_steady
 from podstep_builder.progress import Progress, silent
 from podstep_builder.runs.source import solver_cases, study_source
 from podstep_builder.study import Study
@@ -82,8 +83,9 @@ def _quick_error(ensemble: Ensemble, settings: FitSettings) -> float:
     from podstep_builder.fit.default import fit_default
 
     ensemble = replace(ensemble, runs=tuple(run for run in ensemble.runs if run.role != "test"))
+    fit = fit_steady if ensemble.steady else fit_default
     return unseen_error(
-        ensemble, fit_default(ensemble, settings.model_copy(update={"effort": "quick"}), silent)
+        ensemble, fit(ensemble, settings.model_copy(update={"effort": "quick"}), silent)
     )
 
 

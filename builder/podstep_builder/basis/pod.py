@@ -8,6 +8,9 @@ import numpy as np
 from podstep.arrays import Array
 from podstep_builder.ensemble.ensemble import Ensemble, ReducedRun
 
+LEAST_STEADY_SIZE = 0.03
+"""A steady run may lie at the reference by chance. It counts as this share of the usual way off."""
+
 
 @dataclass(frozen=True, eq=False)
 class Basis:
@@ -51,6 +54,8 @@ def field_errors(ensemble: Ensemble, basis: Basis, run: ReducedRun, coefficients
         axis=0
     )
     size = field_energies(ensemble, run, basis.reference).mean(axis=0)
+    if ensemble.steady:
+        size = np.maximum(size, LEAST_STEADY_SIZE**2 * ensemble.spreads)
     if not size.all():
         size = np.where(size > 0, size, _mean_energies(ensemble, ensemble.runs, basis.reference))
     errors: Array = np.sqrt(missed / np.where(size > 0, size, np.inf))

@@ -50,7 +50,7 @@ def assemble(ensemble: Ensemble, fit: Fit, outputs: ReducedOutputs) -> Surrogate
         start_time=float(ensemble.start_time),
         time_unit=ensemble.layout.time_unit,
         horizon=horizon,
-        trusted_steps=None if driven and not stepper.scheduled else horizon,
+        trusted_steps=None if ensemble.steady or (driven and not stepper.scheduled) else horizon,
         follows_initial=fit.follows_initial,
         needs_initial=fit.needs_initial,
         accuracy=None,

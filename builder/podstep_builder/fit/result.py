@@ -37,3 +37,5 @@ class Fit:
     choices: Mapping[str, Any]
     """What was chosen, as JSON values, for the bundle's provenance."""
     notes: tuple[str, ...] = ()
+    needs_float64: bool = False
+    """True if float32 arithmetic would spoil it in a way that a replay in Python does not show."""

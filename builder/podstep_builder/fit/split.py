@@ -43,7 +43,7 @@ def split_runs(ensemble: Ensemble, seed: int) -> Split:
     train = [i for i, role in enumerate(roles) if role in ("train", None)]
     if not train:
         train, validation, test = validation + test, [], []
-    groups = _spare_groups(ensemble, train, seed)
+    groups = spare_groups(ensemble, train, seed)
     if len(train) >= FEWEST_TO_SPARE and len(groups) >= 10:
         count = min(max(4, round(len(groups) / ONE_IN)), MOST_HELD_OUT)
         test = test or _joined(groups[:count])
@@ -57,7 +57,7 @@ def split_runs(ensemble: Ensemble, seed: int) -> Split:
     return Split(fitted, tuple(fold for fold in folds if fold.train), tuple(test))
 
 
-def _spare_groups(ensemble: Ensemble, indices: list[int], seed: int) -> list[list[int]]:
+def spare_groups(ensemble: Ensemble, indices: list[int], seed: int) -> list[list[int]]:
     """Return, shuffled, the runs that can be held out without shrinking a parameter's range.
 
     Repeats of one case stay together, or a copy would pass for an unseen run.

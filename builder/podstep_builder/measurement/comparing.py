@@ -10,6 +10,7 @@ from podstep import Model
 from podstep.arrays import Array
 from podstep.replay.times import inputs_on_steps, snapped
 from podstep.surrogate import Surrogate
+from podstep_builder.basis.pod import LEAST_STEADY_SIZE
 from podstep_builder.calibration.provenance import recorded_outputs, sparse_matrix
 from podstep_builder.ensemble.times.grid import is_on_step
 from podstep_builder.measurement import scoring
@@ -54,7 +55,7 @@ class Comparer:
         """Score a run whose variables are in the model's order, and whose fields are `rows`."""
         model = self._model
         steps = self._steps(run)
-        start = self._start(run, rows) if not steps[0] else None
+        start = self._start(run, rows) if model.horizon and not steps[0] else None
         starts = None if start is None else start[None]
         [replay] = replay_all(model, run.parameters[None], [run.inputs], starts, [steps])
         with np.errstate(all="ignore"):
@@ -145,11 +146,13 @@ class Comparer:
         A field that stays at the reference has none, and is measured against its size in training.
         """
         still = moved <= 1e-28 * self._energies(self._space.reference[None])[0]
-        if not still.any():
+        if self._model.horizon and not still.any():
             return moved
         bounds = self._surrogate.state_bounds[:, : self._model.rank]
         usual = self._snapshots(np.ptp(bounds, axis=0)[None] / 8) - self._space.reference
         sizes = np.where(still, self._energies(usual)[0], moved)
+        if not self._model.horizon:
+            sizes = np.maximum(moved, LEAST_STEADY_SIZE**2 * self._energies(usual)[0])
         return np.where(sizes > 0, sizes, np.inf)
 
     def _snapshots(self, coefficients: Array) -> Array:

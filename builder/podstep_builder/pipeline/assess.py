@@ -39,7 +39,7 @@ def assess(
     notes = [*fit.notes, *([NEEDS_INITIAL] if fit.needs_initial else [])]
 
     # Chosen on the fitted runs, so that those which measure the model have no say in it.
-    precision: Precision = settings.precision or "float32"
+    precision: Precision = settings.precision or ("float64" if fit.needs_float64 else "float32")
     fitted_error, exact = gauge.fitted_error(precision), None
     if precision == "float32" and fitted_error > settings.tolerance:
         exact = gauge.fitted_error("float64")

@@ -14,12 +14,14 @@ from filelock import FileLock
 import podstep
 from podstep import PodstepError
 from podstep.surrogate import Precision
+from podstep_builder.adaptive.linearity import gather_sparingly, may_be_spared
 from podstep_builder.atomic import write_text
 from podstep_builder.bundle import write_bundle
 from podstep_builder.calibration.outputs import reduced_outputs
 from podstep_builder.ensemble.ensemble import Ensemble
 from podstep_builder.ensemble.gather import gather
 from podstep_builder.fit.result import Fit
+from podstep_builder.fit.steady.sweep import fit_steady
 from podstep_builder.measurement.endurance import long_rollout, step_cost
 from podstep_builder.pipeline.assess import assess
 from podstep_builder.pipeline.result import Result
@@ -71,7 +73,8 @@ def build(
     study, name = opened.study, name or opened.source.name
     given = {"tolerance": tolerance, "rank": rank, "effort": effort, "precision": precision}
     settings = _settings(study.fit if study else FitSettings(), {**given, "seed": seed})
-    tables = _of_fields(study.outputs if study else {}, fields)
+    tables = {name: OutputTable(node=0, field=name) for name in opened.source.measured}
+    tables |= _of_fields(study.outputs if study else {}, fields)
     tables |= {
         key: checked(OutputTable, t, f"Output `{key}`: ") for key, t in (outputs or {}).items()
     }
@@ -142,12 +145,18 @@ def _gather(
         return gather_adaptively(opened.study, settings, fields=fields, progress=progress, **how)
     # The frames must hold the modes that a rank asks for, however small those are.
     tolerance = settings.tolerance if settings.rank is None else min(settings.tolerance, 1e-6)
+    if opened.study and may_be_spared(opened.study):
+        return gather_sparingly(opened.study, tolerance, fields=fields, progress=progress, **how)
     return gather(opened.source, tolerance=tolerance, progress=progress, **how)
 
 
 def _fit(
     ensemble: Ensemble, settings: FitSettings, paper: PaperSettings | None, progress: Progress
 ) -> Fit:
+    if ensemble.steady:
+        if paper is not None:
+            raise PodstepError("The paper's recipe learns steps in time. Leave out --paper.")
+        return fit_steady(ensemble, settings, progress)
     # Torch takes seconds to import, which a mistake in the study should not have to wait for.
     if paper is not None:
         from podstep_builder.fit.paper import fit_paper

@@ -1,0 +1,1 @@
+"""A model of a steady sweep: a regression from the parameters to the coefficients."""
