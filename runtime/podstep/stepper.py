@@ -115,7 +115,12 @@ class Stepper:
         }
 
     def step(
-        self, state: Array, parameters: Array, inputs: Array, next_inputs: Array, step: int
+        self,
+        state: Array,
+        parameters: Array,
+        inputs: Array,
+        next_inputs: Array,
+        step: Indices | int,
     ) -> Array:
         """Return the state after the step that follows `step` steps."""
         ports = self.ports(inputs, next_inputs, step)

@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from podstep.arrays import Array, Indices
+from podstep.program import Program
 from podstep.readout import Readout
 from podstep.space.mesh import Mesh
 from podstep.stepper import Stepper
@@ -29,6 +30,21 @@ class Accuracy:
     method: Literal["held-out", "cross-validation"]
     fields: Mapping[str, tuple[float, float]]
     """The mean and the maximum for each field."""
+    of_movement: tuple[float, float] | None = None
+    """The same two against each run's movement from its own start, where they are far larger."""
+
+
+@dataclass(frozen=True)
+class Gap:
+    """A part of the trained ranges that the runs did not cover. The texts are clauses."""
+
+    kind: Literal["parameters", "inputs"]
+    finding: str
+    """What the training runs had in common: "'a' and 'b' only changed together"."""
+    remedy: str
+    """The runs that would close the gap."""
+    runs: tuple[tuple[float, ...], ...] = ()
+    """Their parameters, the most useful first."""
 
 
 @dataclass(frozen=True)
@@ -49,7 +65,7 @@ class Description:
     trusted_steps: int | None
     """Steps past this many have left what training covered. None where time sets no limit."""
     follows_initial: bool
-    """False if the stepper leans on the clock, and so forgets a new initial state."""
+    """False if the stepper replays its runs by time, and so forgets a new initial state."""
     accuracy: Accuracy | None
     notes: tuple[str, ...] = ()
     provenance: Mapping[str, Any] = field(default_factory=dict)
@@ -59,6 +75,10 @@ class Description:
     """How far given coefficients may lie from the learned start. None for any distance."""
     basis_slack: float | None = None
     """How far a given snapshot may lie from the basis. None if that was not measured."""
+    gaps: tuple[Gap, ...] = ()
+    """Those of each kind are in the order of the trust program's result."""
+    warnings: tuple[str, ...] = ()
+    """What the build said that a user must know before relying on the model."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,3 +126,9 @@ class Surrogate:
     """(n, n): likewise for the error of a guessed start, from how far the trained runs moved."""
     output_truncation: Array | None = None
     """(outputs,): the root mean square of what the basis leaves out of each output."""
+    trust: Program | None = None
+    """The checks for gaps, and the bands, as `replay.coverage` describes them."""
+
+    @property
+    def has_bands(self) -> bool:
+        return self.trust is not None and "bands" in self.trust.results

@@ -47,6 +47,7 @@ def _fill(archive: zipfile.ZipFile, surrogate: Surrogate) -> None:
     files, arrays = portable_graphs(surrogate), dict[str, NDArray[Any]]()
     programs = {"stepper": stepper.program}
     programs |= {} if surrogate.readout.is_linear else {"outputs": surrogate.readout.program}
+    programs |= {"trust": surrogate.trust} if surrogate.trust else {}
     for folder, program in programs.items():
         files[f"{folder}/program.json"], held = stored_program(folder, program)
         arrays |= held

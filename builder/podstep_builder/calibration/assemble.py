@@ -7,7 +7,7 @@ import numpy as np
 from podstep.arrays import Array
 from podstep.surrogate import Description, Surrogate
 from podstep.variables import Input, Output, Parameter
-from podstep_builder.calibration.bounds import covered_states, state_bounds
+from podstep_builder.calibration.bounds import Covered, state_bounds
 from podstep_builder.calibration.outputs import ReducedOutputs
 from podstep_builder.calibration.process_noise import initial_noise, process_noise
 from podstep_builder.calibration.truncation import left_out
@@ -19,7 +19,7 @@ NEAR_AN_END = 0.1
 """A declared range counts as covered up to an end if a run comes within this share of it."""
 
 
-def assemble(ensemble: Ensemble, fit: Fit, outputs: ReducedOutputs) -> Surrogate:
+def assemble(ensemble: Ensemble, fit: Fit, outputs: ReducedOutputs, states: Covered) -> Surrogate:
     """Return the model in float32, without its field."""
     runs, stepper = [ensemble.runs[i] for i in fit.fitted], fit.stepper
     parameter_ranges = _covered(
@@ -55,7 +55,6 @@ def assemble(ensemble: Ensemble, fit: Fit, outputs: ReducedOutputs) -> Surrogate
         needs_initial=fit.needs_initial,
         accuracy=None,
     )
-    states = covered_states(ensemble, fit)
     return Surrogate(
         description,
         stepper,

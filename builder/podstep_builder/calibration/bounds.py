@@ -9,6 +9,7 @@ from podstep.arrays import Array
 from podstep.stepper import Stepper
 from podstep.surrogate import Description
 from podstep.variables import Input, Parameter
+from podstep_builder.calibration.coverage.probing import Steps, steps_of
 from podstep_builder.ensemble.ensemble import Ensemble, ReducedRun
 from podstep_builder.fit.result import Fit
 from podstep_builder.trajectories import side_by_side
@@ -33,6 +34,7 @@ class Covered:
     """(2, n): the least and the greatest, true or replayed."""
     departures: Array
     """(states, n): each replayed state less the start that the model learned for its run."""
+    steps: Steps
 
 
 def covered_states(ensemble: Ensemble, fit: Fit) -> Covered:
@@ -46,14 +48,17 @@ def covered_states(ensemble: Ensemble, fit: Fit) -> Covered:
         states = stepper.rollout(start, parameters, inputs)
     lengths = np.array([len(run.inputs) for run in runs])
     real = np.arange(len(true)) < lengths[:, None]
+    steps = steps_of(states, parameters, inputs, lengths)
     departures, states = (states - stepper.start(parameters)[:, None])[real], states[real]
     # A replay that has diverged is not something that training covered.
-    sane = (np.abs(states[:, : stepper.rank]) <= 2 * np.abs(true).max(initial=0)).all(axis=1)
+    most = 2 * np.abs(true).max(initial=0)
+    sane = (np.abs(states[:, : stepper.rank]) <= most).all(axis=1)
+    steps = steps[(np.abs(steps.states[:, : stepper.rank]) <= most).all(axis=1)]
     states = np.vstack([stepper.start(parameters, true[0]), states[sane]])
     low, high = states.min(axis=0), states.max(axis=0)
     low[: stepper.rank] = np.minimum(low[: stepper.rank], true.min(axis=(0, 1)))
     high[: stepper.rank] = np.maximum(high[: stepper.rank], true.max(axis=(0, 1)))
-    return Covered(np.stack([low, high]), departures[sane])
+    return Covered(np.stack([low, high]), departures[sane], steps)
 
 
 def state_bounds(covered: Covered, description: Description, stepper: Stepper) -> Array:

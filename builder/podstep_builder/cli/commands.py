@@ -199,12 +199,15 @@ def run(
         Path | None,
         Option("-o", "--output", metavar="FILE", help=".csv, .npz or .pvd. Default: print CSV."),
     ] = None,
+    bands: Annotated[
+        bool, Option("--bands", help="Add to the CSV the half-width of each output's 95% band.")
+    ] = False,
 ) -> None:
     """Replay a bundle."""
     with mistakes_explained():
         from podstep_builder.cli.run import run_bundle
 
-        run_bundle(bundle, values or [], inputs, steps, initial, out)
+        run_bundle(bundle, values or [], inputs, steps, initial, out, bands=bands)
         if out:
             tell(f"Wrote {out}")
 

@@ -56,6 +56,7 @@ def _bundle_facts(path: str) -> dict[str, Any]:
         "state_size": bundle.compact.stepper.state_size,
         # Asking for the space verifies it, so that a damaged bundle is not shown as sound.
         "has_field": bundle.space is not None,
+        "has_bands": bundle.compact.has_bands,
         "bytes": sum(member["size"] for member in bundle.manifest["members"].values()),
         "fingerprint": bundle.fingerprint,
     }
@@ -69,10 +70,13 @@ def _bundle_text(facts: Mapping[str, Any]) -> str:
             f"mean {scientific(accuracy['mean'])}, worst {scientific(accuracy['max'])}, "
             f"on {counted(accuracy['runs'], 'unseen run')} ({accuracy['method']})"
         )
+        if moved := accuracy.get("of_movement"):
+            error += f"; against their movement, {' and '.join(map(scientific, moved))}"
     trusted = "" if facts["trusted_steps"] is None else ", and trusted no further"
     overview = [
         ["bundle", f"{facts['name']}, {file_size(facts['bytes'])}, {facts['precision']}"],
         ["error", error],
+        ["bands", "95% intervals for the outputs" if facts["has_bands"] else "none"],
         ["state", f"{facts['state_size']}, of which {counted(facts['rank'], 'mode')}"],
         ["step", f"{facts['dt']:g}{unit}, from {facts['start_time']:g}{unit}"],
         ["horizon", f"{counted(facts['horizon'], 'step')}{trusted}"],
@@ -85,7 +89,7 @@ def _bundle_text(facts: Mapping[str, Any]) -> str:
         size = _size((field["stop"] - field["start"]) // components, field)
         left_out = "" if facts["has_field"] else ", left out"
         rows.append(["field", field["name"], size + left_out, field["unit"]])
-    return _page(overview, rows, facts["notes"])
+    return _page(overview, rows, facts["notes"], facts["warnings"])
 
 
 def _data_text(facts: Mapping[str, Any]) -> str:
@@ -121,6 +125,9 @@ def _size(nodes: int, field: Mapping[str, Any]) -> str:
     return size if components == 1 else f"{size}, {components} components"
 
 
-def _page(overview: list[list[str]], rows: list[list[str]], notes: list[str]) -> str:
-    parts = [columns(overview), columns(rows), "\n".join(f"Note: {note}" for note in notes)]
+def _page(
+    overview: list[list[str]], rows: list[list[str]], notes: list[str], warnings: Sequence[str] = ()
+) -> str:
+    remarks = [*(f"Warning: {text}" for text in warnings), *(f"Note: {note}" for note in notes)]
+    parts = [columns(overview), columns(rows), "\n".join(remarks)]
     return "\n\n".join(part for part in parts if part)

@@ -28,6 +28,8 @@ def run_bundle(
     steps: int | None,
     initial: str | None,
     out: Path | None,
+    *,
+    bands: bool = False,
 ) -> None:
     """Replay the bundle, and write the result to `out`, or else print its outputs."""
     if out is not None and out.suffix.lower() not in SUFFIXES:
@@ -46,9 +48,9 @@ def run_bundle(
         initial=None if initial is None else _snapshot(bundle, initial),
     )
     if out is None:
-        print_csv(run)
+        print_csv(run, bands=bands)
     else:
-        write_run(out, bundle, run, parameters, signals)
+        write_run(out, bundle, run, parameters, signals, bands=bands)
 
 
 def _constant(

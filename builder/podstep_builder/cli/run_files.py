@@ -18,8 +18,10 @@ from podstep_builder.report.wording import printable
 SUFFIXES = (".csv", ".npz", ".pvd")
 
 
-def write_run(path: Path, bundle: Bundle, run: Run, parameters: Array, inputs: Array) -> None:
-    """Write the run in the format that the suffix names."""
+def write_run(
+    path: Path, bundle: Bundle, run: Run, parameters: Array, inputs: Array, *, bands: bool
+) -> None:
+    """Write the run in the format that the suffix names. `bands` adds those to a CSV."""
     suffix = path.suffix.lower()
     if suffix == ".pvd":
         _write_paraview(path, bundle, run)
@@ -27,23 +29,27 @@ def write_run(path: Path, bundle: Bundle, run: Run, parameters: Array, inputs: A
     with replacing(path) as draft:
         if suffix == ".csv":
             with draft.open("w", encoding="utf-8", newline="") as file:
-                _write_csv(file, run)
+                _write_csv(file, run, bands)
         else:
             with draft.open("wb") as archive:
                 np.savez(archive, **_arrays(bundle, run, parameters, inputs))
 
 
-def print_csv(run: Run) -> None:
+def print_csv(run: Run, *, bands: bool) -> None:
     """Print the outputs, a row for each time."""
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
-    _write_csv(sys.stdout, run)
+    _write_csv(sys.stdout, run, bands)
 
 
-def _write_csv(file: TextIO, run: Run) -> None:
+def _write_csv(file: TextIO, run: Run, bands: bool) -> None:
+    names, values = list(run.outputs), np.asarray(run.outputs, dtype=float)
+    if bands:
+        names += [f"{name}_band" for name in run.bands]
+        values = np.hstack([values, np.asarray(run.bands)])
     writer = csv.writer(file, lineterminator="\n")
-    writer.writerow(["time", *map(_inert, run.outputs)])
-    for time, row in zip(run.times, np.asarray(run.outputs, dtype=float), strict=True):
+    writer.writerow(["time", *map(_inert, names)])
+    for time, row in zip(run.times, values, strict=True):
         writer.writerow([f"{time:.15g}", *(f"{value:.12g}" for value in row)])
 
 
@@ -62,6 +68,8 @@ def _arrays(bundle: Bundle, run: Run, parameters: Array, inputs: Array) -> dict[
         "outputs": np.asarray(run.outputs),
         "output_names": np.array(list(run.outputs), dtype=str),
     }
+    if bundle.compact.has_bands:
+        arrays["bands"] = np.asarray(run.bands)
     if description.parameters:
         arrays["parameters"] = parameters[None]
         arrays["parameter_names"] = np.array([p.name for p in description.parameters])

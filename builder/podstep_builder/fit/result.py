@@ -1,6 +1,6 @@
 """What a fit hands on to be bundled, measured and reported."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -39,3 +39,7 @@ class Fit:
     notes: tuple[str, ...] = ()
     needs_float64: bool = False
     """True if float32 arithmetic would spoil it in a way that a replay in Python does not show."""
+    warnings: tuple[str, ...] = ()
+    """What a user must know before relying on the model."""
+    refit: Callable[[Sequence[int], int], tuple[Basis, Stepper]] | None = None
+    """Fits the chosen kind of stepper again, with no search, to these runs at this rank."""

@@ -104,7 +104,7 @@ class Comparer:
     def _score(self, run: FullRun, rows: Sequence[Rows], replay: Replay) -> tuple[RunScore, Array]:
         fields, reference = self._model.fields, self._space.reference
         projected, readout = np.empty_like(replay.coefficients), self._surrogate.readout
-        missed, left_out, moved, peaks = np.empty((4, len(run.times), len(fields)))
+        missed, left_out, moved, from_start, peaks = np.empty((5, len(run.times), len(fields)))
         true = np.empty_like(replay.outputs)
         count = max(1, VALUES_AT_ONCE // len(reference))
         for some in (slice(first, first + count) for first in range(0, len(run.times), count)):
@@ -117,6 +117,7 @@ class Comparer:
             for i, definition in self._defined.items():
                 true[some, i] = definition(truth)
             moved[some] = self._energies(truth - reference)
+            from_start[some] = self._energies(truth - stacked(run.snapshots[:1], rows))
             peaks[some] = np.transpose([np.abs(difference[:, f.rows]).max(axis=1) for f in fields])
         sizes = self._sizes(moved.mean(axis=0))
         relative, floors = (np.sqrt(e.mean(axis=0) / sizes) for e in (missed, left_out))
@@ -137,6 +138,9 @@ class Comparer:
             floor_history=scoring.history(left_out, floors),
             coefficient_errors=scoring.root_mean_square(replay.coefficients - projected),
             coefficient_sizes=scoring.root_mean_square(projected),
+            output_misses=replay.outputs - true,
+            bands=replay.bands,
+            of_movement=scoring.of_movement(missed, from_start, errors.relative),
         )
         return score, projected
 

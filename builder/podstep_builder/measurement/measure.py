@@ -15,7 +15,7 @@ from podstep_builder.ensemble.hapod.product import blocks
 from podstep_builder.fit.result import Fit, Trial
 from podstep_builder.measurement import scoring
 from podstep_builder.measurement.replay import Replay, compact_model, replay_all
-from podstep_builder.report.findings import Comparison, RunScore
+from podstep_builder.report.findings import Comparison, RunScore, movement_errors
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,11 +38,14 @@ class Gauge:
 
     def fitted_error(self, precision: Precision) -> float:
         """Return the mean error of the runs that the model was fitted to."""
-        fit = self.fit
-        replays = self._replays(Trial(fit.basis, fit.stepper, fit.fitted), precision)
+        return self.error(Trial(self.fit.basis, self.fit.stepper, self.fit.fitted), precision)
+
+    def error(self, trial: Trial, precision: Precision) -> float:
+        """Return the mean error of a trial's unseen runs."""
+        basis, replays = trial.basis, self.replays(trial, precision)
         with np.errstate(all="ignore"):
             return scoring.mean_error(
-                [field_errors(self.ensemble, fit.basis, run, r.coefficients) for run, r in replays]
+                [field_errors(self.ensemble, basis, run, r.coefficients) for run, r in replays]
             )
 
     def fitted_floor(self) -> float:
@@ -65,7 +68,7 @@ class Gauge:
         scored: dict[ReducedRun, tuple[RunScore, Basis, ReducedRun, Replay]] = {}
         with np.errstate(all="ignore"):
             for trial in trials:
-                for run, replay in self._replays(trial, precision):
+                for run, replay in self.replays(trial, precision):
                     score = self._score(trial.basis, run, replay)
                     if run not in scored or score.error > scored[run][0].error:
                         scored[run] = score, trial.basis, run, replay
@@ -77,7 +80,8 @@ class Gauge:
     def _volumes(self) -> Array:
         return np.array([weights.sum() for weights in self.ensemble.layout.weights])
 
-    def _replays(self, trial: Trial, precision: Precision) -> list[tuple[ReducedRun, Replay]]:
+    def replays(self, trial: Trial, precision: Precision) -> list[tuple[ReducedRun, Replay]]:
+        """Return each of a trial's unseen runs at its own times, with its replay."""
         size = trial.stepper.state_size
         twin = Surrogate(
             replace(self.surrogate.description, precision=precision),
@@ -121,6 +125,10 @@ class Gauge:
             floor_history=scoring.history(left_out, floors),
             coefficient_errors=scoring.root_mean_square(replay.coefficients - projected),
             coefficient_sizes=scoring.root_mean_square(projected),
+            output_misses=replay.outputs - true,
+            of_movement=scoring.of_movement(
+                missed, field_energies(ensemble, run, run.coordinates[0]) - run.leftover, relative
+            ),
         )
 
     def _comparison(
@@ -139,7 +147,12 @@ class Gauge:
         fields = {field.name: (float(e.mean()), float(e.max())) for field, e in columns}
         worst = errors.max(axis=1)
         return Accuracy(
-            float(worst.mean()), float(worst.max()), len(scores), self.fit.method, fields
+            float(worst.mean()),
+            float(worst.max()),
+            len(scores),
+            self.fit.method,
+            fields,
+            movement_errors(scores),
         )
 
 

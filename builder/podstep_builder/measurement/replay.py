@@ -3,14 +3,14 @@
 import tempfile
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 import podstep
-from podstep import ExtrapolationWarning, Model
+from podstep import ExtrapolationWarning, Model, PodstepError
 from podstep.arrays import Array
 from podstep.errors import DivergenceError
 from podstep.surrogate import Surrogate
@@ -28,6 +28,8 @@ class Replay:
     outputs: Array
     """(times, outputs)"""
     status: int
+    bands: Array | None = None
+    """Like the outputs, if the model has any."""
 
 
 @contextmanager
@@ -82,10 +84,11 @@ def _replay_batch(
             run = model.rollout(
                 parameters, signals, steps=steps if even else None, times=times, coefficients=starts
             )
-            results = zip(
-                run.coefficients, np.asarray(run.outputs), np.array(run.status), strict=True
-            )
-            return [Replay(c.astype(float), y.astype(float), int(s)) for c, y, s in results]
+            bands: list[Array | None] = [None] * len(parameters)
+            with suppress(PodstepError):
+                bands = list(np.asarray(run.bands))
+            outputs, statuses = np.asarray(run.outputs), np.array(run.status).tolist()
+            return list(map(Replay, run.coefficients.astype(float), outputs, statuses, bands))
     except DivergenceError:
         if not steps:
             raise

@@ -8,6 +8,8 @@ from podstep.arrays import Array
 from podstep_builder.report.findings import Errors, RunScore
 
 PICTURED_TIMES = 4
+STILL = 1e-5
+"""A field stands still if it moves by this share of its distance from the reference."""
 
 
 def root_mean_square(values: Array) -> Array:
@@ -38,6 +40,16 @@ def history(energies: Array, relative: Array) -> Array:
     mean = energies.mean(axis=0)
     spread = relative * np.sqrt(energies / np.where(mean > 0, mean, np.inf))
     return np.where(np.isfinite(relative), spread, np.inf)
+
+
+def of_movement(missed: Array, moved: Array, relative: Array) -> float:
+    """Return the worst field's error against its movement, from squared norms (times, fields).
+
+    A field that moves by next to nothing keeps its `relative` error.
+    """
+    misses, moves = missed.mean(axis=0), moved.mean(axis=0)
+    moving = moves * relative**2 > STILL**2 * misses
+    return float(np.where(moving, np.sqrt(misses / np.where(moving, moves, 1)), relative).max())
 
 
 def pictured_steps(score: RunScore) -> tuple[int, ...]:

@@ -4,19 +4,25 @@ from dataclasses import replace
 
 import numpy as np
 
-from podstep.surrogate import Precision
+from podstep.surrogate import Precision, Surrogate
 from podstep_builder.basis.lift import lift
 from podstep_builder.bundle.rounding import float32_loss
 from podstep_builder.calibration.assemble import assemble
-from podstep_builder.calibration.bounds import start_slacks
+from podstep_builder.calibration.bounds import covered_states, start_slacks
 from podstep_builder.calibration.outputs import ReducedOutputs
 from podstep_builder.calibration.places import with_few_places
 from podstep_builder.calibration.provenance import provenance, recorded_singular_values
 from podstep_builder.calibration.truncation import truncation_by_entry
+from podstep_builder.calibration.trust import usual_bands, with_trust
 from podstep_builder.ensemble.ensemble import Ensemble
 from podstep_builder.fit.result import Fit
+from podstep_builder.measurement.endurance import long_rollout
+from podstep_builder.measurement.evidence import gather_evidence
 from podstep_builder.measurement.measure import Gauge
-from podstep_builder.report.findings import Findings, Training
+from podstep_builder.measurement.misses import fitted_misses, unseen_misses
+from podstep_builder.measurement.replay import compact_model
+from podstep_builder.report.findings import Evidence, Findings, LongRollout, Training
+from podstep_builder.report.verdict import warnings_of
 from podstep_builder.report.wording import scientific
 from podstep_builder.study.settings import FitSettings
 
@@ -34,7 +40,8 @@ def assess(
 ) -> Findings:
     """Choose the precision, measure the model in it, and put that into the surrogate."""
     outputs = with_few_places(outputs, fit, settings.tolerance)
-    surrogate = assemble(ensemble, fit, outputs)
+    covered = covered_states(ensemble, fit)
+    surrogate = assemble(ensemble, fit, outputs, covered)
     gauge = Gauge(ensemble, fit, outputs, surrogate)
     notes = [*fit.notes, *([NEEDS_INITIAL] if fit.needs_initial else [])]
 
@@ -60,24 +67,29 @@ def assess(
             notes.append(f"Only Python's default engine has the stated accuracy, because {loss}.")
 
     measured = gauge.measure(precision)
-    if measured.accuracy and fitted_error > max(2 * measured.accuracy.mean, settings.tolerance):
-        notes.append(
-            f"The fitted runs replay worse (mean error: {scientific(fitted_error)}) than the "
-            "unseen ones, so the stated accuracy does not hold over the whole range."
-        )
     record = provenance(ensemble, fit, outputs.tables, settings, paper=paper)
-    worst = measured.accuracy.max if measured.accuracy else fitted_error
-    start_slack, basis_slack = start_slacks(ensemble, fit, worst)
+    stated = measured.accuracy
+    errors = (stated.mean, stated.max) if stated else (fitted_error, fitted_error)
+    start_slack, basis_slack = start_slacks(ensemble, fit, errors[1])
     # The notes on reading the runs name paths and the cache, so they stay out of the bundle.
     description = replace(
         surrogate.description,
         precision=precision,
         accuracy=measured.accuracy,
         notes=tuple(notes),
+        warnings=fit.warnings,
         provenance=record,
         start_slack=start_slack,
         basis_slack=basis_slack,
     )
+    surrogate = with_trust(
+        replace(surrogate, description=description, space=space),
+        covered,
+        errors,
+        unseen_misses(gauge, measured.scores, precision) if stated else [],
+        fitted_misses(gauge, precision),
+    )
+    missed = settings.tolerance < errors[0] and 2 * fit.noise < errors[0]
     training = Training(
         parameters=np.array([run.parameters for run in ensemble.runs]),
         fitted_runs=len(fit.fitted),
@@ -88,17 +100,35 @@ def assess(
         modes_needed=_modes_needed(ensemble, fit, settings.tolerance),
         rank_was_given=settings.rank is not None,
         paper=paper,
+        bands=usual_bands(surrogate, covered.steps),
+        evidence=gather_evidence(gauge, precision) if missed else Evidence(),
+        exhausted=bool(fit.choices.get("exhausted")) and settings.effort != "thorough",
     )
-    return Findings(
-        surrogate=replace(surrogate, description=description, space=space),
+    findings = Findings(
+        surrogate=surrogate,
         method=measured.accuracy.method if measured.accuracy else "fitted",
         scores=measured.scores,
         tolerance=settings.tolerance,
         inner_product=ensemble.layout.weights_origin,
         singular_values=recorded_singular_values(record),
-        notes=tuple(dict.fromkeys([*notes, *ensemble.notes])),
+        notes=tuple(dict.fromkeys([*surrogate.description.notes, *ensemble.notes])),
         training=training,
         worst=measured.worst,
+        long_rollout=_long_rollout(ensemble, fit, surrogate),
+    )
+    description = replace(surrogate.description, warnings=warnings_of(findings))
+    return replace(findings, surrogate=replace(surrogate, description=description))
+
+
+def _long_rollout(ensemble: Ensemble, fit: Fit, surrogate: Surrogate) -> LongRollout:
+    runs, about = [ensemble.runs[i] for i in fit.fitted], replace(surrogate.description, gaps=())
+    coefficients = [fit.basis.project(run) for run in runs]
+    return long_rollout(
+        compact_model(replace(surrogate, description=about, space=None, trust=None)),
+        np.array([run.parameters for run in runs]),
+        [run.inputs for run in runs],
+        np.array([block[0] for block in coefficients]) if fit.needs_initial else None,
+        max(float(np.linalg.norm(block, axis=1).max()) for block in coefficients),
     )
 
 

@@ -22,7 +22,7 @@ from podstep_builder.ensemble.ensemble import Ensemble
 from podstep_builder.ensemble.gather import gather
 from podstep_builder.fit.result import Fit
 from podstep_builder.fit.steady.sweep import fit_steady
-from podstep_builder.measurement.endurance import long_rollout, step_cost
+from podstep_builder.measurement.endurance import step_cost
 from podstep_builder.pipeline.assess import assess
 from podstep_builder.pipeline.result import Result
 from podstep_builder.pipeline.sources import Opened, Origin, open_origin
@@ -198,14 +198,6 @@ def _publish(
 def _with_checks(ensemble: Ensemble, fit: Fit, findings: Findings, bundle: Path) -> Findings:
     from podstep_builder.adaptive import next_runs
 
-    model, runs = podstep.load(bundle), [ensemble.runs[i] for i in fit.fitted]
-    coefficients = [fit.basis.project(run) for run in runs]
-    long = long_rollout(
-        model,
-        np.array([run.parameters for run in runs]),
-        [run.inputs for run in runs],
-        np.array([block[0] for block in coefficients]) if fit.needs_initial else None,
-        max(float(np.linalg.norm(block, axis=1).max()) for block in coefficients),
-    )
-    cost = step_cost(model, fit.stepper, bundle)
-    return replace(findings, long_rollout=long, cost=cost, next_runs=(*next_runs(ensemble, 5),))
+    cost = step_cost(podstep.load(bundle), fit.stepper, bundle)
+    closing = [np.array(run) for gap in findings.surrogate.description.gaps for run in gap.runs]
+    return replace(findings, cost=cost, next_runs=tuple(closing or next_runs(ensemble, 5)))

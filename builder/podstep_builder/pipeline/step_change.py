@@ -7,7 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from podstep import PodstepError
+from podstep.replay.coverage import watch_size
 from podstep.surrogate import Precision, Surrogate
+from podstep_builder.calibration.trust import at_another_step
 from podstep_builder.measurement.replay import compact_model, replay_all
 from podstep_builder.report.wording import scientific
 from podstep_builder.study.settings import FitSettings
@@ -41,6 +43,7 @@ def with_step(surrogate: Surrogate, dt: float, precision: Precision | None) -> S
         surrogate,
         stepper=surrogate.stepper.with_step(ratio),
         process_noise=math.sqrt(ratio) * surrogate.process_noise,
+        trust=at_another_step(surrogate, ratio),
     )
     allowed = max(old.accuracy.mean if old.accuracy else 0, FitSettings().tolerance) / 2
     choices: list[Precision] = [precision] if precision else [old.precision, "float64"]
@@ -62,6 +65,10 @@ def with_step(surrogate: Surrogate, dt: float, precision: Precision | None) -> S
         cautions.append(
             f"At a step of {dt:g} in {real}, a run departs by {scientific(gaps[real])} from the "
             "model whose accuracy is stated. Check this file with `podstep validate`."
+        )
+    if watch_size(changed) < watch_size(surrogate):
+        cautions.append(
+            "At another step, a run is not flagged for inputs that move unlike those of training."
         )
     for caution in cautions:
         warnings.warn(caution, stacklevel=3)

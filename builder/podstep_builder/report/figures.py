@@ -11,7 +11,7 @@ import numpy as np
 from podstep.arrays import Array
 from podstep.program.operations import Map
 from podstep.variables import Field, Output
-from podstep_builder.report.findings import Errors, Findings, RunScore
+from podstep_builder.report.findings import Errors, Findings, RunScore, movement_errors
 from podstep_builder.report.verdict import judge
 
 Figures = dict[str, Any]
@@ -27,6 +27,10 @@ def figures_of(findings: Findings) -> Figures:
     for index, row in enumerate(fields):
         row["floor"] = np.mean([score.floors[index] for score in scores])
         row["over_time"] = _over_time(scores, index)
+    outputs = _table(description.outputs, [score.outputs for score in scores])
+    for index, row in enumerate(outputs):
+        row |= _band(findings, index)
+    moved = movement_errors(scores)
     figures = {
         "name": description.name,
         "verdict": asdict(judge(findings)),
@@ -35,10 +39,12 @@ def figures_of(findings: Findings) -> Figures:
         "aim": findings.tolerance,  # Its released name, which programs may read.
         "mean": findings.mean_error,
         "max": findings.max_error,
+        "of_movement": moved and dict(zip(("mean", "max"), moved, strict=True)),
         "floor": findings.mean_floor,
+        "gaps": [asdict(gap) for gap in description.gaps],
         "inner_product": findings.inner_product,
         "fields": fields,
-        "outputs": _table(description.outputs, [score.outputs for score in scores]),
+        "outputs": outputs,
         "runs": [
             {
                 "name": score.name,
@@ -77,6 +83,16 @@ def _table(variables: Sequence[Field | Output], errors: list[Errors]) -> list[Fi
         }
         for index, variable in enumerate(variables)
     ]
+
+
+def _band(findings: Findings, output: int) -> Figures:
+    """Return the median band, and in a validation the share of errors that lay within theirs."""
+    banded = [(s.bands, s.output_misses) for s in findings.scores if s.bands is not None]
+    if not banded:
+        usual = findings.training.bands if findings.training else None
+        return {"band": None if usual is None else usual[output], "within_band": None}
+    bands, misses = (np.vstack(part)[:, output] for part in zip(*banded, strict=True))
+    return {"band": np.median(bands), "within_band": np.mean(np.abs(misses) <= bands)}
 
 
 def _over_time(scores: Sequence[RunScore], field: int) -> Figures:
@@ -136,6 +152,7 @@ def _fitted(findings: Findings) -> Figures | None:
         "floor": training.fitted_floor,
         "noise": training.noise,
         "modes_needed": training.modes_needed,
+        "evidence": asdict(training.evidence),
     }
 
 

@@ -1,5 +1,6 @@
 """What was measured of a model: all that the verdict, the figures and the page are made from."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -10,6 +11,9 @@ from podstep.surrogate import Surrogate
 
 Method = Literal["held-out", "cross-validation", "fitted", "validation"]
 """Where the scored runs came from. "fitted" means that none could be held out."""
+
+FLATTERED = 3.0
+"""By this factor the runs' offsets must lower the error for the other figure to be shown too."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +44,12 @@ class RunScore:
     coefficient_errors: Array
     """(rank,): root mean square over time, against the projection."""
     coefficient_sizes: Array
+    output_misses: Array
+    """(times, outputs): predicted less true."""
+    of_movement: float
+    """The error of the worst field against how far it moved from the run's own start."""
+    bands: Array | None = None
+    """(times, outputs): in a validation, those that the model gave this run."""
 
     @property
     def error(self) -> float:
@@ -53,6 +63,13 @@ class RunScore:
     @property
     def worst_step(self) -> int:
         return int(self.history.max(axis=1).argmax())
+
+
+def movement_errors(scores: Sequence[RunScore]) -> tuple[float, float] | None:
+    """Return the mean and the worst error against each run's own movement, if far the larger."""
+    errors = [score.of_movement for score in scores]
+    flattered = np.mean(errors) > FLATTERED * np.mean([score.error for score in scores])
+    return (float(np.mean(errors)), max(errors)) if flattered else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +113,20 @@ class Cost:
     """Of `sim.step` from Python, on the machine that wrote the report."""
 
 
+@dataclass(frozen=True)
+class Evidence:
+    """What experiments showed of a missed tolerance. The defaults show nothing."""
+
+    growth: float = 1.0
+    """How many times over small differences grow in the runs."""
+    jump: float = 0.0
+    """How far a state moves in a step, against its spread over the run."""
+    with_half_the_runs: float | None = None
+    """The factor on the error of unseen runs."""
+    with_more_modes: float | None = None
+    more_modes: int = 0
+
+
 @dataclass(frozen=True, eq=False)
 class Training:
     """What only a build knows, and needs to tell what limits the accuracy."""
@@ -112,6 +143,11 @@ class Training:
     """To bring the floor of the fitted runs down to the tolerance."""
     rank_was_given: bool
     paper: bool
+    bands: Array | None = None
+    """(outputs,): the median over the fitted runs."""
+    evidence: Evidence = Evidence()
+    exhausted: bool = False
+    """Whether the effort's limit ended the search."""
 
 
 @dataclass(frozen=True, eq=False)

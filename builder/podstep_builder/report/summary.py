@@ -25,14 +25,15 @@ def summary(figures: Figures) -> str:
 
 
 def _table(figures: Figures) -> str:
-    rows = [["", "", "mean error", "worst run", "floor", "RMS error", "largest"]]
+    rows = [["", "", "mean error", "worst run", "floor", "RMS error", "largest", "95% band"]]
     for kind in ("field", "output"):
         for row in figures[f"{kind}s"]:
             relative = [scientific(row["mean"]), scientific(row["max"])]
             floor = scientific(row["floor"]) if kind == "field" else ""
             absolute = [physical(row[key], row["unit"]) for key in ("rms", "peak")]
-            rows.append([kind, row["name"], *relative, floor, *absolute])
-    return columns(rows)
+            band = "" if row.get("band") is None else physical(row["band"], row["unit"])
+            rows.append([kind, row["name"], *relative, floor, *absolute, band])
+    return columns(rows if any(row[-1] for row in rows[1:]) else [row[:-1] for row in rows])
 
 
 def _facts(figures: Figures) -> list[str]:
@@ -44,6 +45,8 @@ def _facts(figures: Figures) -> list[str]:
         f"{model['precision']}, steps of {step}{origin}.",
         f"Inner product: {figures['inner_product']}.",
     ]
+    if held := [row["within_band"] for row in figures["outputs"] if row["within_band"] is not None]:
+        facts.append(f"Bands: they held {sum(held) / len(held):.0%} of the outputs' errors.")
     if long and long["bounded"]:
         facts.append(f"Long rollouts: bounded over {long['horizons'][-1]:.0f} times the horizon.")
     return facts

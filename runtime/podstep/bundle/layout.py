@@ -108,7 +108,7 @@ def to_surrogate(
     if sorted(stepper.ramped.tolist()) != linear:
         raise PodstepError(f"stepper/ramped.npy disagrees with the inputs in {MANIFEST}. {REMEDY}")
     beside = {field: arrays[name] for name, field in _BESIDE_STEPPER.items() if name in arrays}
-    return Surrogate(description, stepper, readout, space=None, **beside)
+    return Surrogate(description, stepper, readout, space=None, trust=None, **beside)
 
 
 def to_readout(arrays: Arrays, program: Program | None, outputs: int, rank: int) -> Readout:
@@ -119,6 +119,23 @@ def to_readout(arrays: Arrays, program: Program | None, outputs: int, rank: int)
     results = {name: (width, {"coefficients": rank}) for name, width in widths.items()}
     check_program("the outputs' program", program, results)
     return Readout(program, rank)
+
+
+def check_trust(surrogate: Surrogate) -> None:
+    """Refuse a trust program that disagrees with the gaps, the outputs or the stepper."""
+    about, program = surrogate.description, surrogate.trust or Program.of({})
+    watch = program.results["next_watch"].width if "next_watch" in program.results else 0
+    fixed = {"parameters": len(about.parameters)}
+    moving = {"state": surrogate.stepper.state_size, "watch": watch, **fixed}
+    driven, kinds = {"inputs": len(about.inputs), **moving}, [gap.kind for gap in about.gaps]
+    due = {
+        "parameter_gaps": (kinds.count("parameters"), fixed),
+        "input_gaps": (kinds.count("inputs"), driven),
+        "next_watch": (max(watch, 1) * ("inputs" in kinds), driven),
+        "bands": (len(about.outputs) * ("bands" in program.results), {"elapsed": 1, **moving}),
+    }
+    named = {name: form for name, form in due.items() if form[0] or name in program.results}
+    check_program("the trust program", program, named)
 
 
 def to_self_test(arrays: Arrays, contents: Contents) -> SelfTest:

@@ -55,6 +55,9 @@ class Bundle:
         readout = layout.to_readout(arrays, reading, len(description.outputs), contents.rank)
         self.compact = layout.to_surrogate(arrays, stepping, readout, description, contents)
         """The surrogate without its space."""
+        if "trust/program.json" in members:
+            self.compact = replace(self.compact, trust=program("trust"))
+        layout.check_trust(self.compact)
         self.self_test = layout.to_self_test(arrays, contents)
         self.graphs: dict[str, bytes] = {}
         for name, ports in graph_ports(self.compact).items():
@@ -104,7 +107,7 @@ class Bundle:
         hashes = {
             name: listing["sha256"]
             for name, listing in self.manifest["members"].items()
-            if name.startswith(("stepper/", "outputs/", "state_bounds"))
+            if name.startswith(("stepper/", "outputs/", "trust/", "state_bounds"))
         }
         # A library that was compiled from a bundle of format 1 holds this digest too.
         return digest([settings, self.manifest.get("activation"), ranges, hashes])

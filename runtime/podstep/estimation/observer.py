@@ -39,6 +39,7 @@ class _Belief:
     steps: int = 0
     at_an_end: bool = False
     """Whether the last readings would have taken a parameter out of its range."""
+    watch: Array | None = None
 
 
 class Observer:
@@ -196,7 +197,11 @@ class Observer:
             factor = ekf.triangle(
                 carried, self._of_state(added), self._of_parameters(self._drift, belief.parameters)
             )
-        steps = belief.steps + 1
+        steps, coverage = belief.steps + 1, loaded.coverage
+        if coverage.watch_size:
+            hoisted, watch = coverage.hoisted(belief.parameters), coverage.first_watch(belief.watch)
+            gaps, watch = coverage.step(hoisted, belief.state, ramp[0], watch)
+            belief, doubts = replace(belief, watch=watch), doubts + gaps
         return replace(belief, state=state, factor=factor, steps=steps, at_an_end=False), doubts
 
     def _corrected(self, belief: _Belief, readings: Values) -> _Belief:
@@ -219,7 +224,9 @@ class Observer:
             parameters = np.where(change != 0, np.clip(moved, *self._ranges), old)
             state = belief.state + shift[:n]
         surprise = surprised(belief.surprise, misses)
-        return _Belief(state, parameters, factor, misses, surprise, belief.steps, stopped)
+        return _Belief(
+            state, parameters, factor, misses, surprise, belief.steps, stopped, belief.watch
+        )
 
     def _accept(self, belief: _Belief, doubts: Sequence[Doubt]) -> Status:
         loaded, voiced = self._loaded, set(self._voiced)

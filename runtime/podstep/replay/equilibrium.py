@@ -11,6 +11,7 @@ from podstep.engines.sessions import running
 from podstep.errors import PodstepError
 from podstep.program.tangent import tangent
 from podstep.replay.arguments import Values, batch_size, check_size, rows_of
+from podstep.replay.coverage import REMEMBERED_STEPS
 from podstep.replay.loaded import Loaded
 from podstep.replay.run import Run
 from podstep.replay.trust import Status, state_doubts, voice
@@ -73,12 +74,19 @@ def settle(loaded: Loaded, parameters: Values, inputs: Values, strict: bool) -> 
             for run, pair in enumerate(zip(values, levels, strict=True))
         ]
         states = np.array(found, loaded.state_limits.dtype)[:, None]
-    doubts += state_doubts(loaded.state_limits, states)
-    voice(doubts, voiced, strict=strict)
+    later, watch = state_doubts(loaded.state_limits, states), None
+    if loaded.coverage.watch_size:
+        # As a run that has rested there for long enough to fill the watch.
+        rested, held = (np.repeat(x, REMEMBERED_STEPS + 2, 1) for x in (states, levels[:, None]))
+        later[:0] = loaded.coverage.input_doubts(rested, values, held)
+        watch = loaded.coverage.watched(rested, values, held)[:, -1:]
+    voice(later, voiced, strict=strict)
     status = np.zeros(runs, int)
-    for doubt in doubts:
+    for doubt in doubts + later:
         status |= doubt.status.value * np.asarray(doubt.runs)
-    return Run(loaded, states, status) if batch else Run(loaded, states[0], Status(int(status[0])))
+    if batch:
+        return Run(loaded, states, status, values, watch=watch)
+    return Run(loaded, states[0], Status(int(status[0])), values[0], watch=watch)
 
 
 def _equilibrium(loaded: Loaded, parameters: Array, inputs: Array, where: str) -> Array:

@@ -106,8 +106,8 @@ def unfollowed(surrogate: Surrogate, parameters: Array, coefficients: Array | No
         remedy = "train on several initial states, or carry a run on with get_state and set_state"
         return [Doubt(Status.STATE, "initial", message, far, remedy)]
     message = (
-        "This model does not follow a new initial state: it leans on the clock, and drifts back "
-        "to the runs that it was trained on."
+        "This model does not follow a new initial state: it replays its training runs by time, "
+        "and soon drifts back to them."
     )
     return [Doubt(Status.STATE, "initial", message, far)]
 

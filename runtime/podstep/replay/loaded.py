@@ -7,6 +7,7 @@ from podstep.bundle import Bundle
 from podstep.engines.engine import Engine
 from podstep.errors import PodstepError
 from podstep.replay.arguments import Values, one_row
+from podstep.replay.coverage import Coverage
 from podstep.replay.outputs import Outputs
 from podstep.replay.trust import (
     Doubt,
@@ -34,6 +35,7 @@ class Loaded:
         self.ramped: list[int] = self.stepper.ramped.tolist()
         self.state_limits = state_limits(surrogate)
         self.last_trusted_step = last_trusted_step(description)
+        self.coverage = Coverage(surrogate)
         self._columns = {output.name: i for i, output in enumerate(description.outputs)}
 
     def __reduce__(self) -> tuple[type["Loaded"], tuple[Bundle, Engine]]:
@@ -42,6 +44,9 @@ class Loaded:
     def outputs(self, coefficients: Array) -> Outputs:
         """Return the outputs for coefficients (..., rank), in float64."""
         return Outputs(self._columns, self.surrogate.readout(coefficients))
+
+    def bands(self, states: Array, parameters: Array, watch: Array, elapsed: Array) -> Outputs:
+        return Outputs(self._columns, self.coverage.bands(states, parameters, watch, elapsed))
 
     def ramp(self, inputs: Values, next_inputs: Values) -> Array:
         """Return the inputs (2, m) at the two ends of a step. Held ones end where they began."""
@@ -61,6 +66,12 @@ class Loaded:
 
     def parameter_doubts(self, parameters: Array) -> list[Doubt]:
         """Check parameters (P,) or (batch, P). Those that cannot be scaled are an error."""
+        doubts = self._range_doubts(parameters)
+        if self.coverage.checks_parameters and not (doubts and parameters.ndim == 1):
+            doubts += self.coverage.parameter_doubts(parameters)
+        return doubts
+
+    def _range_doubts(self, parameters: Array) -> list[Doubt]:
         if parameters.ndim == 1:
             # For one run, plain Python is several times as quick as numpy.
             for value, (low, high) in zip(parameters.tolist(), self.parameter_ranges, strict=True):

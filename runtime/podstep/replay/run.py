@@ -13,6 +13,7 @@ from podstep.replay.initial import given_start, unfollowed
 from podstep.replay.loaded import Loaded
 from podstep.replay.outputs import Outputs
 from podstep.replay.timed import timetable
+from podstep.replay.times import ON_A_STEP
 from podstep.replay.trust import Status, state_doubts, time_doubt, voice
 from podstep.space.fields import Choice, choose, reconstruct
 
@@ -22,8 +23,24 @@ _FINE = Status(0)
 class Run:
     """The result of `Model.rollout`. For a batch, all but `times` has a leading axis for it."""
 
-    def __init__(self, loaded: Loaded, states: Array, status: Status | Indices) -> None:
+    def __init__(
+        self,
+        loaded: Loaded,
+        states: Array,
+        status: Status | Indices,
+        parameters: Array,
+        inputs: Array | None = None,
+        watch: Array | None = None,
+    ) -> None:
         self._loaded, self._states, self._status = loaded, states, status
+        self._parameters, self._inputs, self._watch = parameters.copy(), None, watch
+        # Only the bands of a run that entered a gap need its inputs again.
+        if (
+            loaded.coverage.watch_size
+            and inputs is not None
+            and np.any(status & Status.INPUT.value)
+        ):
+            self._inputs = inputs.copy()
 
     @cached_property
     def times(self) -> Array:
@@ -42,6 +59,19 @@ class Run:
     def outputs(self) -> Outputs:
         """Each output by its name, (steps + 1,)."""
         return self._loaded.outputs(self.coefficients)
+
+    @cached_property
+    def bands(self) -> Outputs:
+        """Like `outputs`: the half-width of a 95% interval for each one's error."""
+        loaded, states, parameters = self._loaded, self._states, self._parameters
+        watch = np.zeros(loaded.coverage.watch_size) if self._watch is None else self._watch
+        if self._inputs is not None:
+            runs = states.reshape(-1, *states.shape[-2:])
+            on_steps = _on_steps(self.times, loaded.description.dt)
+            watch = loaded.coverage.watched(runs, parameters, self._inputs, on_steps=on_steps)
+        watch = watch[0] if watch.ndim > states.ndim else watch
+        elapsed = (self.times[:, None] - loaded.description.start_time) / loaded.description.dt
+        return loaded.bands(states, parameters[..., None, :], watch, elapsed)
 
     @property
     def status(self) -> Status | Indices:
@@ -120,22 +150,31 @@ def roll_out(
     if doubts:
         voice(doubts, voiced, strict=strict)
     roll = loaded.engine.rollout if table is None else partial(table.roll_out, loaded)
+    each = _repeated(values, (runs, values.shape[-1])) if batch else values[None]
     states, inside = roll(
-        _repeated(values, (runs, values.shape[-1])) if batch else values[None],
-        None if start is None else _repeated(start, (runs, loaded.rank)),
-        by_run,
+        each, None if start is None else _repeated(start, (runs, loaded.rank)), by_run
     )
-    if not inside:
-        doubts += state_doubts(loaded.state_limits, states)
-        voice(doubts, voiced, strict=strict)
+    later = [] if inside else state_doubts(loaded.state_limits, states)
+    if loaded.coverage.watch_size:
+        on_steps = table is None or _on_steps(table.times, description.dt)
+        later[:0] = loaded.coverage.input_doubts(states, each, by_run, on_steps=on_steps)
+    if later:
+        voice(later, voiced, strict=strict)
     status = np.zeros(runs, int)
-    for doubt in doubts:
+    for doubt in doubts + later:
         status |= doubt.status.value * np.asarray(doubt.runs)
-    alone = Status(int(status[0])) if doubts else _FINE
-    run = Run(loaded, states, status) if batch else Run(loaded, states[0], alone)
+    if batch:
+        run = Run(loaded, states, status, values, by_run)
+    else:
+        alone = Status(int(status[0])) if doubts or later else _FINE
+        run = Run(loaded, states[0], alone, values, by_run)
     if table is not None:
         run.times = table.times
     return run
+
+
+def _on_steps(times: Array, dt: float) -> bool:
+    return bool(np.allclose(np.diff(times), dt, rtol=ON_A_STEP, atol=0))
 
 
 def _by_time(signals: Array, steps: int, ramped: Indices) -> Array:

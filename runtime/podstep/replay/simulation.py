@@ -41,6 +41,8 @@ class SavedState:
     steps: int = 0
     remainder: float = 0.0
     """Time that `advance` was given, and that has not yet made a whole step."""
+    watch: Array | None = None
+    """What the trust signal remembers of the last steps, if anything."""
 
 
 class Simulation:
@@ -60,9 +62,10 @@ class Simulation:
         self._loaded, self._strict = loaded, strict
         self._ranges = [(i, *limits) for i, limits in enumerate(loaded.input_ranges)]
         self._last_trusted_step = loaded.last_trusted_step
-        self._voiced = set(voiced)
+        self._voiced, self._watching = set(voiced), bool(loaded.coverage.watch_size)
         self._parameters: Array | None = None
         self._steps, self._remainder = 0, 0.0
+        self._watch: Array
         self._status = self._parameter_status = 0
         self._restore(saved, doubts)
 
@@ -97,6 +100,13 @@ class Simulation:
         """Each output by its name."""
         return self._loaded.outputs(self._cursor.state[: self._loaded.rank])
 
+    @property
+    def bands(self) -> Outputs:
+        """Like `outputs`: the half-width of a 95% interval for each one's error."""
+        assert self._parameters is not None
+        elapsed = np.array([float(self._steps)])
+        return self._loaded.bands(self._cursor.state, self._parameters, self._watch, elapsed)
+
     def field(self, name: str | None = None, *, nodes: Choice = None) -> Array:
         """Return the whole snapshot, or one field: (nodes,) or (nodes, components)."""
         return reconstruct(self._loaded.bundle, self.coefficients, name, nodes)
@@ -113,11 +123,12 @@ class Simulation:
         cursor, steps = self._cursor, self._steps
         if not inside:
             self._check_finite(now, then)
+        before = cursor.state.astype(np.float64) if self._watching else None
         fine = cursor.step(now, then, steps)
         status = self._parameter_status
-        if not (fine and inside and steps < self._last_trusted_step):
+        if not (fine and inside and steps < self._last_trusted_step and before is None):
             try:
-                status |= self._judge(now, then, inside, fine)
+                status |= self._judge(now, then, inside, fine, before)
             except BaseException:
                 cursor.undo()
                 raise
@@ -151,14 +162,14 @@ class Simulation:
             share = min(max((step * dt - carried) / span, 0.0), 1.0) if span else 0.0
             return [a + share * (b - a) for a, b in zip(now, then, strict=True)]
 
-        before = self._cursor.state.copy(), self._steps, self._status
+        before = self._cursor.state.copy(), self._steps, self._status, self._watch
         status = 0 if whole > 0 else self._status
         try:
             for k in range(whole):
                 taken = self.step(now) if then is now else self.step(at(k), next_inputs=at(k + 1))
                 status |= int(taken)
         except BaseException:
-            self._cursor.state[:], self._steps, self._status = before
+            self._cursor.state[:], self._steps, self._status, self._watch = before
             raise
         self._remainder, self._status = carried + span - max(whole, 0) * dt, status
         return _STATUSES[status]
@@ -173,7 +184,8 @@ class Simulation:
         """Return a copy of the state, with the parameters, the step count and the remainder."""
         assert self._parameters is not None
         state = self._cursor.state.astype(np.float64)
-        return SavedState(state, self._parameters.copy(), self._steps, self._remainder)
+        watch = self._watch.copy() if self._watching else None
+        return SavedState(state, self._parameters.copy(), self._steps, self._remainder, watch)
 
     def set_state(self, saved: SavedState) -> None:
         """Carry on from a state that any simulation of this model saved."""
@@ -199,6 +211,7 @@ class Simulation:
         parameters = one_row(saved.parameters, loaded.parameter_names, "parameter").copy()
         steps = whole_number(saved.steps, "steps")
         remainder = _number(saved.remainder, "The remainder")
+        watch = loaded.coverage.first_watch(saved.watch)
         if not (abs(remainder) <= loaded.description.dt and steps < 2**53):
             raise PodstepError(
                 f"No simulation of this model has taken {steps} steps with {remainder} left over. "
@@ -213,7 +226,8 @@ class Simulation:
         voice(doubts, self._voiced, strict=self._strict)
         if self._parameters is None or parameters.tolist() != self._parameters.tolist():
             self._cursor = loaded.engine.cursor(parameters)
-        self._cursor.state[:] = state
+            self._hoisted = loaded.coverage.hoisted(parameters) if self._watching else {}
+        self._cursor.state[:], self._watch = state, watch
         self._parameters, self._steps, self._remainder = parameters, steps, remainder
         self._status = sum({doubt.status.value for doubt in doubts})
         self._parameter_status = self._status & _PARAMETER
@@ -268,7 +282,14 @@ class Simulation:
         rows = numbers([now, then], "The inputs")
         return [doubt for row in rows for doubt in range_doubts(Status.INPUT, variables, row)]
 
-    def _judge(self, now: Sequence[float], then: Sequence[float], inside: bool, fine: bool) -> int:
+    def _judge(
+        self,
+        now: Sequence[float],
+        then: Sequence[float],
+        inside: bool,
+        fine: bool,
+        before: Array | None,
+    ) -> int:
         """Return the status of the step just taken, after warning of what is new in it.
 
         A run may stay out of range for long, so no message is made that would not be shown.
@@ -282,6 +303,10 @@ class Simulation:
             for i, low, high in self._ranges
         ):
             doubts += self._input_doubts(now, then)
+        gaps, watch = list[Doubt](), self._watch
+        if before is not None:
+            gaps, watch = loaded.coverage.step(self._hoisted, before, np.array(now), watch)
+        doubts += gaps
         if late and "time" not in voiced:
             doubts.append(time_doubt(loaded.description, steps))
         state = self._cursor.state
@@ -289,7 +314,8 @@ class Simulation:
             doubts += state_doubts(loaded.state_limits, state[None, None], steps)
         if doubts:
             voice(doubts, voiced, strict=self._strict)
-        return _INPUT * (not inside) | _TIME * late | _STATE * (not fine)
+        self._watch = watch
+        return _INPUT * (bool(gaps) or not inside) | _TIME * late | _STATE * (not fine)
 
 
 def _number(value: object, what: str) -> float:

@@ -7,6 +7,7 @@ from scipy import sparse
 from podstep.variables import Field
 from podstep_builder.basis.pod import Basis
 from podstep_builder.calibration.assemble import assemble
+from podstep_builder.calibration.bounds import covered_states
 from podstep_builder.calibration.outputs import reduced_outputs
 from podstep_builder.ensemble.ensemble import Ensemble, ReducedRun
 from podstep_builder.fit.result import Fit
@@ -35,7 +36,9 @@ def assembled(steps=10, lasting=1, **kind):
     ensemble = Ensemble("p", layout, declared, signals, 1.0, 0.0, np.zeros(2), (np.eye(2),), runs)
     basis = Basis(np.zeros(2), np.eye(2), np.ones(2), np.ones(2))
     fit = Fit(basis, stepper, (0, 1, 2), None, (), True, False, 0.0, {})
-    return assemble(ensemble, fit, reduced_outputs(ensemble, {})), np.array(states)
+    return assemble(
+        ensemble, fit, reduced_outputs(ensemble, {}), covered_states(ensemble, fit)
+    ), np.array(states)
 
 
 def test_a_declared_end_counts_only_if_a_run_comes_near_it():

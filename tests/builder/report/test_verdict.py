@@ -7,7 +7,14 @@ import numpy as np
 import pytest
 
 from podstep_builder.report.figures import figures_of, figures_text
-from podstep_builder.report.findings import Errors, Findings, LongRollout, RunScore, Training
+from podstep_builder.report.findings import (
+    Errors,
+    Evidence,
+    Findings,
+    LongRollout,
+    RunScore,
+    Training,
+)
 from podstep_builder.report.summary import summary
 from podstep_builder.report.verdict import judge
 from podstep_builder.report.wording import scientific
@@ -17,11 +24,12 @@ SURROGATE = random_surrogate(outputs=0)
 TRAINING = Training(np.ones((9, 2)), 9, 1e-2, 1e-5, None, 0.0, 4, False, False)
 
 
-def findings(error=1e-2, floor=1e-5, method="held-out", **training):
+def findings(error=1e-2, floor=1e-5, method="held-out", moved=1, **training):
     errors, none = Errors(*np.full((3, 1), error)), Errors(*np.zeros((3, 0)))
     curves = (np.full((3, 1), error), np.full((3, 1), floor))
     floors, times = np.array([floor]), np.arange(3.0)
-    score = RunScore("a", np.ones(2), errors, none, floors, times, *curves, np.ones(5), np.ones(5))
+    rest = np.ones(5), np.ones(5), np.zeros((3, 0)), moved * error
+    score = RunScore("a", np.ones(2), errors, none, floors, times, *curves, *rest)
     training = replace(TRAINING, **training)
     return Findings(SURROGATE, method, (score, score), 1e-4, "uniform", np.ones(9), (), training)
 
@@ -29,10 +37,16 @@ def findings(error=1e-2, floor=1e-5, method="held-out", **training):
 @pytest.mark.parametrize(
     ("changes", "limit", "advice"),
     [
-        ({}, "stepper", "higher --effort"),
+        ({}, "stepper", "Narrow the ranges"),
+        ({"exhausted": True}, "stepper", "higher --effort"),
+        ({"evidence": Evidence(jump=1.1)}, "sampling", "more often"),
+        ({"evidence": Evidence(growth=300)}, "chaos", "shorter time"),
+        ({"evidence": Evidence(1, 0, 1.1, 0.2, 8)}, "basis", "--rank 8"),
+        ({"evidence": Evidence(1, 0, 5, 0.5, 8), "fitted_error": 1e-3}, "runs", "Add runs"),
+        ({"evidence": Evidence(1, 0, 1.1, 1, 8), "fitted_error": 1e-3}, "stepper", "Narrow"),
         ({"paper": True}, "stepper", "without --paper"),
         ({"floor": 9e-3, "modes_needed": 17, "rank_was_given": True}, "basis", "17 modes"),
-        ({"floor": 3e-3, "modes_needed": 300}, "basis", "smoother"),
+        ({"floor": 9e-3, "modes_needed": 300}, "basis", "--rank 300"),
         ({"fitted_error": 1e-4}, "runs", "Add runs"),
         ({"fitted_error": 1e-4, "floor": 9e-3}, "runs", "Add runs"),
         ({"noise": 1e-2, "floor": 9e-3}, "noise", "cleaner"),
@@ -47,7 +61,7 @@ def test_a_missed_tolerance_says_by_how_much_and_why(changes, limit, advice):
 
 
 def test_a_met_tolerance_has_no_limit_and_no_warning():
-    verdict = judge(findings(error=9e-5))
+    verdict = judge(findings(error=9e-5, fitted_error=8e-5))
     assert (verdict.met, verdict.limit, verdict.warnings) == (True, None, ())
 
 
@@ -57,11 +71,24 @@ def test_a_small_error_on_fitted_runs_is_not_called_a_met_tolerance():
     assert verdict.headline.startswith("Nothing was held out")
 
 
-def test_chaos_fronts_the_clock_and_instability_are_each_warned_of():
-    assert "chaotic" in judge(findings(error=0.9)).warnings[0]
-    assert "fronts" in judge(findings(modes_needed=300)).warnings[0]
+def test_neither_chaos_nor_a_front_is_blamed_without_evidence():
+    far_above_its_floor = findings(1.3e-3, 1.3e-4, fitted_error=1e-3, modes_needed=150)
+    for verdict in (judge(far_above_its_floor), judge(findings(error=0.9, fitted_error=0.9))):
+        assert verdict.limit == "stepper"
+        assert not any(word in str(verdict) for word in ("chao", "front", "chance"))
+
+
+def test_the_error_against_the_movement_is_shown_only_where_an_offset_flatters():
+    assert "mean 0.20, worst 0.20" in judge(findings(moved=20)).headline
+    assert "movement" not in judge(findings(moved=2)).headline
+
+
+def test_a_useless_model_a_replay_by_time_and_instability_are_each_warned_of():
+    assert "Do not rely" in judge(findings(error=0.9)).warnings[0]
     clocked = replace(SURROGATE, description=replace(SURROGATE.description, follows_initial=False))
-    assert "leans on the clock" in judge(replace(findings(), surrogate=clocked)).warnings[0]
+    assert (
+        "forgets a new initial state" in judge(replace(findings(), surrogate=clocked)).warnings[0]
+    )
     growing = LongRollout(np.array([50.0, 100.0]), np.array([[2.0, 500.0]]))
     assert "500-fold" in judge(replace(findings(), long_rollout=growing)).warnings[0]
 

@@ -66,7 +66,22 @@ def model_functions(surrogate: Surrogate) -> list[Function]:
         if not surrogate.readout.is_linear:
             moved, ports = tangent(program, ["state"]).only("d_outputs"), ("state", "d_state")
             functions.append(Function("sway", "How far the outputs move", moved, ports, False))
-    return functions
+    return functions + _trust_functions(surrogate.trust or Program.of({}))
+
+
+def _trust_functions(trust: Program) -> list[Function]:
+    stepping, standing = ("state", "inputs", "watch"), ("state", "parameters", "watch", "elapsed")
+    forms = {
+        "parameter_gaps": ("sound_parameters", "How deep in each gap", ("parameters",), False),
+        "input_gaps": ("sound_inputs", "How deep in each gap", stepping, True),
+        "next_watch": ("remember", "The next watch", stepping, True),
+        "bands": ("widths", "The bands", standing, False),
+    }
+    return [
+        Function(name, meaning, trust.only(result), ports, hot)
+        for result, (name, meaning, ports, hot) in forms.items()
+        if result in trust.results
+    ]
 
 
 def translate(functions: Sequence[Function], step: Program, precision: str) -> Code:

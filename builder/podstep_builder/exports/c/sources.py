@@ -20,6 +20,7 @@ from podstep.errors import PodstepError
 from podstep.estimation.ekf import FAR
 from podstep.estimation.sensors import MOST_SURPRISE
 from podstep.replay import equilibrium
+from podstep.replay.coverage import watch_size
 from podstep.surrogate import Precision, Surrogate
 from podstep.variables import Field, Input, Output, Parameter
 from podstep_builder.bundle.self_test import make_self_test
@@ -99,6 +100,7 @@ def _values(
         "d": d,
         "stepper": stepper,
         "readout": surrogate.readout,
+        "trust": surrogate.trust.results if surrogate.trust else {},
         "code": code,
         "self_test": self_test,
         "single": single,
@@ -142,6 +144,8 @@ def _sizes(surrogate: Surrogate, code: Code) -> dict[str, int]:
         "parameters": max(len(d.parameters), 1),
         "hoisted": code.lengths["hoisted"] + lanes - 1,
     }
+    watch = watch_size(surrogate)
+    lengths["watch_room"] = -(-watch // lanes) * lanes + lanes * bool(watch)
     working = code.stack["advance"] + 2 * len(d.inputs) + stepper.state_size
     sim = -(-(8 + size * sum(lengths.values()) + 4) // 8) * 8
     stack = size * (working + stepper.state_size) + 256
@@ -158,6 +162,7 @@ def _sizes(surrogate: Surrogate, code: Code) -> dict[str, int]:
     lane = size * (working + stepper.state_size + code.lengths["hoisted"])
     return lengths | {
         **observed,
+        "watch": watch,
         "sim": sim,
         "stack": stack,
         "observer": sim + -(-size * own // 8) * 8,

@@ -148,7 +148,7 @@ def _add_structure(root: Element, ports: Sequence[Port], version: int) -> None:
     for kind, dependencies in (("Output", ""), ("InitialUnknown", at_start)):
         parent = SubElement(structure, f"{kind}s") if version == 2 else structure
         tag, key = ("Unknown", "index") if version == 2 else (kind, "valueReference")
-        for number in numbers("OUTPUT", "TRUST"):
+        for number in numbers("OUTPUT", "TRUST", "BAND"):
             _add(parent, tag, **{key: number}, dependencies=dependencies)
 
 

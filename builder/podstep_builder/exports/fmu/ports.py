@@ -24,6 +24,7 @@ ROLES = {
     "AVERAGE": ("Boolean", "parameter", "fixed"),
     "FIRST": ("Integer", "parameter", "tunable"),
     "OUTPUT": ("Real", "output", "continuous"),
+    "BAND": ("Real", "output", "continuous"),
     "TRUST": ("Integer", "output", "discrete"),
     "REACHED": ("Real", "local", "continuous"),
     "COEFFICIENT": ("Real", "local", "continuous"),
@@ -107,6 +108,9 @@ def _model_ports(surrogate: Surrogate, version: int) -> Iterator[Port]:
     meaning = "The time that the outputs belong to, less than a step behind the host's"
     yield Port("REACHED", "state_time", meaning, time_unit)
     yield Port("COEFFICIENT", "coefficients", "The weights of the modes", shape=rank)
+    for i, output in enumerate(d.outputs if surrogate.has_bands else ()):
+        meaning = f"The half-width of a 95% interval for the error of {output.name}"
+        yield Port("BAND", f"{output.name}_band", meaning, output.unit, i)
 
 
 def _ranged(role: str, variable: Parameter | Input, index: int, start: float) -> Port:

@@ -34,7 +34,7 @@ static int roll_alone(const run *r, size_t steps)
 
 /* A run in each lane wastes no lane, and no product waits for another. But each lane needs its own
  * hoisted weights, so a model that would crowd the stack takes one run at a time. */
-#if LANES > 1 && {{ sizes.lane }} * LANES <= {{ sizes.most_lanes }}
+#if LANES > 1 && {{ "0 && " if sizes.watch }}{{ sizes.lane }} * LANES <= {{ sizes.most_lanes }}
 #define ABREAST LANES
 
 /* Copies one lane of `count` vecs to adjacent numbers. */

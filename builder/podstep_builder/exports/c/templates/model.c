@@ -38,6 +38,8 @@ const char *model_identity(void)
 //% endfor
 //% include "start.c"
 
+//% include "trust.c"
+
 //% include "step.c"
 
 //% include "derivatives.c"

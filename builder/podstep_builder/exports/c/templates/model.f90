@@ -43,12 +43,16 @@ module model_model
   integer, parameter :: MODEL_BAD_READINGS = -6
   integer, parameter :: MODEL_BAD_NOISE = -7
   integer, parameter :: MODEL_NO_STEADY_STATE = -8
+  integer, parameter :: MODEL_BAD_BANDS = -9
 
   type, bind(c) :: model_sim
     integer(c_int64_t) :: steps
     real(model_real) :: state({{ sizes.state }})
     real(model_real) :: parameters({{ sizes.parameters }})
     real(model_real) :: hoisted({{ sizes.hoisted }})
+//% if sizes.watch
+    real(model_real) :: watch({{ sizes.watch_room }})
+//% endif
     integer(c_int32_t) :: parameter_status
   end type
 
@@ -98,6 +102,13 @@ module model_model
 {{ update("step", ["inputs"]) }}
 {{ update("step_ramp", ["inputs", "next_inputs"]) }}
 {{ query("outputs") }}
+    integer(c_int) function model_bands(sim, bands) &
+        bind(c, name="model_bands")
+      import
+      type(model_sim), intent(in) :: sim
+      real(model_real), intent(out) :: bands(*)
+    end function
+
 //% if field
 {{ query("field") }}
 {{ update("start_from_field", ["parameters", "field"]) }}

@@ -7,6 +7,9 @@
 //% if d.accuracy
  * Relative error of the bundle on unseen runs: {{ "%.2g" % d.accuracy.mean }} on average, {{ "%.2g" % d.accuracy.max }} at most.
 //% endif
+//% for warning in d.warnings
+ * Warning: {{ warning | comment | wordwrap(88, wrapstring="\n *   ") }}
+//% endfor
  *
  * Flash: {{ flash }} bytes of tables{{ ", %d of them for the field" % field_flash if field }}.
  *        The code adds about 3 KiB on a Cortex-M4, and 4 KiB for derivatives and the observer,
@@ -74,6 +77,7 @@ typedef {{ real }} model_real;
 #define MODEL_BAD_READINGS (-6)   /* infinite, or of an output that is an extreme or a magnitude */
 #define MODEL_BAD_NOISE (-7)      /* a standard deviation that is negative or not a number */
 #define MODEL_NO_STEADY_STATE (-8) /* the model grows, oscillates, drifts or depends on the time */
+#define MODEL_BAD_BANDS (-9)      /* the build had too few runs to calibrate any */
 
 /* One run, owned by the caller. It holds no pointer, so a copy is a saved state. Its layout does
  * not depend on compiler flags. */
@@ -82,6 +86,9 @@ typedef struct model_sim {
     model_real state[{{ sizes.state }}]; /* the first MODEL_N_STATE entries count */
     model_real parameters[{{ sizes.parameters }}]; /* to read; model_set_parameters changes them */
     model_real hoisted[{{ sizes.hoisted }}]; /* private: weights that depend on the parameters alone */
+//% if sizes.watch
+    model_real watch[{{ sizes.watch_room }}]; /* private: what the trust signal remembers of the last steps */
+//% endif
     int32_t parameter_status; /* private */
 } model_sim;
 
@@ -117,6 +124,10 @@ double model_time(const model_sim *sim);
 
 /* Writes the MODEL_N_OUTPUTS outputs. */
 void model_outputs(const model_sim *sim, model_real *outputs);
+
+/* Writes for each output the half-width of a 95% interval for its error. Returns 0, or writes NaN
+ * and returns MODEL_BAD_BANDS{{ " if the model has none" if "bands" in trust else ", as it does for this model" }}. */
+int model_bands(const model_sim *sim, model_real *bands);
 //% if field
 
 /* Writes the MODEL_N_FIELD entries of the snapshot. */

@@ -38,6 +38,12 @@ static int prepare(prepared *p, const real *parameters)
     (void)parameters;
 //% endif
     hoist(p->hoisted, p->scaled);
+//% if "parameter_gaps" in trust
+    real depths[{{ trust.parameter_gaps.width }} + SPARE] ALIGNED;
+    sound_parameters(depths, p->scaled, p->hoisted);
+    for (int i = 0; i < {{ trust.parameter_gaps.width }}; i++)
+        if (depths[i] > 0) status = MODEL_OUTSIDE_PARAMETERS;
+//% endif
     return all_finite(p->hoisted, HOISTED) ? status : MODEL_BAD_PARAMETERS;
 }
 
@@ -99,6 +105,9 @@ int model_start_from(model_sim *sim, const model_real *parameters, const model_r
     adopt(sim, parameters, &p, status);
     memset(sim->state, 0, sizeof sim->state);
     memcpy(sim->state, state, MODEL_N_STATE * sizeof(real));
+//% if sizes.watch
+    memset(sim->watch, 0, sizeof sim->watch);
+//% endif
     sim->steps = 0;
     return status | verdict;
 }

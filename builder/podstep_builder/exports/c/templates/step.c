@@ -52,6 +52,9 @@ KERNEL int step_into(real *to, int count, const model_sim *sim, const real *inpu
 
     if (status < 0) return status;
     status |= lateness(sim->steps) | sim->parameter_status;
+//% if sizes.watch
+    status |= in_gap(sim, now);
+//% endif
     advance(state, sim->state, now, then, sim->steps, sim->hoisted);
     UNROLLED(j, MODEL_N_STATE) {
         next[j / LANES] = leading(load(state + j), MODEL_N_STATE - j);
@@ -64,6 +67,9 @@ KERNEL int step_into(real *to, int count, const model_sim *sim, const real *inpu
         if (judge(suspect) < 0) return MODEL_BAD_RESULT;
         status |= MODEL_OUTSIDE_STATES;
     }
+//% if sizes.watch
+    if (to == sim->state) keep_watch(((model_sim *)sim)->watch, sim, now, status); /* It is taken. */
+//% endif
     UNROLLED(j, count) {
         if (j + LANES <= count) store(to + j, next[j / LANES]);
         else memcpy(to + j, next + j / LANES, (size_t)(count - j) * sizeof(real));

@@ -54,7 +54,7 @@ typedef struct {
     int32_t stale; /* whether the host has set something that `sim` does not yet know */
 } State;
 
-enum { LATE = P + M, ADRIFT, UNGIVEN, SHIFTED, SUBJECTS }; /* of warnings, after those of `ranged` */
+enum { LATE = P + M, GAP, ADRIFT = GAP + 2, UNGIVEN, SHIFTED, SUBJECTS }; /* of warnings, after those of `ranged` */
 
 typedef struct {
     State now, before;

@@ -54,7 +54,7 @@ static int initialize(Instance *m, const char *function)
                "run starts from a typical one. Set the initial coefficients.");
 //% elif not d.follows_initial
     if (initialGiven(&m->now) && news(m, UNGIVEN))
-        report(m, WARNED, "This model leans on the clock, and will forget the initial coefficients.");
+        report(m, WARNED, "This model replays its training runs by time, and will forget the initial coefficients.");
 //% endif
     doubt(m, m->now.trust);
 //% if clocked

@@ -31,19 +31,32 @@ static void doubtValues(Instance *m, int first, int count, const model_real *val
     }
 }
 
+//% if d.gaps
+/* Warns of the gaps among `count` parameters or inputs, unless one of them has left its range. */
+static void doubtGaps(Instance *m, int first, int count, const char *findings)
+{
+    if (!memchr(m->voiced + first, 1, (size_t)count) && news(m, GAP + (first == P)))
+        report(m, WARNED, "The %ss are unlike those of training, where %s." ADVICE, kind(first), findings);
+}
+
+//% endif
 /* Warns of what is new in a positive status of the model, the inputs apart. */
 static void doubt(Instance *m, int status)
 {
     int others = 0;
 
     if (status & MODEL_OUTSIDE_PARAMETERS) doubtValues(m, 0, P, m->now.sim.parameters);
+//% for kind, gaps in d.gaps | groupby("kind")
+    if (status & MODEL_OUTSIDE_{{ kind | upper }})
+        doubtGaps(m, {{ "P, M" if kind == "inputs" else "0, P" }}, {{ gaps | map(attribute="finding") | join(", and ") | string_literal }});
+//% endfor
 //% if d.trusted_steps is not none
     if (status & MODEL_OUTSIDE_TIMES && news(m, LATE))
         report(m, WARNED, "The time is outside the trained range %.9g to %.9g%s." ADVICE,
                m->now.start, m->now.start + {{ d.trusted_steps }} * STEP, ports[0].unit);
 //% endif
     /* A state that strays after another warning is that warning's consequence. */
-    for (int i = 0; i <= LATE; i++) others |= m->voiced[i];
+    for (int i = 0; i < ADRIFT; i++) others |= m->voiced[i];
     if (status & MODEL_OUTSIDE_STATES && !others && news(m, ADRIFT))
         report(m, WARNED, "The state is outside the trained range at step %.0f." ADVICE,
                (double)m->now.sim.steps);

@@ -92,6 +92,7 @@ static double value(const State *s, const Port *p, size_t entry)
     case TRUST: return s->trust;
     case REACHED: return s->start + (double)s->sim.steps * STEP;
     case COEFFICIENT: return (double)s->sim.state[entry];
+    case BAND: model_bands(&s->sim, outputs); return (double)outputs[p->index];
     default: model_outputs(&s->sim, outputs); return (double)outputs[p->index];
     }
 }

@@ -1,0 +1,1 @@
+"""What the runs covered inside the trained ranges, in words and as checks for a replay."""

@@ -1,0 +1,147 @@
+"""Give a surrogate its trust program, which `podstep.replay.coverage` describes."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from podstep.arrays import Array
+from podstep.program import Expression, Program, call, concatenate, constant, port, program_of
+from podstep.replay.coverage import REMEMBERED_STEPS, Coverage, watch_size
+from podstep.stepper import Stepper
+from podstep.surrogate import Surrogate
+from podstep_builder.calibration.bands import (
+    Misses,
+    band_notes,
+    band_scales,
+    straying,
+    unknown_share,
+)
+from podstep_builder.calibration.bounds import Covered
+from podstep_builder.calibration.coverage.inputs import Check, InputCoverage, Now
+from podstep_builder.calibration.coverage.naming import quoted
+from podstep_builder.calibration.coverage.parameters import parameter_coverage
+from podstep_builder.calibration.coverage.probing import Steps, is_affine
+
+Scored = Sequence[tuple[Array, Array]]
+"""For each run, its parameters and the errors of its outputs (times, outputs)."""
+
+MOST_STEPS = 1000
+LEAST_ERROR = 1e-6
+"""Smaller errors are rounding, and tell nothing of where a model holds."""
+NO_DEPTH = 1e-20
+"""A fading depth ends here, above the subnormal numbers on which processors are slow."""
+
+
+def with_trust(
+    surrogate: Surrogate,
+    covered: Covered,
+    errors: tuple[float, float],
+    unseen: Scored,
+    fitted: Scored,
+) -> Surrogate:
+    """Add the gaps, their checks and the bands. `errors` are the stated mean and worst."""
+    about, stepper, steps = surrogate.description, surrogate.stepper, covered.steps
+    if not (np.isfinite(errors).all() and len(steps.runs)):
+        return surrogate
+    mean, worst = (max(error, LEAST_ERROR) for error in errors)
+    points, scored = (np.array([p for p, _ in runs]) for runs in (fitted, unseen or fitted))
+    results: dict[str, Expression] = {}
+    with np.errstate(all="ignore"):
+        by_parameters = parameter_coverage(about, stepper, steps, points, scored, (mean, worst))
+        by_inputs = InputCoverage(about, stepper, steps, worst)
+        linear = is_affine(stepper, steps, np.ones(len(about.inputs), bool), worst)
+    gaps, warnings = [check.gap for check in by_inputs.checks], list(about.warnings)
+    if by_parameters.gap:
+        gaps.insert(0, by_parameters.gap)
+        results["parameter_gaps"] = by_parameters.depth
+    depth = constant([])
+    if by_inputs.checks:
+        results |= _watching(by_inputs.checks, stepper, _fading(stepper, steps))
+        depth = port("watch", results["next_watch"].width)[:1]
+    if names := [u.name for u, one in zip(about.inputs, by_inputs.sources, strict=True) if one]:
+        warnings.append(
+            f"{quoted(names)} were each trained alone, at one level. The model assumes that their "
+            "effects add up, and are in proportion to their levels, as those of heat sources are. "
+            "That fails for a voltage or a current that heats: one run with all at half shows it."
+        )
+
+    at_unseen, at_fitted = by_parameters.widenings
+    scales = band_scales(
+        [Misses(misses, factor) for (_, misses), factor in zip(unseen, at_unseen, strict=False)],
+        [Misses(misses, factor) for (_, misses), factor in zip(fitted, at_fitted, strict=True)],
+    )
+    if scales is not None:
+        state, extremes = port("state", stepper.state_size), covered.extremes[:, : stepper.rank]
+        widening = by_parameters.widening * straying(state, extremes, linear=linear)
+        results["bands"] = widening @ scales[None] + unknown_share(about, depth)
+    notes = about.notes + band_notes(len(unseen)) * bool(about.outputs)
+    about = replace(about, gaps=tuple(gaps), warnings=tuple(warnings), notes=notes)
+    return replace(surrogate, description=about, trust=program_of(**results) if results else None)
+
+
+def usual_bands(surrogate: Surrogate, steps: Steps) -> Array | None:
+    """Return the median band of each output over these steps, if the model has bands."""
+    if not surrogate.has_bands:
+        return None
+    coverage, some = Coverage(surrogate), steps.thinned(MOST_STEPS)
+    watch, elapsed = np.zeros(coverage.watch_size), some.numbers[:, None].astype(float)
+    bands: Array = np.median(coverage.bands(some.states, some.parameters, watch, elapsed), axis=0)
+    return bands
+
+
+def at_another_step(surrogate: Surrogate, ratio: float) -> Program | None:
+    """Return the trust program for a step of `ratio` times its own.
+
+    It remembers no inputs, since how they moved in training is known only for the old step.
+    """
+    program, size = surrogate.trust, watch_size(surrogate)
+    if program is None:
+        return None
+    depth, ports = port("watch", 1), {"elapsed": port("elapsed", 1) * ratio}
+    if size:
+        ports["watch"] = concatenate([depth, constant(np.zeros(size - 1))])
+    results = call(program, **ports)
+    if size:
+        # From a depth far greater than any gap's, a step shows the fading alone.
+        given = {name: np.zeros(width) for name, width in program.ports.items()}
+        fading = program(**given | {"watch": np.eye(size)[0] * 1e30})["next_watch"][0] / 1e30
+        results["next_watch"] = _deepest(depth * float(fading**ratio), [results["input_gaps"]])
+    return program_of(**results)
+
+
+def _watching(checks: Sequence[Check], stepper: Stepper, fading: float) -> dict[str, Expression]:
+    """Return the checks of a step, and the watch: [depth, steps remembered, their inputs]."""
+    m, p = len(stepper.input_scaling.gain), len(stepper.parameter_scaling.gain)
+    kept = sorted({check.remembered for check in checks if check.remembered is not None})
+    size = REMEMBERED_STEPS * len(kept)
+    watch, inputs = port("watch", 1 + bool(kept) + size), port("inputs", m)
+    places = np.zeros((REMEMBERED_STEPS, m), int)
+    places[:, kept] = 2 + np.arange(size).reshape(REMEMBERED_STEPS, -1)
+    now = Now(
+        inputs, port("parameters", p), port("state", stepper.state_size), watch[places.ravel()]
+    )
+    depths, memory = [], []
+    if kept:
+        # It is 1 once all steps are remembered, and 0 before.
+        known = (watch[1:2] - (REMEMBERED_STEPS - 1.0)).map("relu")
+        memory = [watch[1:2] + 1.0 - known, inputs[kept], watch[2 : -len(kept)]]
+    for check in checks:
+        depth = check.depth(now)
+        depth = depth.maximum() if depth.width > 1 else depth
+        depths.append(depth if check.remembered is None else depth * known)
+    deepest = _deepest(watch[:1] * fading, depths)
+    return {"input_gaps": concatenate(depths), "next_watch": concatenate([deepest, *memory])}
+
+
+def _deepest(faded: Expression, depths: Sequence[Expression]) -> Expression:
+    return concatenate([faded - NO_DEPTH, constant([0.0]), *depths]).maximum()
+
+
+def _fading(stepper: Stepper, steps: Steps) -> float:
+    """Return the share of a squared error that is left after a step, by the slowest mode."""
+    k = len(steps.runs) // 2
+    inputs = steps.inputs[k]
+    slopes = stepper.jacobians(steps.states[k], steps.parameters[k], inputs, inputs, 0)[1]["state"]
+    radius = np.abs(np.linalg.eigvals(slopes)).max()
+    return float(np.clip(radius, 0.5, 1 - 0.25 / (2 + steps.numbers.max())) ** 2)

@@ -1,0 +1,78 @@
+"""Experiments that tell what limits a model which has missed its tolerance."""
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from threadpoolctl import threadpool_limits
+
+from podstep.arrays import Array
+from podstep.surrogate import Precision
+from podstep_builder.fit.result import Trial
+from podstep_builder.measurement.measure import Gauge
+from podstep_builder.report.findings import Evidence
+
+MORE_MODES = 1.5
+MOST_RUNS, MOST_TIMES = 8, 1500
+NEAR = 0.05
+"""As a share of the usual distance between states."""
+FEWEST_PAIRS = 10
+
+
+def gather_evidence(gauge: Gauge, precision: Precision) -> Evidence:
+    """Fit the chosen kind of stepper again, to half the runs and with more modes."""
+    fit, runs = gauge.fit, [gauge.ensemble.runs[i] for i in gauge.fit.fitted[:MOST_RUNS]]
+    blocks = [fit.basis.project(run) for run in runs]
+    driven = any(np.ptp(run.inputs, axis=0).any() for run in runs)
+    growth = 1.0 if driven else separation(blocks)
+    if fit.refit is None or not fit.trials:
+        return Evidence(growth, _jump(blocks))
+    trial, refit, rank = fit.trials[0], fit.refit, fit.basis.rank
+    unseen = fit.trials[0].unseen
+    train = [i for i in fit.fitted if i not in unseen]
+    if len(train) < 2:
+        return Evidence(growth, _jump(blocks))
+
+    def gain(indices: list[int], rank: int) -> tuple[float, int]:
+        with threadpool_limits(1), np.errstate(all="ignore"):
+            basis, stepper = refit(indices, rank)
+            return gauge.error(Trial(basis, stepper, unseen), precision) / usual, basis.rank
+
+    usual = gauge.error(trial, precision)
+    if not 0 < usual < np.inf:
+        return Evidence(growth, _jump(blocks))
+    with_more, more = gain(train, int(MORE_MODES * rank) + 1)
+    return Evidence(growth, _jump(blocks), gain(train[::2], rank)[0], with_more, more)
+
+
+def separation(runs: list[Array]) -> float:
+    """Return how many times over the nearest stretches of a run drift apart, typically.
+
+    This is the method of Rosenstein, Collins and De Luca (1993) for the largest Lyapunov exponent.
+    """
+    factors = []
+    for states in (run[-MOST_TIMES:] for run in runs):
+        ahead, squares = len(states) // 4, cdist(states, states, "sqeuclidean")
+        # One snapshot may hide state, so stretches must match for a whole turn of the motion.
+        matched = int(np.ceil(2 * np.pi / max(_jump([states]), 1e-9)))
+        if ahead <= 2 * matched:
+            continue
+        count = len(states) - matched
+        apart = sum(squares[k : count + k, k : count + k] for k in range(matched))
+        distances, first = np.sqrt(apart / matched), np.arange(count - ahead)
+        usual = np.median(distances)
+        # Neighbours in time are the same stretch.
+        others = np.abs(first[:, None] - first) > ahead // 2
+        second = np.where(others, distances[: len(first), : len(first)], np.inf).argmin(axis=1)
+        steps = np.arange(ahead)[:, None]
+        paths = distances[first + steps, second + steps]
+        near = (paths[0] > 0) & (paths[0] < NEAR * usual)
+        # Only what grows to the size of the motion itself makes a run unpredictable.
+        lost = paths.max(axis=0) > usual / 2
+        factors += np.where(lost, paths.max(axis=0) / np.where(near, paths[0], 1), 1)[near].tolist()
+    return float(np.median(factors)) if len(factors) >= FEWEST_PAIRS else 1.0
+
+
+def _jump(runs: list[Array]) -> float:
+    """Return how far a state moves in a step, against how far it is from its run's mean."""
+    steps = sum(np.square(np.diff(run, axis=0)).sum() for run in runs)
+    spread = sum(np.square(run - run.mean(axis=0)).sum() for run in runs)
+    return float(np.sqrt(steps / spread)) if spread else 0.0

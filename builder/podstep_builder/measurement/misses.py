@@ -1,0 +1,48 @@
+"""The errors of the outputs at each time, from which the bands are calibrated."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from podstep.arrays import Array
+from podstep.surrogate import Precision
+from podstep_builder.fit.result import Trial
+from podstep_builder.measurement.measure import Gauge
+from podstep_builder.report.findings import RunScore
+
+MOST_COMPARED = 8
+
+
+def fitted_misses(gauge: Gauge, precision: Precision) -> list[tuple[Array, Array]]:
+    """Return each fitted run's parameters, and the errors (times, outputs) of its replay."""
+    fit = gauge.fit
+    return _misses(gauge, Trial(fit.basis, fit.stepper, fit.fitted), precision)
+
+
+def unseen_misses(
+    gauge: Gauge, scores: Sequence[RunScore], precision: Precision
+) -> list[tuple[Array, Array]]:
+    """Return the same for the scored runs, as the shipped model would err on such runs.
+
+    A twin of a cross-validation is often fitted with less care. Where it is worse than the model
+    even on runs that both were fitted to, its errors are lowered by that factor.
+    """
+    fit, factors = gauge.fit, dict[str, Array]()
+    for twin in fit.trials if fit.method == "cross-validation" else ():
+        shared = tuple(i for i in fit.fitted if i not in twin.unseen)[:MOST_COMPARED]
+        if shared:
+            trials = (Trial(one.basis, one.stepper, shared) for one in (twin, fit))
+            its, own = (
+                np.abs(np.vstack([errors for _, errors in _misses(gauge, trial, precision)])).mean(
+                    0
+                )
+                for trial in trials
+            )
+            factor = np.divide(own, its, out=np.ones_like(own), where=its > own)
+            factors |= {gauge.ensemble.runs[i].name: factor for i in twin.unseen}
+    return [(s.parameters, s.output_misses * factors.get(s.name, 1.0)) for s in scores]
+
+
+def _misses(gauge: Gauge, trial: Trial, precision: Precision) -> list[tuple[Array, Array]]:
+    replays = gauge.replays(trial, precision)
+    return [(run.parameters, r.outputs - gauge.outputs(run.coordinates)) for run, r in replays]

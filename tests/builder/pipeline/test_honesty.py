@@ -1,0 +1,142 @@
+"""Builds from careless data say what they cannot know, judged by exact solutions."""
+
+import csv
+from unittest.mock import patch
+
+import numpy as np
+import pytest
+from typer.testing import CliRunner
+
+import podstep
+import podstep_builder
+from podstep.bundle import open_bundle
+from podstep_builder.cli.commands import app
+from podstep_builder.measurement.evidence import separation
+
+pytestmark = pytest.mark.filterwarnings("ignore::podstep.ExtrapolationWarning")
+WAVES = np.arange(1, 13)
+SHAPES = np.sin(np.pi * np.outer(WAVES, np.linspace(0, 1, 30)))
+HEATERS = np.sin(np.outer([1.0, 2.3], WAVES)) / WAVES**2
+PROBE = {"probe": {"node": 11}}
+
+
+def solved(parameters, powers):
+    """A rod with two heaters, whose parameters are its diffusivity and its loss."""
+    rates = 0.05 * parameters[:, :1] * WAVES**2 + 0.05 * parameters[:, 1:]
+    amplitudes = [np.zeros(rates.shape)]
+    for power in powers.swapaxes(0, 1):
+        amplitudes.append(
+            np.exp(-rates) * amplitudes[-1] - np.expm1(-rates) / rates * (power @ HEATERS)
+        )
+    return np.stack(amplitudes, 1) @ SHAPES
+
+
+def drawn(seed, runs):
+    rng = np.random.default_rng(seed)
+    return rng.uniform(1, 2, (runs, 2)), np.repeat(rng.random((runs, 8, 2)), 5, axis=1)
+
+
+def named(parameters, inputs):
+    given = {"inputs": inputs, "input_names": ["u1", "u2"]}
+    if parameters is not None:
+        given |= {"parameters": parameters, "parameter_names": ["p1", "p2"][: parameters.shape[1]]}
+    return given
+
+
+def built(folder, parameters, inputs, snapshots):
+    options = {"effort": "quick", "tolerance": 1e-3, "outputs": PROBE, "jobs": 1}
+    with patch("podstep_builder.report.page.render_page", return_value=""):
+        result = podstep_builder.build(snapshots, folder, **named(parameters, inputs), **options)
+    return result, podstep.load(result.bundle)
+
+
+CARELESS = {
+    "'p1' and 'p2' only changed together": (lambda p, u: (p[:, [0, 0]], u), 1, 1),
+    "'u1' and 'u2' only changed together": (lambda p, u: (p, u[..., [0, 0]]), 1, 2),
+    "'u1' only took the values 0 and 1": (lambda p, u: (p, u.round()), 2, 2),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("finding", CARELESS)
+def test_a_gap_is_named_travels_in_the_bundle_and_leaves_no_silent_error(finding, tmp_path):
+    design, power, flag = CARELESS[finding]
+    parameters, inputs = design(*drawn(0, 24))
+    result, model = built(tmp_path, parameters, inputs, solved(parameters, inputs**power))
+    assert "met, but only for runs like those of training" in result.figures["verdict"]["headline"]
+    assert finding in " ".join(str(result).split())
+    assert (
+        f"Warning: In training, {finding}"
+        in CliRunner().invoke(app, ["inspect", str(result.bundle)]).stdout
+    )
+    points, signals = drawn(1, 50)
+    points, signals = 1.2 + 0.6 * (points - 1), 0.05 + 0.9 * signals
+    assert not (model.rollout(*design(points, signals)).status & 3).any()
+    run, true = model.rollout(points, signals), solved(points, signals**power)
+    errors = np.linalg.norm(run.field() - true, axis=(1, 2)) / np.linalg.norm(true, axis=(1, 2))
+    wrong = errors > 10 * model.accuracy.max
+    assert wrong.any()
+    assert (run.status[wrong] & flag).all()
+
+
+@pytest.fixture(scope="module")
+def sound(tmp_path_factory):
+    return built(tmp_path_factory.mktemp("sound"), *drawn(0, 60), solved(*drawn(0, 60)))
+
+
+def test_bands_hold_most_fresh_outputs_and_are_not_much_wider_than_they_need_be(sound):
+    (result, model), fresh = sound, drawn(2, 100)
+    run = model.rollout(*fresh)
+    misses, bands = np.abs(run.outputs["probe"] - solved(*fresh)[..., 11]), run.bands["probe"]
+    assert 0.9 < np.mean(misses <= bands) < 0.99
+    assert bands.mean() < 1.5 * np.quantile(misses, 0.95)
+    assert result.figures["outputs"][0]["band"] == pytest.approx(np.median(bands), rel=0.3)
+    assert not result.figures["gaps"]
+    assert model.accuracy.of_movement is None
+    checked = podstep_builder.validate(
+        result.bundle, solved(*fresh)[:9], **named(fresh[0][:9], fresh[1][:9])
+    )
+    held = checked.figures["outputs"][0]["within_band"]
+    assert held == pytest.approx(np.mean((misses <= bands)[:9]), abs=0.01)
+
+
+def test_podstep_run_adds_the_bands_when_asked(sound):
+    values = ["--set=p1=1.5", "--set=p2=1.5", "--set=u1=0.5", "--set=u2=0.5", "--steps=3"]
+    printed = CliRunner().invoke(app, ["run", str(sound[0].bundle), *values, "--bands"]).stdout
+    heading, *rows = csv.reader(printed.splitlines())
+    assert heading == ["time", "probe", "probe_band"]
+    expected = sound[1].rollout([1.5, 1.5], [0.5, 0.5], steps=3).bands["probe"]
+    np.testing.assert_allclose(np.array(rows, float)[:, 2], expected)
+
+
+@pytest.mark.slow
+def test_an_ambient_that_differs_between_runs_does_not_hide_the_error(tmp_path):
+    ambient, inputs = 280 + 10 * drawn(0, 12)[0][:, :1], drawn(0, 12)[1]
+    true = solved(np.ones((12, 2)), inputs) / 100
+    result, model = built(tmp_path, ambient, inputs, ambient[..., None] + true)
+    misses = model.rollout(ambient, inputs).field() - ambient[..., None] - true
+    real = np.mean(np.linalg.norm(misses, axis=(1, 2)) / np.linalg.norm(true, axis=(1, 2)))
+    assert real > 3 * model.accuracy.mean
+    assert real / 2 < model.accuracy.of_movement[0] < 3 * real
+    assert "movement from its own start" in " ".join(str(result).split())
+
+
+def test_with_too_few_runs_the_build_says_that_there_are_no_bands(tmp_path):
+    inputs = drawn(0, 2)[1]
+    result, model = built(tmp_path, None, inputs, solved(np.ones((2, 2)), inputs))
+    assert any("no bands" in note for note in result.figures["notes"])
+    assert not open_bundle(result.bundle).compact.has_bands
+    assert model.accuracy.runs == 2
+
+
+def test_small_differences_grow_in_a_chaotic_run_alone():
+    state, lorenz = np.array([1.0, 1.0, 20.0]), []
+    for _ in range(15_000):
+        x, y, z = state
+        state = state + 0.004 * np.array([10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z])
+        lorenz.append(state)
+    angles = np.outer(np.arange(1000), [0.1, 0.1 * 2**0.5])
+    beats = np.sin(angles).sum(axis=1, keepdims=True)
+    assert separation([np.array(lorenz)[::10]]) > 10
+    for calm in (np.hstack([np.sin(angles), np.cos(angles)]), beats, np.exp(-angles / 20)):
+        assert separation([calm]) < 2
