@@ -1,7 +1,13 @@
-"""Which extra of the distribution brings each library. This imports none of them."""
+"""Which extra of the distribution brings each library. None is imported until it is needed."""
+
+import importlib
+from typing import Any
+
+from podstep.errors import PodstepError
 
 EXTRA_OF = {
     **dict.fromkeys(("pyvista", "vtk", "vtkmodules"), "formats"),
+    **dict.fromkeys(("ansys", "netCDF4", "openpyxl", "pyarrow"), "formats"),
     **dict.fromkeys(("fmpy", "ziglang"), "fmu"),
     **dict.fromkeys(("dask", "distributed"), "cluster"),
     "casadi": "casadi",
@@ -18,3 +24,22 @@ def missing_extra(subject: str, module: str) -> str:
         f"{subject} needs the `{extra}` extra, for {module}. "
         f'In a clone of podstep, run: pip install ".[{extra}]"'
     )
+
+
+def import_failure(subject: str, module: str, error: Exception) -> str:
+    """Return the line for a library that is not there, or is there and does not load."""
+    top = module.partition(".")[0]
+    if isinstance(error, ModuleNotFoundError) and f"{module}.".startswith(f"{error.name}."):
+        return missing_extra(subject, top)
+    return (
+        f"{subject} needs {module}, which is installed but fails to import "
+        f"({type(error).__name__}: {error}). Install it again, with the libraries that it needs."
+    )
+
+
+def library(subject: str, module: str) -> Any:
+    """Import a library of an extra."""
+    try:
+        return importlib.import_module(module)
+    except Exception as error:
+        raise PodstepError(import_failure(subject, module, error)) from None

@@ -32,3 +32,5 @@ STEPS = 10**8
 """Steps times batch, in one call."""
 VALUES = 2**31
 """Numbers in one result."""
+REGIONS = 100_000
+"""Named parts of a mesh."""

@@ -11,7 +11,7 @@ from podstep.engines.native import NativeEngine
 from podstep.engines.onnx import OnnxEngine
 from podstep.engines.sessions import running
 from podstep.errors import PodstepError
-from podstep.replay.arguments import Values, one_row
+from podstep.replay.arguments import Values, levels_numbered, one_row
 from podstep.replay.equilibrium import settle
 from podstep.replay.initial import coefficients_of, one_start, unfollowed
 from podstep.replay.loaded import Loaded
@@ -133,7 +133,9 @@ class Model:
     ) -> Simulation:
         """Begin one run, to be stepped. The arguments are those of `rollout`."""
         loaded = self._loaded
-        values = one_row(parameters, loaded.parameter_names, "parameter")
+        values = one_row(
+            levels_numbered(parameters, self.parameters), loaded.parameter_names, "parameter"
+        )
         # Raises for values from which no state can be computed.
         loaded.parameter_doubts(values)
         start, doubts = one_start(loaded.bundle, initial, coefficients)
@@ -154,7 +156,8 @@ class Model:
 
     def project(self, snapshot: Values) -> Array:
         """Return the coefficients (..., rank) nearest to snapshots, stacked or by field name."""
-        return project(space_of(self._loaded.bundle), snapshots_of(snapshot, self.fields))[0]
+        space = space_of(self._loaded.bundle)
+        return project(space, snapshots_of(snapshot, self.fields, space))[0]
 
     def reconstruct(
         self, coefficients: ArrayLike, name: str | None = None, *, nodes: Choice = None

@@ -96,6 +96,7 @@ class Space:
 
     basis: Array
     reference: Array
+    """NaN at the entries that never have a value. Those have no weight."""
     weights: Weights
     mesh: Mesh | None
     truncation: Array | None = None

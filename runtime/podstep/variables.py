@@ -12,6 +12,8 @@ class Parameter:
     unit: str
     minimum: float
     maximum: float
+    levels: tuple[str, ...] = ()
+    """The names of the values 0, 1, 2, ..., if it is a choice such as a material."""
 
 
 @dataclass(frozen=True)

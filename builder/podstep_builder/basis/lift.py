@@ -26,6 +26,7 @@ def lift(ensemble: Ensemble, basis: Basis) -> Space:
         reference[field.rows] += frame @ basis.reference[part]
         scale = basis.scales[part.start] if frame.shape[1] else 1.0
         weights.append(matrix / scale**2)
+    reference[ensemble.layout.missing] = np.nan
     return Space(modes, reference, _joined(weights), ensemble.layout.mesh)
 
 

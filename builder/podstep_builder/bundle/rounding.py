@@ -37,7 +37,7 @@ def _variations(surrogate: Surrogate) -> Iterator[tuple[str, float, float]]:
         # The bounds lie about twice as far apart as the extremes of training.
         spans = np.ptp(surrogate.state_bounds, axis=0)[: surrogate.stepper.rank] / 2
         for field in d.fields:
-            modes, size = space.basis[field.rows], np.abs(space.reference[field.rows]).max()
+            modes, size = space.basis[field.rows], np.nanmax(np.abs(space.reference[field.rows]))
             peaks = np.maximum(modes.max(axis=0), -modes.min(axis=0))
             span = (peaks[peaks > 0] * spans[peaks > 0]).max(initial=0)
             yield f"the field {field.name!r}", float(size), float(span)

@@ -37,7 +37,7 @@ def assemble(ensemble: Ensemble, fit: Fit, outputs: ReducedOutputs, states: Cove
         name=ensemble.name,
         precision="float32",
         parameters=tuple(
-            Parameter(v.name, v.unit, *span)
+            Parameter(v.name, v.unit, *span, v.levels)
             for v, span in zip(ensemble.parameters, parameter_ranges, strict=True)
         ),
         inputs=tuple(

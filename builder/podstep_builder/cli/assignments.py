@@ -1,21 +1,16 @@
 """The values of `--set NAME=VALUE`."""
 
-import math
 from collections.abc import Sequence
 
 from podstep import PodstepError
 
 
-def assignments(texts: Sequence[str]) -> dict[str, float]:
-    """Return the numbers by name."""
-    values: dict[str, float] = {}
+def assignments(texts: Sequence[str]) -> dict[str, float | str]:
+    """Return the values by name. They stay text, since one may be the name of a level."""
+    values: dict[str, float | str] = {}
     for text in texts:
-        name, _, number = (part.strip() for part in text.rpartition("="))
-        try:
-            value = float(number)
-        except ValueError:
-            value = math.nan
-        if not name or not math.isfinite(value):
+        name, _, value = (part.strip() for part in text.rpartition("="))
+        if not name or not value:
             raise PodstepError(
                 f"--set {text}: write NAME=VALUE with a finite number, as in --set film=2.5."
             )

@@ -16,7 +16,7 @@ from podstep.variables import Input, Parameter
 from podstep_builder.cli.assignments import assignments
 from podstep_builder.cli.run_files import SUFFIXES, print_csv, write_run
 from podstep_builder.cli.terminal import tell
-from podstep_builder.measurement.matching import known_constants, match_fields, stacked
+from podstep_builder.measurement.matching import known_constants, match_run, stacked
 from podstep_builder.text import listed
 from podstep_builder.text.numerals import parse_number
 
@@ -58,12 +58,14 @@ def _constant(
 ) -> list[float]:
     """Return the values that were set. A variable that never varied needs none."""
     if missing := [v for v in variables if v.name not in constants and v.minimum < v.maximum]:
-        options = (
-            f"--set {v.name}=VALUE ({f'{v.minimum:g} to {v.maximum:g} {v.unit}'.strip()})"
-            for v in missing
-        )
+        options = (f"--set {v.name}=VALUE ({_choices(v)})" for v in missing)
         raise PodstepError(f"{remedy}: {', '.join(options)}.")
     return [constants.get(variable.name, variable.minimum) for variable in variables]
+
+
+def _choices(variable: Parameter | Input) -> str:
+    span = f"{variable.minimum:g} to {variable.maximum:g} {variable.unit}".strip()
+    return " or ".join(getattr(variable, "levels", ())) or span
 
 
 def _signals(
@@ -93,7 +95,7 @@ def _ramps(inputs: Sequence[Input]) -> bool:
 
 def _snapshot(bundle: Bundle, given: str) -> Array:
     """Return a uniform value, the one vector in a file, or the first snapshot of a run."""
-    mesh, fields = space_of(bundle).mesh, bundle.compact.description.fields
+    space, fields = space_of(bundle), bundle.compact.description.fields
     path, entries = Path(given), fields[-1].stop
     if not path.exists() and (value := parse_number(given)) is not None:
         if fields[1:]:
@@ -116,8 +118,8 @@ def _snapshot(bundle: Bundle, given: str) -> Array:
             f"--initial needs a file of {entries:,} numbers, or of a run to take the first "
             f"snapshot from. {error}"
         ) from None
-    rows, notes = match_fields(fields, mesh, run.layout, given)
-    for note in notes:
+    run, rows = match_run(fields, space, run)
+    for note in run.notes:
         tell(note)
     snapshot: Array = stacked(run.snapshots[:1], rows)[0]
     return snapshot

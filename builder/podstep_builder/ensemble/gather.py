@@ -11,12 +11,14 @@ from threadpoolctl import ThreadpoolController
 from podstep.errors import PodstepError
 from podstep_builder.ensemble.cache.records import layout_digest
 from podstep_builder.ensemble.cache.store import Store
+from podstep_builder.ensemble.conforming import conformed
 from podstep_builder.ensemble.ensemble import Ensemble
 from podstep_builder.ensemble.hapod.compress import CompressedRun, compress
 from podstep_builder.ensemble.joining import join_runs
 from podstep_builder.progress import Progress, silent
 from podstep_builder.runs.checks import checked
 from podstep_builder.runs.cluster import run_on_cluster
+from podstep_builder.runs.layouts import common_layout
 from podstep_builder.runs.run import Case, Layout, RunFailedError, Source
 from podstep_builder.runs.workers import Tasks, run_locally
 
@@ -84,12 +86,15 @@ class Gatherer:
         if all(case.role in ("validation", "test") for case in cases) and self._failures:
             raise self._too_few()
         source = replace(self._source, cases=cases, notes=(*self._source.notes, *self._failed()))
-        layout = store.layouts[store.digests[indices[0]]]
+        own = [store.layouts[store.digests[index]] for index in indices]
+        layout = common_layout(list(dict.fromkeys(own)))
+
+        def fetch(k: int) -> CompressedRun:
+            return conformed(self._run(indices[k]), cases[k].name, own[k], layout)
+
         threaded = layout.fields[-1].stop >= THREADED_ENTRIES
         with _thread_pools().limit(limits=None if threaded else 1):
-            return join_runs(
-                source, layout, lambda k: self._run(indices[k]), tolerance, self._progress
-            )
+            return join_runs(source, layout, fetch, tolerance, self._progress)
 
     def _solve(self, indices: list[int]) -> None:
         tasks = Tasks(indices, self._task, self._deliver)

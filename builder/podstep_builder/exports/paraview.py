@@ -4,6 +4,7 @@ import base64
 import re
 import zlib
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 from xml.sax.saxutils import quoteattr
@@ -45,9 +46,13 @@ def write_series(
                 f"Field `{field.name}` has {field.nodes} values, but the mesh has {count} "
                 f"{field.location}s, so ParaView cannot draw it. Write .npz."
             )
-    geometry = _geometry(mesh)
+    geometry, position = _geometry(mesh), mesh.position_in(fields)
     entries = []
     for step, (time, snapshot) in enumerate(zip(times, snapshots, strict=True)):
+        if position:
+            geometry = _geometry(
+                replace(mesh, points=snapshot[position.rows].reshape(mesh.points.shape))
+            )
         name = f"{path.stem}/{path.stem}_{step:0{len(str(len(times) - 1))}}.vtu"
         write_text(path.parent / name, _grid(geometry, fields, snapshot))
         entries.append(f'<DataSet timestep="{float(time)!r}" part="0" file={_quoted(name)}/>\n')

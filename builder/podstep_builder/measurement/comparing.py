@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -43,6 +43,8 @@ class Comparer:
     def __init__(self, model: Model, surrogate: Surrogate) -> None:
         assert surrogate.space is not None
         self._model, self._surrogate, self._space = model, surrogate, surrogate.space
+        self._missing = np.isnan(surrogate.space.reference)
+        self._space = replace(self._space, reference=np.nan_to_num(self._space.reference))
         whole = sparse_matrix(surrogate.space.weights, len(surrogate.space.reference))
         self._weights = [whole[field.rows, field.rows] for field in model.fields]
         self._volumes = np.array([weights.sum() for weights in self._weights])
@@ -119,6 +121,8 @@ class Comparer:
             moved[some] = self._energies(truth - reference)
             from_start[some] = self._energies(truth - stacked(run.snapshots[:1], rows))
             peaks[some] = np.transpose([np.abs(difference[:, f.rows]).max(axis=1) for f in fields])
+        if run.lost is not None:
+            missed, left_out = (one + run.lost * self._volumes for one in (missed, left_out))
         sizes = self._sizes(moved.mean(axis=0))
         relative, floors = (np.sqrt(e.mean(axis=0) / sizes) for e in (missed, left_out))
         rms = np.sqrt(missed.mean(axis=0) / self._volumes)
@@ -162,7 +166,7 @@ class Comparer:
     def _snapshots(self, coefficients: Array) -> Array:
         finite = np.isfinite(coefficients.sum(axis=1))
         snapshots = self._model.reconstruct(np.where(finite[:, None], coefficients, 0))
-        snapshots[~finite] = np.nan
+        snapshots[:, self._missing], snapshots[~finite] = 0, np.nan
         return snapshots
 
     def _energies(self, differences: Array) -> Array:

@@ -1,15 +1,21 @@
 """Put new runs in a model's terms: its parameters, inputs and fields, in its order."""
 
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from podstep import PodstepError
 from podstep.arrays import Array, Indices
 from podstep.space.mesh import Mesh
+from podstep.surrogate import Space
 from podstep.variables import Field, Input, Parameter
-from podstep_builder.runs.run import Layout, Variable
+from podstep_builder.runs.layouts import on_mesh
+from podstep_builder.runs.meshes.transfer import Transfer
+from podstep_builder.runs.missing import filled_in
+from podstep_builder.runs.run import FullRun, Layout, Variable
 from podstep_builder.text import listed, match_name, suggestion, units_differ
 
 Rows = slice | Indices
@@ -23,17 +29,21 @@ class Columns:
     columns: tuple[int | None, ...]
     constants: tuple[float, ...]
     notes: tuple[str, ...]
+    levels: Mapping[int, Array]
+    """For a variable with levels, the model's number for each of the data's."""
 
     def __call__(self, values: Array) -> Array:
         """Reorder the last axis."""
         result = np.empty((*values.shape[:-1], len(self.columns)))
         for i, (column, constant) in enumerate(zip(self.columns, self.constants, strict=True)):
             result[..., i] = constant if column is None else values[..., column]
+        for i, numbers in self.levels.items():
+            result[..., i] = numbers[result[..., i].astype(int)]
         return result
 
 
 def known_constants(
-    given: Mapping[str, float], variables: Sequence[Parameter | Input]
+    given: Mapping[str, float | str], variables: Sequence[Parameter | Input]
 ) -> dict[str, float]:
     """Return the values that the user set, under the model's own spelling of each name."""
     names, constants = [variable.name for variable in variables], dict[str, float]()
@@ -42,9 +52,26 @@ def known_constants(
             raise PodstepError(
                 f"The model has no parameter or input `{typed}`. {suggestion(typed, names)}"
             )
-        if constants.setdefault(name, value) != value:
+        number = _number(variables[names.index(name)], value)
+        if constants.setdefault(name, number) != number:
             raise PodstepError(f"`{name}` is given two values. Remove one.")
     return constants
+
+
+def _number(variable: Parameter | Input, value: float | str) -> float:
+    if (levels := getattr(variable, "levels", ())) and isinstance(value, str):
+        if (level := match_name(value, levels)) is None:
+            raise PodstepError(
+                f"`{variable.name}` has no level `{value}`. {suggestion(value, levels)}"
+            )
+        return float(levels.index(level))
+    with suppress(ValueError):
+        if math.isfinite(number := float(value)):
+            return number
+    raise PodstepError(
+        f"--set {variable.name}={value}: write NAME=VALUE with a finite number, as in "
+        "--set film=2.5."
+    )
 
 
 def match_variables(
@@ -60,7 +87,7 @@ def match_variables(
     if names == unnamed != [variable.name for variable in wanted]:
         names = [variable.name for variable in wanted]
         notes.append(f"The data's {kind}s have no names, and were taken as {', '.join(names)}.")
-    columns, values = list[int | None](), []
+    columns, values, levels = list[int | None](), [], {}
     for variable in wanted:
         name = match_name(variable.name, names)
         if name is not None and variable.name in constants:
@@ -75,18 +102,40 @@ def match_variables(
         values.append(constants.get(variable.name, variable.minimum))
         if name is not None:
             notes += unit_notes(variable.name, variable.unit, found[names.index(name)].unit)
+            if getattr(variable, "levels", ()) and (own := found[names.index(name)].levels):
+                levels[len(columns) - 1] = np.array([_number(variable, level) for level in own])
     for name in (name for i, name in enumerate(names) if i not in columns):
         notes.append(f"The data's {kind} `{name}` is not one of the model's, and was ignored.")
-    return Columns(tuple(columns), tuple(values), tuple(notes))
+    return Columns(tuple(columns), tuple(values), tuple(notes), levels)
 
 
-def match_fields(
-    wanted: Sequence[Field], mesh: Mesh | None, layout: Layout, place: str
+def match_run(wanted: Sequence[Field], space: Space, run: FullRun) -> tuple[FullRun, list[Rows]]:
+    """Return a run on the model's mesh, with notes, and the entries that are each of its fields."""
+    if (mesh := space.mesh) and (own := run.layout.mesh):
+        positioned, kind = mesh.position_in(wanted) is not None, Transfer(own, mesh).kind
+        if kind == "moved" and not positioned:
+            _check_shape(mesh, own, f"Run {run.name}")
+        if kind == "other" or positioned:
+            run = on_mesh(run, mesh, positioned)
+    rows, notes = _match_fields(wanted, run.layout, f"Run {run.name}")
+    entries = [np.arange(run.snapshots.shape[1])[some] for some in rows]
+    if run.lost is not None:
+        stops = [field.stop for field in run.layout.fields]
+        run = replace(
+            run, lost=run.lost[:, np.searchsorted(stops, [e[0] for e in entries], "right")]
+        )
+    if (missing := np.isnan(space.reference)).any() or run.layout.missing.any():
+        run = replace(run, snapshots=filled_in(run, np.concatenate(entries), missing))
+        rows = [field.rows for field in wanted]
+    return replace(run, notes=(*run.notes, *notes)), rows
+
+
+def _match_fields(
+    wanted: Sequence[Field], layout: Layout, place: str
 ) -> tuple[list[Rows], list[str]]:
     """Return the entries of the data's snapshots that are each of the model's fields, and notes."""
     found = {field.name: field for field in layout.fields}
     matches = [match_name(field.name, found) for field in wanted]
-    _check_mesh(mesh, layout.mesh, place)
     if len(found) == 1 and not any(matches) and layout.fields[0].stop == wanted[-1].stop:
         names = listed(field.name for field in wanted)
         note = f"The data's only field, `{layout.fields[0].name}`, was taken as {names}."
@@ -108,7 +157,7 @@ def match_fields(
         elif size != own:
             raise PodstepError(
                 f"{place}: `{name}` has {size:,} values, but the model's `{field.name}` has "
-                f"{own:,}. The runs must be on the mesh that the model was built on."
+                f"{own:,}. The runs must be on the model's mesh, or give their points."
             )
         rows.append(entries)
         notes += unit_notes(field.name, field.unit, found[name].unit)
@@ -127,9 +176,7 @@ def unit_notes(name: str, own: str, found: str) -> list[str]:
     return [f"`{name}` is in {found} here, but in {own} in the model. Nothing was converted."]
 
 
-def _check_mesh(own: Mesh | None, other: Mesh | None, place: str) -> None:
-    if own is None or other is None or len(own.points) != len(other.points):
-        return
+def _check_shape(own: Mesh, other: Mesh, place: str) -> None:
     axes = min(own.points.shape[1], other.points.shape[1])
     gaps = np.abs(own.points[:, :axes] - other.points[:, :axes]).max(axis=1)
     # Files print coordinates to as few as five digits.
@@ -137,5 +184,5 @@ def _check_mesh(own: Mesh | None, other: Mesh | None, place: str) -> None:
         node = int(gaps.argmax())
         raise PodstepError(
             f"{place}: point {node} lies at {other.points[node].tolist()}, but the model's at "
-            f"{own.points[node].tolist()}. The runs must be on its mesh, numbered alike."
+            f"{own.points[node].tolist()}. It was built on one shape, which the runs must have."
         )

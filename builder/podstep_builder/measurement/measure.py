@@ -110,7 +110,10 @@ class Gauge:
         relative = field_errors(ensemble, basis, run, replay.coefficients)
         floors = field_errors(ensemble, basis, run, projected)
         rms = np.sqrt(missed.mean(axis=0) / self._volumes)
-        fields = scoring.errors_of(relative, rms, _peaks(ensemble, predicted - run.coordinates))
+        # The peaks do not see what the frames leave out, and none is below a root mean square.
+        peaks = _peaks(ensemble, predicted - run.coordinates)
+        peaks = np.maximum(peaks, np.sqrt(missed.max(axis=0) / self._volumes))
+        fields = scoring.errors_of(relative, rms, peaks)
         moved = field_energies(ensemble, run, basis.reference).mean(axis=0)
         reach = self.outputs.gains @ np.sqrt(moved / self._volumes)
         true, rest = self.outputs(run.coordinates), self.outputs.as_kept(basis.reference[None])

@@ -85,6 +85,7 @@ def open_new_runs(origin: Origin, model: Description, data: Mapping[str, Any]) -
     interpolations |= {signal.name: signal.interpolation for signal in model.inputs}
     data = {key: value for key, value in data.items() if value is not None}
     if isinstance(origin, str | os.PathLike) and _study(origin) is None:
+        data.setdefault("levels", {p.name: p.levels for p in model.parameters if p.levels})
         logged = {output.name for output in model.outputs}
         if all(field.stop - field.start == 1 and field.name in logged for field in model.fields):
             data.setdefault("inputs", tuple(signal.name for signal in model.inputs))

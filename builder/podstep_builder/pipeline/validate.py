@@ -19,7 +19,7 @@ from podstep_builder.measurement.comparing import Compared, Comparer
 from podstep_builder.measurement.endurance import long_rollout, step_cost
 from podstep_builder.measurement.matching import (
     known_constants,
-    match_fields,
+    match_run,
     match_variables,
     unit_notes,
 )
@@ -36,7 +36,7 @@ def validate(
     bundle: str | os.PathLike[str],
     runs: Origin,
     *,
-    constants: Mapping[str, float] | None = None,
+    constants: Mapping[str, float | str] | None = None,
     threshold: float | None = None,
     report: str | os.PathLike[str] | None = None,
     progress: Progress = silent,
@@ -96,7 +96,7 @@ def _compared(
     model: Model,
     surrogate: Surrogate,
     source: Source,
-    given: Mapping[str, float],
+    given: Mapping[str, float | str],
     notes: list[str],
     progress: Progress,
 ) -> Iterator[Compared]:
@@ -105,7 +105,8 @@ def _compared(
     parameters = match_variables("parameter", model.parameters, source.parameters, constants)
     inputs = match_variables("input", model.inputs, source.inputs, constants)
     notes += (*parameters.notes, *inputs.notes)
-    comparer, mesh = Comparer(model, surrogate), surrogate.space.mesh if surrogate.space else None
+    comparer = Comparer(model, surrogate)
+    assert surrogate.space is not None
     if names := ", ".join(comparer.projected_outputs):
         notes.append(f"The truth for {names} is taken from each run's projection on the basis.")
     for done, case in enumerate(source.cases):
@@ -115,8 +116,8 @@ def _compared(
         except RunFailedError as error:
             notes.append(f"Run {case.name} failed, and is not scored: {error}")
             continue
-        rows, field_notes = match_fields(model.fields, mesh, run.layout, f"Run {run.name}")
-        notes += (*run.notes, *field_notes)
+        run, rows = match_run(model.fields, surrogate.space, run)
+        notes += run.notes
         notes += unit_notes("time", surrogate.description.time_unit, run.layout.time_unit)
         run = replace(run, parameters=parameters(run.parameters), inputs=inputs(run.inputs))
         try:

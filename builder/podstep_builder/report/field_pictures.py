@@ -29,7 +29,7 @@ def leading_modes(basis: Array, field: Field, layout: Line | Canvas) -> Figure:
     figure, grid = panels(1, count, width * count, _height(layout, width - 0.1) + 0.4)
     for index, axes in enumerate(grid):
         values = _scalars(basis[field.rows, index], field)
-        values = values / (np.abs(values).max() or 1.0)
+        values = values / (np.nanmax(np.abs(values)) or 1.0)
         if isinstance(layout, Line):
             _curve(axes, layout, values, color=BLUE)
             axes.axhline(0, color=GREY, linewidth=0.6)
@@ -119,7 +119,8 @@ def _colours(values: Array, *, signed: bool) -> ScalarMappable:
 
 def _jagged(values: Array) -> bool:
     """Tell whether a line through the values would fill the panel, as with a mesh's numbering."""
-    return bool(np.abs(np.diff(values)).sum() > 60 * np.ptp(values))
+    values = values[np.isfinite(values)]
+    return bool(values.size and np.abs(np.diff(values)).sum() > 60 * np.ptp(values))
 
 
 def _curve(axes: Axes, line: Line, values: Array, *, color: object, label: str = "") -> None:

@@ -1,6 +1,7 @@
 """The report: one HTML file that needs no other, and no network."""
 
 import re
+from dataclasses import replace
 from importlib import resources
 
 import jinja2
@@ -64,13 +65,21 @@ def _on_the_mesh(findings: Findings, figures: Figures) -> tuple[list[str], list[
     names = {row["name"] for row in charts.worst_fields(figures, MOST_DRAWN_FIELDS)}
     layouts: dict[tuple[str, int], Line | Canvas] = {}
     modes, comparisons = [], []
+    gaps = 0 * space.reference  # NaN where there is no value, which is left blank.
+    leading = space.basis[:, : field_pictures.MOST_MODES] + gaps[:, None]
+    if worst := findings.worst:
+        worst = replace(worst, truth=worst.truth + gaps, predicted=worst.predicted + gaps)
+    shaped = space.mesh
+    if worst and shaped and (position := shaped.position_in(description.fields)):
+        points = worst.truth[worst.steps.index(worst.score.worst_step), position.rows]
+        shaped = replace(shaped, points=points.reshape(shaped.points.shape))
     for field in (field for field in description.fields if field.name in names):
         if (key := (field.location, field.nodes)) not in layouts:
             focus = int(np.abs(space.basis[field.rows, :1]).sum(axis=1).argmax())
-            layouts[key] = layout_of(space.mesh, field, focus // field.components)
+            layouts[key] = layout_of(shaped, field, focus // field.components)
         if space.basis.shape[1]:
-            modes.append(field_pictures.leading_modes(space.basis, field, layouts[key]))
-        if worst := findings.worst:
+            modes.append(field_pictures.leading_modes(leading, field, layouts[key]))
+        if worst:
             unit = description.time_unit
             comparisons.append(field_pictures.worst_run(worst, field, layouts[key], unit))
     return [*map(data_address, modes)], [*map(data_address, comparisons)]

@@ -8,9 +8,12 @@ from numpy.typing import NDArray
 
 from podstep.arrays import Array, Indices
 from podstep.errors import PodstepError
+from podstep_builder.runs.missing import without_missing
 from podstep_builder.runs.run import FullRun
 
 _SAME_TIME = 1e-6
+_IMAGINARY = 1e-6
+"""Of the largest value: what a Fourier transform in single precision leaves of a real field."""
 
 
 def checked(run: FullRun) -> FullRun:
@@ -28,9 +31,7 @@ def checked(run: FullRun) -> FullRun:
     given = run.times
     kept, notes = increasing_steps(given, run.name)
     if not np.array_equal(kept, np.arange(len(run.times))):
-        run = replace(
-            run, times=run.times[kept], inputs=run.inputs[kept], snapshots=run.snapshots[kept]
-        )
+        run = at_steps(run, kept)
     if len(kept) == len(given) == 1 and not run.inputs.size:
         # One of a steady sweep. Solvers call its time 0, 1 or the number of iterations.
         run = replace(run, times=np.zeros(1))
@@ -39,6 +40,10 @@ def checked(run: FullRun) -> FullRun:
             f"Run {run.name} has {len(kept)} distinct time{'' if len(kept) else 's'}, and a "
             "stepper needs at least two. Save the solution at every time step."
         )
+    if np.iscomplexobj(run.snapshots):
+        parts = [real_if_close(run.snapshots[:, field.rows]) for field in run.layout.fields]
+        run = replace(run, snapshots=np.hstack(parts))
+    run = without_missing(run)
     _check_values(run)
     return replace(
         run,
@@ -48,6 +53,22 @@ def checked(run: FullRun) -> FullRun:
         snapshots=run.snapshots if run.snapshots.dtype == np.float32 else _real(run.snapshots),
         notes=(*run.notes, *notes),
     )
+
+
+def at_steps(run: FullRun, steps: Indices) -> FullRun:
+    """Return some of a run's times."""
+    lost = None if run.lost is None else run.lost[steps]
+    times, inputs, snapshots = run.times[steps], run.inputs[steps], run.snapshots[steps]
+    return replace(run, times=times, inputs=inputs, snapshots=snapshots, lost=lost)
+
+
+def real_if_close(values: NDArray[Any]) -> NDArray[Any]:
+    """Return the real part, if the imaginary one is only rounding."""
+    if not np.iscomplexobj(values):
+        return values
+    known = values[np.isfinite(values)]
+    close = np.abs(known.imag).max(initial=0) <= _IMAGINARY * np.abs(known.real).max(initial=0)
+    return values.real if close else values
 
 
 def increasing_steps(times: Array, name: str) -> tuple[Indices, tuple[str, ...]]:
@@ -104,7 +125,7 @@ def _check_values(run: FullRun) -> None:
             if np.isfinite(value)
             else (
                 "NaN" if np.isnan(value) else "infinite",
-                "Check that the solver converged, and that every point lies inside the domain.",
+                "Check that the solver converged. Only a node that never has a value is left out.",
             )
         )
         raise PodstepError(

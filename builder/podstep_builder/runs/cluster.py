@@ -10,7 +10,7 @@ from contextlib import suppress
 from typing import Any
 
 from podstep.errors import PodstepError
-from podstep_builder.extras import missing_extra
+from podstep_builder.extras import library
 from podstep_builder.runs.process import pickled
 from podstep_builder.runs.run import RunFailedError
 from podstep_builder.runs.workers import Tasks
@@ -20,10 +20,7 @@ CONNECT_SECONDS = 20
 
 def run_on_cluster(tasks: Tasks, address: str, on_idle: Callable[[], None]) -> None:
     """Do the tasks at this scheduler. `on_idle` is called while it has no workers."""
-    try:
-        import distributed
-    except ImportError:
-        raise PodstepError(missing_extra("--scheduler", "distributed")) from None
+    distributed = library("--scheduler", "distributed")
     try:
         client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:

@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal, Protocol
 
+import numpy as np
 from scipy import sparse
 
-from podstep.arrays import Array
+from podstep.arrays import Array, Mask
 from podstep.space.mesh import Mesh
 from podstep.variables import Field
 from podstep_builder.study.tables import Role
@@ -21,6 +23,8 @@ class Variable:
     range: tuple[float, float] | None = None
     scale: Literal["linear", "log"] | None = None
     interpolation: Literal["hold", "linear"] = "hold"
+    levels: tuple[str, ...] = ()
+    """The names of the values 0, 1, 2, ..., where a parameter is a choice."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,10 +33,15 @@ class Layout:
 
     fields: tuple[Field, ...]
     weights: tuple[sparse.csr_array, ...]
-    """The matrix of each field's inner product: symmetric, positive definite, often diagonal."""
+    """The matrix of each field's inner product: symmetric, semidefinite, often diagonal."""
     weights_origin: Literal["mass matrix", "given weights", "mesh volumes", "uniform"]
     mesh: Mesh | None = None
     time_unit: str = ""
+
+    @cached_property
+    def missing(self) -> Mask:
+        """(entries,): those that never have a value. They have no weight, and hold 0 in runs."""
+        return np.concatenate([weights.diagonal() == 0 for weights in self.weights])
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +60,8 @@ class FullRun:
     """(times, entries)"""
     notes: tuple[str, ...] = ()
     """What the user should know of how it was read."""
+    lost: Array | None = None
+    """(times, fields): the mean square of what interpolation from another mesh has lost."""
 
 
 class Case(Protocol):

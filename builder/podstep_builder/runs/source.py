@@ -102,7 +102,9 @@ def _solver(study: Study, fields: Sequence[str]) -> Solver:
 def _data_options(study: Study, fields: Sequence[str]) -> DataOptions:
     options = study.data or DataOptions()
     units = options.units | {name: table.unit for name, table in study.fields.items() if table.unit}
-    return options.model_copy(update={"fields": tuple(fields) or options.fields, "units": units})
+    levels = options.levels | {name: t.levels for name, t in study.parameters.items() if t.levels}
+    chosen = tuple(fields) or options.fields
+    return options.model_copy(update={"fields": chosen, "units": units, "levels": levels})
 
 
 def _data_source(study: Study, fields: Sequence[str]) -> Source:
@@ -130,6 +132,10 @@ def _described(study: Study, kind: str, found: tuple[Variable, ...]) -> tuple[Va
             raise PodstepError(
                 f"{study.path}: `[{kind}.{written}]` is not among the data's {kind}. "
                 + suggestion(written, variables)
+            )
+        if getattr(table, "levels", None) and not variables[name].levels:
+            raise PodstepError(
+                f"{study.path}: `{written}` has `levels`, but is in no table of runs."
             )
         variables[name] = _declared(variables[name], table)
     return tuple(variables.values())

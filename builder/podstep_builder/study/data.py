@@ -5,7 +5,7 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, PositiveFloat, PositiveInt, field_validator
 
-from podstep_builder.study.tables import Section
+from podstep_builder.study.tables import Levels, Section
 from podstep_builder.text import locate
 
 Axis = Literal["runs", "times", "nodes", "components"]
@@ -35,6 +35,10 @@ class DataOptions(Section):
     """Of fields, parameters and inputs, by name."""
     interpolation: Literal["hold", "linear"] = "hold"
     """How inputs vary between their samples."""
+    missing: float | None = None
+    """The number that stands for no value, such as -9999."""
+    levels: dict[str, Levels] = Field(default_factory=dict)
+    """Of the columns of text in a table of runs that are parameters."""
     mass: Path | None = None
     """A file with the mass matrix."""
     mesh: Path | None = None

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import (
+    AfterValidator,
     BaseModel,
     ConfigDict,
     Field,
@@ -18,6 +19,7 @@ from pydantic import (
 )
 
 from podstep.arrays import Array
+from podstep_builder.text import folded
 
 MOST_RUNS = 100_000
 MOST_STEPS = 10_000_000
@@ -25,6 +27,16 @@ MOST_STEPS = 10_000_000
 Role = Literal["train", "validation", "test"]
 """Of a run: fitted to; used to choose between steppers; only measured on."""
 RunCount = Annotated[int, Field(ge=0, le=MOST_RUNS)]
+
+
+def _distinct(levels: tuple[str, ...]) -> tuple[str, ...]:
+    if len({folded(level) for level in levels} - {""}) < len(levels):
+        raise ValueError("give each of the `levels` a name of its own.")
+    return levels
+
+
+Levels = Annotated[tuple[str, ...], Field(min_length=1), AfterValidator(_distinct)]
+"""The names of the values 0, 1, 2, ... of a parameter."""
 
 
 class Section(BaseModel):
@@ -113,9 +125,13 @@ class ParameterTable(RangeTable):
 
     scale: Literal["linear", "log"] | None = None
     """None samples evenly, and leaves the scale of the fit to the builder."""
+    levels: Levels | None = None
+    """For a column of text in a table of runs."""
 
     @model_validator(mode="after")
     def _check_sign(self) -> Self:
+        if self.levels and (self.range or self.scale):
+            raise ValueError("a parameter with `levels` has no `range` and no `scale`.")
         if self.scale == "log" and self.range and self.range[0] <= 0 <= self.range[1]:
             raise ValueError('a "log" scale needs a `range` that is all above 0 or all below 0.')
         return self

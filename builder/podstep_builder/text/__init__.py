@@ -11,7 +11,7 @@ from podstep_builder.text.names import (
     units_differ,
 )
 from podstep_builder.text.paths import locate
-from podstep_builder.text.table import Table, read_table
+from podstep_builder.text.table import Table
 
 __all__ = [
     "Table",
@@ -20,7 +20,6 @@ __all__ = [
     "locate",
     "match_name",
     "natural_key",
-    "read_table",
     "read_text",
     "split_unit",
     "suggestion",

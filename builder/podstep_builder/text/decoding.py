@@ -4,6 +4,7 @@ import codecs
 from pathlib import Path
 
 from podstep.errors import PodstepError
+from podstep_builder.text.code_pages import code_page
 
 MAX_BYTES = 2**30
 MAX_LINES = 5_000_000
@@ -37,11 +38,14 @@ def decoded(path: Path) -> tuple[str, tuple[str, ...]]:
                 "Save it again as UTF-8."
             ) from None
         # Digits and separators are the same in every code page: only names can come out wrong.
-        text = raw.decode("cp1252", errors="replace")
-        notes = (
-            f"{path.name} is not UTF-8 and was read as Windows-1252. "
-            "If a name looks wrong, save the file as UTF-8.",
+        page, declared = code_page(raw, path)
+        text = raw.decode(page, errors="replace")
+        name = page.replace("cp12", "Windows-12")
+        note = (
+            f"{path.name} is not UTF-8 and was read as {name}. If a name looks wrong, save the "
+            f"file as UTF-8, or begin it with a line such as `# encoding: cp1250`."
         )
+        notes = () if declared else (note,)
     del raw
     # DOS programs end a file with Ctrl-Z, and some loggers pad it with zeros.
     text = text.rstrip("\x1a\0").replace("\ufeff", "")

@@ -1,5 +1,6 @@
-"""Paths that were written on another machine."""
+"""Paths that were written on another machine, or with wildcards."""
 
+import fnmatch
 import os
 import unicodedata
 from pathlib import Path, PureWindowsPath
@@ -45,3 +46,18 @@ def _exists(path: Path) -> bool:
 
 def _plain(name: str) -> str:
     return unicodedata.normalize("NFKC", name).casefold()
+
+
+def is_pattern(path: Path) -> bool:
+    if _exists(path) or path == path.parent:
+        return False
+    return bool(set("*?") & set(path.name)) or is_pattern(path.parent)
+
+
+def matches(path: Path) -> list[Path]:
+    """Return what a path stands for, where `*` and `?` may be in the name of any folder too."""
+    if not is_pattern(path):
+        return [path] if _exists(path) else []
+    pattern = path.name.replace("[", "[[]")
+    folders = (folder for folder in matches(path.parent) if folder.is_dir())
+    return [e for folder in folders for e in folder.iterdir() if fnmatch.fnmatch(e.name, pattern)]

@@ -13,7 +13,6 @@ import numpy as np
 
 from podstep.arrays import Array
 from podstep.errors import PodstepError
-from podstep_builder.text.decoding import decoded
 from podstep_builder.text.heading import Row, find_header
 from podstep_builder.text.names import split_unit
 from podstep_builder.text.numerals import Mark, is_number, mark_shown, parse_number
@@ -140,17 +139,16 @@ class Table:
         return (usual if seen else ".") if seen <= {usual} else None
 
 
-def read_table(path: Path | str, expected: Collection[str] = ()) -> Table:
-    """Return the table in a file. A row with one of the `expected` names is its header."""
-    path = Path(path)
-    text, notes = decoded(path)
+def parse_table(
+    path: Path, text: str, notes: tuple[str, ...], expected: Collection[str], separator: str | None
+) -> Table:
+    """Return the table in a file's text. A row with one of the `expected` names is its header."""
     lines = text.split("\n")
-    del text
     # Excel's own way to name the separator.
     if declared := re.fullmatch(r'"?sep=(.)"? *', lines[0], re.IGNORECASE):
         separator, lines[0] = declared[1], ""
     else:
-        separator = _separator(lines)
+        separator = separator or _separator(lines)
     top: list[Row] = []
     cells_left = 2 * MAX_COLUMNS
     for row in islice(_split(path, lines, separator, 1), _TOP_ROWS):

@@ -1,5 +1,6 @@
 """Which array of a surrogate is which member of a bundle, and the shapes that they must have."""
 
+import sys
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -16,7 +17,7 @@ from podstep.bundle.self_test import SelfTest
 from podstep.errors import PodstepError
 from podstep.program import Program
 from podstep.readout import Readout
-from podstep.space.mesh import Mesh
+from podstep.space.mesh import GEOMETRY, REGION_ARRAYS, mesh_from_arrays
 from podstep.stepper import Scaling, Stepper
 from podstep.surrogate import Description, Space, Surrogate, Weights
 
@@ -25,7 +26,7 @@ Arrays = Mapping[str, NDArray[Any]]
 
 _SCALING = ("centre", "gain", "logarithmic")
 _SELF_TEST = ("parameters", "inputs", "states", "outputs")
-_MESH = ("points", "connectivity", "offsets", "cell_types")
+_MESH = (*GEOMETRY, *REGION_ARRAYS)
 _WEIGHTS = ("values", "columns", "row_starts")
 _BY_ENTRY = ("basis", "reference", "truncation")
 _MATRICES = ("weights", "functionals")
@@ -46,6 +47,7 @@ _INTEGERS = (
     "connectivity",
     "offsets",
     "cell_types",
+    *REGION_ARRAYS,
 )
 
 
@@ -77,7 +79,7 @@ def to_arrays(surrogate: Surrogate, self_test: SelfTest) -> Arrays:
         groups += [("outputs/", surrogate.readout, ("matrix", "offset"))]
     if space is not None:
         groups += [("", space, _BY_ENTRY), ("weights/", space.weights, _WEIGHTS)]
-        groups += [("mesh/", space.mesh, _MESH)] if space.mesh else []
+        arrays |= {f"mesh/{k}": v for k, v in space.mesh.arrays().items()} if space.mesh else {}
         groups += [("functionals/", space.functionals, _WEIGHTS)] if space.functionals else []
     for prefix, record, names in groups:
         arrays |= {prefix + name: getattr(record, name) for name in names}
@@ -150,7 +152,14 @@ def to_space(arrays: Arrays) -> Space:
     functionals = _to_matrix(arrays, "functionals") if "functionals/values" in arrays else None
     mesh = None
     if "mesh/points" in arrays:
-        mesh = Mesh(*(arrays[f"mesh/{name}"] for name in _MESH))
+        parts = {name: arrays[f"mesh/{name}"] for name in _MESH if f"mesh/{name}" in arrays}
+        if "region_names" in parts:
+            _check_indices("mesh/region_names", parts["region_names"], sys.maxunicode + 1)
+            listed = len(parts["region_indices"])
+            _check_starts("mesh/region_offsets", parts["region_offsets"], listed)
+        mesh = mesh_from_arrays(parts)
+        for region in mesh.regions.values():
+            _check_indices("mesh/region_indices", region.indices, mesh.count(region.location))
         _check_indices("mesh/connectivity", mesh.connectivity, len(mesh.points))
         _check_starts("mesh/offsets", mesh.offsets, len(mesh.connectivity))
     truncation = arrays.get("truncation")
@@ -166,9 +175,11 @@ def _to_matrix(arrays: Arrays, name: str) -> Weights:
 
 
 def check_values(name: str, array: NDArray[Any]) -> None:
-    """Refuse numbers that are not finite. Only a bound may be infinite."""
+    """Refuse numbers that are not finite. A bound may be infinite, and a missing entry NaN."""
     if array.dtype.kind != "f" or not array.size:
         return
+    if name == "reference":
+        array = array[~np.isnan(array)] if not np.isnan(array).all() else array
     # The extremes are NaN if any value is, and finding them copies nothing.
     low, high = float(array.min()), float(array.max())
     if not (low <= high if name == "state_bounds" else -np.inf < low <= high < np.inf):
@@ -217,6 +228,11 @@ def check_shapes(
             expect("mesh/points", many, many)
             expect("mesh/connectivity", many)
             expect("mesh/offsets", expect("mesh/cell_types", many)[0] + 1)
+        if any(name.startswith("mesh/region_") for name in headers):
+            regions = expect("mesh/region_names", range(1, limits.REGIONS + 1), many)[0]
+            expect("mesh/region_on_cells", regions)
+            expect("mesh/region_offsets", regions + 1)
+            expect("mesh/region_indices", many)
     for name in _SCALING:
         expect(f"stepper/parameter_{name}", p)
         expect(f"stepper/input_{name}", m)

@@ -19,7 +19,7 @@ from podstep.estimation.uncertainty import (
     state_factor,
 )
 from podstep.model import Model
-from podstep.replay.arguments import Values, one_row
+from podstep.replay.arguments import Values, levels_numbered, one_row
 from podstep.replay.initial import one_start
 from podstep.replay.outputs import Outputs
 from podstep.replay.simulation import SavedState
@@ -86,7 +86,7 @@ class Observer:
         self._drift = deviations(drift, names, "parameter", "drift")
         self._ranges = np.reshape([(p.minimum, p.maximum) for p in model.parameters], (-1, 2)).T
 
-        guess = one_row(parameters, names, "parameter").copy()
+        guess = one_row(levels_numbered(parameters, model.parameters), names, "parameter").copy()
         loaded.parameter_doubts(guess)
         # That a start is unlike those of training is no cause for a warning: it is only a guess.
         start, _ = one_start(loaded.bundle, initial, coefficients)

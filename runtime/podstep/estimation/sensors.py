@@ -16,7 +16,7 @@ from podstep.replay.arguments import Values, has_names, listed, numbers, unknown
 from podstep.replay.trust import Doubt, Status
 from podstep.space.fields import space_of
 from podstep.space.mesh import Mesh
-from podstep.space.stencils import Between, locate
+from podstep.space.stencils import Between, locate, where_present
 from podstep.variables import Field
 
 Sensor: TypeAlias = str | int | ArrayLike | Mapping[str, Any]
@@ -134,6 +134,7 @@ def point_reading(bundle: Bundle, sensor: Sensor, between: Between) -> tuple[Arr
     field, component = field_and_component(bundle, sensor.get("field"), sensor.get("component"))
     nodes, weights = _stencil(sensor, field, space.mesh, between)
     entries = field.start + nodes * field.components + component
+    entries, weights = where_present(entries, weights, np.isnan(space.reference[entries]))
     lost = 0.0 if space.truncation is None else np.abs(weights) @ space.truncation[entries]
     return weights @ space.basis[entries], float(weights @ space.reference[entries]), float(lost)
 

@@ -3,7 +3,7 @@
 import difflib
 import operator
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from podstep import limits
 from podstep.arrays import Array
 from podstep.errors import PodstepError, warn
+from podstep.variables import Parameter
 
 Values: TypeAlias = ArrayLike | Mapping[str, ArrayLike] | None
 """Numbers in the model's order, or by name."""
@@ -66,6 +67,28 @@ def in_order(values: Any, names: Sequence[str], kind: str) -> list[Any]:
     if missing := [name for name in names if name not in given]:
         raise PodstepError(f"Give a value for each {kind}. Missing: {listed(missing)}.")
     return [values[name] for name in names]
+
+
+def levels_numbered(values: Any, parameters: Sequence[Parameter]) -> Values:
+    """Return parameters with the number of each level that is given by its name."""
+    if values is None or not any(parameter.levels for parameter in parameters):
+        return cast(Values, values)
+
+    def numbered(value: Any, parameter: Parameter) -> Any:
+        if isinstance(value, str) and parameter.levels:
+            if value not in parameter.levels:
+                raise unknown_name(f"{parameter.name!r} level", value, parameter.levels)
+            return parameter.levels.index(value)
+        return [numbered(one, parameter) for one in value] if np.ndim(value) else value
+
+    names = [parameter.name for parameter in parameters]
+    if has_names(values):
+        columns = in_order(values, names, "parameter")
+        return dict(zip(names, map(numbered, columns, parameters), strict=True))
+    rows = np.array(values, dtype=object, ndmin=1)
+    for i, parameter in enumerate(parameters) if rows.shape[-1] == len(names) else ():
+        rows[..., i] = numbered(rows[..., i][()], parameter)
+    return cast(Values, rows.tolist())
 
 
 def rows_of(values: Values, names: Sequence[str], kind: str) -> Array:

@@ -36,8 +36,8 @@ def given_start(
     if initial is None:
         start = coefficients_of(coefficients, surrogate.stepper.rank)
     elif coefficients is None:
-        snapshots = snapshots_of(initial, surrogate.description.fields)
         space = space_of(bundle)
+        snapshots = snapshots_of(initial, surrogate.description.fields, space)
         start, norms = project(space, snapshots)
         # Not by Pythagoras, which with a basis in float32 would leave only three digits.
         rest = snapshots - reconstruct(bundle, start, None, None) + space.reference

@@ -8,7 +8,15 @@ from numpy.typing import ArrayLike
 
 from podstep.arrays import Array, Indices
 from podstep.errors import PodstepError
-from podstep.replay.arguments import Values, batch_size, check_size, rows_of, signals_of, step_count
+from podstep.replay.arguments import (
+    Values,
+    batch_size,
+    check_size,
+    levels_numbered,
+    rows_of,
+    signals_of,
+    step_count,
+)
 from podstep.replay.initial import given_start, unfollowed
 from podstep.replay.loaded import Loaded
 from podstep.replay.outputs import Outputs
@@ -110,6 +118,7 @@ def roll_out(
 ) -> Run:
     """Check the arguments of `Model.rollout`, run the engine, and judge the result."""
     description, stepper = loaded.description, loaded.stepper
+    parameters = levels_numbered(parameters, loaded.description.parameters)
     values = rows_of(parameters, loaded.parameter_names, "parameter")
     signals = signals_of(inputs, loaded.input_names)
     start, start_doubts = given_start(loaded.bundle, initial, coefficients)

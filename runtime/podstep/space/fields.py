@@ -100,7 +100,7 @@ def _part(bundle: Bundle, array: Array, name: str | None, nodes: Choice) -> Arra
     return choose(array, nodes, "nodes")
 
 
-def snapshots_of(values: Values, fields: Sequence[Field]) -> Array:
+def snapshots_of(values: Values, fields: Sequence[Field], space: Space) -> Array:
     """Return snapshots (..., entries), from stacked ones or from each field by its name."""
     if has_names(values):
         given = in_order(values, [field.name for field in fields], "field")
@@ -119,8 +119,8 @@ def snapshots_of(values: Values, fields: Sequence[Field]) -> Array:
                 f"The snapshot has the shape {snapshots.shape}, but the model's has "
                 f"{fields[-1].stop} entries. Stack the fields on the last axis, or name each."
             )
-    if not np.isfinite(snapshots).all():
-        place = np.argwhere(~np.isfinite(snapshots))[0].tolist()
+    if (bad := ~(np.isfinite(snapshots) | np.isnan(space.reference))).any():
+        place = np.argwhere(bad)[0].tolist()
         raise PodstepError(f"The snapshot is not finite at {place}. Give finite numbers.")
     return snapshots
 
@@ -131,6 +131,7 @@ def project(space: Space, snapshots: Array) -> tuple[Array, Array]:
     coefficients, norms = np.zeros((len(flat), space.basis.shape[1])), np.zeros(len(flat))
     for some in _pieces(len(flat), max(1, 64 * _PIECE // len(space.weights.values))):
         deviation = flat[some] - space.reference
+        deviation[:, np.isnan(space.reference)] = 0
         weighted = _weighted(space.weights, deviation)
         norms[some] = np.sqrt(np.abs(np.einsum("ij,ij->i", weighted, deviation)))
         # In pieces, because a basis in float32 is converted on the way.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from podstep.arrays import Array, Indices
+from podstep.arrays import Array, Indices, Mask
 from podstep.errors import PodstepError
 from podstep.space.elements import element
 from podstep.space.mesh import Mesh
@@ -41,6 +41,15 @@ def locate(mesh: Mesh, at: tuple[float, ...], in_cells: bool, between: Between) 
     if best.miss > SLACK * best.size:
         raise _outside(mesh.points, at)
     return Stencil(np.array([cell]), np.ones(1), best.miss, best.size) if in_cells else best
+
+
+def where_present(entries: Indices, weights: Array, missing: Mask) -> tuple[Indices, Array]:
+    """Leave out the entries of a probe that have no value, if it lies nearer to the others."""
+    if not missing.any():
+        return entries, weights
+    if (share := weights[~missing].sum()) < 0.5:
+        raise PodstepError("the field has no value at this place. Choose one where it has.")
+    return entries[~missing], weights[~missing] / share
 
 
 def _has_extent(mesh: Mesh) -> bool:

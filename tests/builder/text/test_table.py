@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 
 from data_files import written
 from podstep import PodstepError
-from podstep_builder.text import locate, natural_key, read_table, read_text, split_unit
+from podstep_builder.runs.readers.containers.sheets import read_table
+from podstep_builder.text import locate, natural_key, read_text, split_unit
 from podstep_builder.text.numerals import parse_number
 
 CLEAN = "time,Wärme [W]\n0,1200.5\n0.5,-2\n1,3e-05\n"

@@ -7,14 +7,14 @@ from weakref import WeakKeyDictionary
 
 from scipy import sparse
 
-from podstep.space.mesh import Mesh
+from podstep.space.mesh import mesh_from_arrays
 from podstep.variables import Field
 from podstep_builder.ensemble.hapod.compress import CompressedField, CompressedRun
 from podstep_builder.ensemble.hapod.rounding import Rounding
 from podstep_builder.runs.cache import Record
 from podstep_builder.runs.run import Layout
 
-VERSION = 2
+VERSION = 3
 """Part of every key. Raise it when these records, or the way runs are compressed, change."""
 
 _digests: WeakKeyDictionary[Layout, str] = WeakKeyDictionary()
@@ -43,13 +43,14 @@ def recorded_run(record: Record) -> tuple[CompressedRun, str]:
 
 def layout_record(layout: Layout) -> Record:
     arrays = [part for w in layout.weights for part in (w.data, w.indices, w.indptr)]
-    if mesh := layout.mesh:
-        arrays += [mesh.points, mesh.connectivity, mesh.offsets, mesh.cell_types]
+    mesh = layout.mesh.arrays() if layout.mesh else {}
     fields = [
         asdict(f) | {"start": int(f.start), "stop": int(f.stop), "components": int(f.components)}
         for f in layout.fields
     ]
-    return Record([fields, layout.weights_origin, layout.time_unit], arrays)
+    return Record(
+        [fields, layout.weights_origin, layout.time_unit, [*mesh]], [*arrays, *mesh.values()]
+    )
 
 
 def layout_digest(layout: Layout) -> str:
@@ -63,12 +64,12 @@ def layout_digest(layout: Layout) -> str:
 
 
 def recorded_layout(record: Record) -> Layout:
-    described, weights_origin, time_unit = record.values
+    described, weights_origin, time_unit, names = record.values
     fields = tuple(Field(**values) for values in described)
     arrays = iter(record.arrays)
     weights = tuple(
         sparse.csr_array(tuple(islice(arrays, 3)), shape=(field.stop - field.start,) * 2)
         for field in fields
     )
-    mesh = list(arrays)
-    return Layout(fields, weights, weights_origin, Mesh(*mesh) if mesh else None, time_unit)
+    mesh = mesh_from_arrays(dict(zip(names, arrays, strict=True))) if names else None
+    return Layout(fields, weights, weights_origin, mesh, time_unit)

@@ -17,7 +17,7 @@ from podstep_builder.ensemble.cache.records import (
 )
 from podstep_builder.ensemble.hapod.compress import CompressedRun
 from podstep_builder.runs.cache import Cache, Record, parse_record
-from podstep_builder.runs.layouts import layout_difference
+from podstep_builder.runs.layouts import REMEDY, layout_difference
 from podstep_builder.runs.run import Case, Layout
 
 MEMORY = 2**27
@@ -25,7 +25,7 @@ MEMORY = 2**27
 
 
 class Store:
-    """The runs of a list of cases, by index. It refuses one whose layout is not the others'."""
+    """The runs of a list of cases, by index. It refuses one that does not fit the others."""
 
     def __init__(self, folder: Path | None) -> None:
         self.cases: list[Case] = []
@@ -103,8 +103,7 @@ class Store:
                 if difference := layout_difference(found, expected):
                     raise PodstepError(
                         f"{self.cases[later].name} does not match {self.cases[earlier].name}: "
-                        f"{difference}. All runs must have the same fields on one fixed mesh. "
-                        "Interpolate them onto one, or leave this run out."
+                        f"{difference}. {REMEDY}"
                     )
             self.layouts[digest] = layout
         self.digests[index] = digest

@@ -1,6 +1,6 @@
 """The first stage of the POD: one run, reduced to a few vectors where it was solved."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -52,6 +52,9 @@ def compress(run: FullRun) -> CompressedRun:
         _compress_field(run.snapshots[:, field.rows], product, most)
         for field, product in zip(run.layout.fields, inner_products(run.layout), strict=True)
     )
+    if run.lost is not None:
+        lost = run.lost * [weights.sum() for weights in run.layout.weights]
+        fields = tuple(replace(f, leftover=f.leftover + lost[:, k]) for k, f in enumerate(fields))
     parameters, times, inputs = (
         np.array(values, dtype=np.float64) for values in (run.parameters, run.times, run.inputs)
     )

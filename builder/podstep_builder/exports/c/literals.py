@@ -20,6 +20,8 @@ class CArray:
     values: NDArray[Any]
     spare: bool = False
     """Whether vector loads may run past its end."""
+    gaps: bool = False
+    """Whether NaN stands for entries without a value."""
 
     def size(self, precision: str) -> int:
         """Return the bytes that it takes."""
@@ -32,7 +34,13 @@ class CArray:
         if kind in _INTEGERS:
             ctype, entries = f"{kind}_t", [_INTEGERS[kind].format(v) for v in self.values.flat]
         else:
-            ctype, entries = "real", reals(self.values, precision, self.meaning)
+            absent = np.isnan(self.values) & self.gaps
+            ctype, entries = (
+                "real",
+                reals(np.where(absent, 0, self.values), precision, self.meaning),
+            )
+            for index in np.flatnonzero(absent):
+                entries[index] = "(real)NAN"
         columns = self.values.shape[-1]
         across = 96 // (max(map(len, entries)) + 2)
         rows = (entries[i : i + columns] for i in range(0, len(entries), columns))

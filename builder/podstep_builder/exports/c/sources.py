@@ -116,6 +116,7 @@ def _values(
         "tables": [table.source(d.precision) for table in tables],
         "field_tables": [table.source(d.precision) for table in large],
         "field": space is not None,
+        "gaps": space is not None and bool(np.isnan(space.reference).any()),
         "field_size": len(space.reference) if space else 0,
         "truncated": space is not None and space.truncation is not None,
         "diagonal": space is not None and space.weights.columns is None,
@@ -199,6 +200,11 @@ def _group(
         linear = ", linear" if isinstance(v, Input) and v.interpolation == "linear" else ""
         summary = f"{_label(v)}: {v.minimum:.7g} to {v.maximum:.7g}{linear}"
         value = 0.0 if isinstance(v, Output) else v.minimum / 2 + v.maximum / 2
+        if isinstance(v, Parameter) and v.levels:
+            summary += "".join(
+                f", {k} = {_label(replace(v, name=n, unit=''))}" for k, n in enumerate(v.levels)
+            )
+            value //= 1
         middle = reals(np.array(value), precision, f"The {kind} {v.name!r}")[0].strip()
         entries.append({"symbol": start + word, "summary": summary, "middle": middle})
     return {"title": f"{kind}s", "variables": entries}
@@ -236,7 +242,8 @@ def _checks(surrogate: Surrogate, self_test: SelfTest) -> dict[str, str]:
         "state_tolerance": self_test.tolerance * (np.abs(self_test.states).max() or 1.0)
     }
     if space := surrogate.space:
-        middle = len(space.reference) // 2
+        present = np.flatnonzero(~np.isnan(space.reference))
+        middle = int(present[len(present) // 2])
         row = np.asarray(space.basis[middle], dtype=np.float64)
         entry = space.reference[middle] + (row * self_test.states[-1, : len(row)]).sum()
         numbers["entry"] = entry

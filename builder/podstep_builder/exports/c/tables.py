@@ -44,7 +44,9 @@ def field_tables(space: Space, d: Description) -> list[CArray]:
         weighted = (mass.T @ np.asarray(space.basis, dtype=np.float64)).T
         projection = CArray("weighted_modes", "The modes times the mass matrix", weighted)
     tables = [
-        CArray("reference", "The snapshot whose coefficients are all zero", space.reference),
+        CArray(
+            "reference", "The snapshot whose coefficients are all zero", space.reference, gaps=True
+        ),
         CArray("modes", "The basis: a row for each coefficient", space.basis.T),
         projection,
     ]

@@ -80,7 +80,8 @@ def _model_ports(surrogate: Surrogate, version: int) -> Iterator[Port]:
     time_unit = time_scale(d)[1]
     yield Port("TIME", "time", "The host's time", time_unit)
     for i, parameter in enumerate(d.parameters):
-        yield _ranged("PARAMETER", parameter, i, parameter.minimum / 2 + parameter.maximum / 2)
+        middle = parameter.minimum / 2 + parameter.maximum / 2
+        yield _ranged("PARAMETER", parameter, i, middle // 1 if parameter.levels else middle)
     for i, u in enumerate(d.inputs):
         idle = 0.0 if u.minimum <= 0 <= u.maximum else u.minimum / 2 + u.maximum / 2
         yield _ranged("INPUT", u, i, idle)
@@ -119,6 +120,8 @@ def _ranged(role: str, variable: Parameter | Input, index: int, start: float) ->
 
 
 def _trained(variable: Parameter | Input | Output) -> str:
+    if levels := getattr(variable, "levels", ()):
+        return ", ".join(f"{number} = {level}" for number, level in enumerate(levels))
     return f"From {variable.minimum:.7g} to {variable.maximum:.7g} in training"
 
 

@@ -1,17 +1,19 @@
-"""Meshes from blocks of cells, and how two of them differ."""
+"""Meshes from blocks of cells, from grids and from parts of others."""
 
 from collections.abc import Iterable
+from dataclasses import replace
+from math import prod
+from typing import Any
 
 import numpy as np
 
 from podstep.arrays import Array, Indices
 from podstep.errors import PodstepError
-from podstep.space.mesh import Mesh
-from podstep_builder.runs.meshes.cells import CELL_TYPES, CORNERS, POLYGON
+from podstep.space.mesh import Mesh, Region
+from podstep_builder.runs.meshes.cells import CELL_TYPES, CORNERS, POLYGON, Location
 
-POINT_ROUNDING = 1e-5
-"""Relative to the mesh's extent: files of one mesh may be printed to different digits."""
-_SINGLE = float(np.finfo(np.float32).eps)
+_WEDGES = {13: 6, 26: 15, 32: 18}
+_MIRRORED_WEDGE = np.array([0, 2, 1, 3, 5, 4, 8, 7, 6, 11, 10, 9, 12, 14, 13, 17, 16, 15])
 
 
 def cell_block(place: str, shape: str, cells: Indices) -> tuple[int, Indices]:
@@ -61,11 +63,47 @@ def sound_mesh(
             f"{place}: the cells do not fit the {len(points)} points of the mesh. "
             "The file is damaged: write it again."
         )
-    return Mesh(
-        np.ascontiguousarray(points, np.float64),
-        np.asarray(connectivity, np.int64),
-        np.asarray(offsets, np.int64),
-        np.asarray(kinds, np.uint8),
+    points, offsets = np.ascontiguousarray(points, np.float64), np.asarray(offsets, np.int64)
+    mesh = Mesh(points, np.array(connectivity, np.int64), offsets, np.asarray(kinds, np.uint8))
+    _orient_wedges(mesh)
+    return mesh
+
+
+def _orient_wedges(mesh: Mesh) -> None:
+    """Have each base turn anticlockwise as seen from the top. Programs disagree on that."""
+    for kind, count in _WEDGES.items() if mesh.points.shape[1] == 3 else ():
+        starts = mesh.offsets[:-1][(mesh.cell_types == kind) & (np.diff(mesh.offsets) == count)]
+        corners = mesh.points[mesh.connectivity[starts[:, None] + np.arange(4)]]
+        starts = starts[np.linalg.det(corners[:, 1:] - corners[:, :1]) < 0, None]
+        mirrored = mesh.connectivity[starts + _MIRRORED_WEDGE[:count]]
+        mesh.connectivity[starts + np.arange(count)] = mirrored
+
+
+def with_regions(mesh: Mesh, regions: Iterable[tuple[str, Location, Any]]) -> Mesh:
+    """Add named points or cells. Those of one name are joined, and of two kinds the first stays."""
+    parts = {name: (region.location, [region.indices]) for name, region in mesh.regions.items()}
+    for name, location, indices in regions:
+        if name and len(indices) and parts.setdefault(name, (location, []))[0] == location:
+            if not 0 <= np.min(indices) <= np.max(indices) < mesh.count(location):
+                raise ValueError(f"`{name}` names {location}s that the mesh does not have")
+            parts[name][1].append(np.asarray(indices, np.int64))
+    joined = {k: Region(where, np.unique(np.concatenate(v))) for k, (where, v) in parts.items()}
+    return replace(mesh, regions=joined)
+
+
+def rearranged(mesh: Mesh, points: Indices, cells: Indices, numbers: Indices | None = None) -> Mesh:
+    """Return these points and cells. `numbers` gives each old point's new one, if some merge."""
+    new = {"point": np.full(len(mesh.points), -1), "cell": np.full(len(mesh.cell_types), -1)}
+    new["point"][points], new["cell"][cells] = np.arange(len(points)), np.arange(len(cells))
+    new["point"] = new["point"] if numbers is None else numbers
+    sizes = np.diff(mesh.offsets)[cells]
+    offsets = np.append(0, np.cumsum(sizes))
+    entries = np.repeat(mesh.offsets[cells] - offsets[:-1], sizes) + np.arange(offsets[-1])
+    connectivity = new["point"][mesh.connectivity[entries]]
+    regions = ((k, r.location, new[r.location][r.indices]) for k, r in mesh.regions.items())
+    return with_regions(
+        Mesh(mesh.points[points], connectivity, offsets, mesh.cell_types[cells]),
+        ((name, location, indices[indices >= 0]) for name, location, indices in regions),
     )
 
 
@@ -76,28 +114,22 @@ def flattened(points: Array) -> Array:
     return points
 
 
-def mesh_difference(mesh: Mesh, other: Mesh) -> str | None:
-    """Say how a mesh differs from another by more than rounding, if it does."""
-    if difference := cell_difference(mesh, other):
-        return difference
-    distances = np.abs(mesh.points - other.points).max(axis=1)
-    if distances.max() <= same_place(other.points):
-        return None
-    worst = int(distances.argmax())
-    here, there = (", ".join(f"{x:.8g}" for x in m.points[worst]) for m in (mesh, other))
-    return f"has point {worst} at ({here}), not at ({there})"
+def padded(points: Array, dimension: int = 3) -> Array:
+    """Undo `flattened`."""
+    return np.pad(points, ((0, 0), (0, max(0, dimension - points.shape[1]))))
 
 
-def cell_difference(mesh: Mesh, other: Mesh) -> str | None:
-    """Say how a mesh differs from another, apart from where its points lie."""
-    if mesh.points.shape != other.points.shape:
-        return f"has points of shape {mesh.points.shape}, not {other.points.shape}"
-    if len(mesh.cell_types) != len(other.cell_types):
-        return f"has {len(mesh.cell_types)} cells, not {len(other.cell_types)}"
-    same = np.array_equal(mesh.connectivity, other.connectivity)
-    return None if same else "joins its points into other cells"
-
-
-def same_place(points: Array) -> float:
-    """Return how far apart two copies of one of these points may lie."""
-    return float(max(POINT_ROUNDING * np.ptp(points, axis=0).max(), _SINGLE * np.abs(points).max()))
+def lattice(shape: tuple[int, ...]) -> list[tuple[int, Indices]]:
+    """Return the cells of a grid whose last axis varies fastest."""
+    numbers = np.arange(prod(shape)).reshape([size for size in shape if size > 1])
+    if not 1 <= numbers.ndim <= 3:
+        return []
+    low, high = slice(None, -1), slice(1, None)
+    corners: list[tuple[slice, ...]] = [(low,), (high,)]
+    if numbers.ndim > 1:
+        corners = [(low, low), (low, high), (high, high), (high, low)]
+    if numbers.ndim > 2:
+        corners = [(level, *corner) for level in (low, high) for corner in corners]
+    name = ("line", "quad", "hexahedron")[numbers.ndim - 1]
+    cells = np.column_stack([numbers[corner].ravel() for corner in corners])
+    return [(CELL_TYPES[name, len(corners)], cells)]

@@ -1,11 +1,16 @@
 """VTK's kinds of cell, and the length, area or volume of each cell of a mesh."""
 
 from collections.abc import Iterator
+from typing import Literal
 
 import numpy as np
+from scipy import sparse
 
 from podstep.arrays import Array, Indices
 from podstep.space.mesh import Mesh
+
+Location = Literal["point", "cell"]
+LOCATIONS: tuple[Location, ...] = ("point", "cell")
 
 VERTEX, POLY_VERTEX, LINE, POLY_LINE, TRIANGLE, STRIP, POLYGON, PIXEL, QUAD = range(1, 10)
 TETRA, VOXEL, HEXAHEDRON, WEDGE, PYRAMID = range(10, 15)
@@ -50,8 +55,7 @@ def cell_measures(mesh: Mesh) -> tuple[Array, Indices]:
 
     A polyhedron has the volume 0, since its points alone do not give one.
     """
-    points = np.zeros((len(mesh.points), 3))
-    points[:, : mesh.points.shape[1]] = mesh.points
+    points = places_of(mesh, "point")
     measures = np.zeros(len(mesh.cell_types))
     dimensions = np.where(np.isin(mesh.cell_types, (CONVEX_POINT_SET, POLYHEDRON, 15, 16)), 3, 0)
     for kind, count, cells in _alike_cells(mesh):
@@ -67,6 +71,32 @@ def cell_measures(mesh: Mesh) -> tuple[Array, Indices]:
         else:
             measures[cells] = sum(np.linalg.norm(part, axis=1) for part in parts)
     return measures, dimensions
+
+
+def simplices_of(mesh: Mesh) -> Indices | None:
+    """Return the corners of simplices that fill the cells, unless some cell's shape is unknown."""
+    found = []
+    for kind, count, cells in _alike_cells(mesh):
+        simplices = _simplices(kind, count)
+        if kind != VERTEX and (not simplices or max(map(max, simplices)) >= count):
+            return None
+        found += [mesh.connectivity[mesh.offsets[cells, None] + corners] for corners in simplices]
+    widest = max((corners.shape[1] for corners in found), default=0)
+    return np.vstack([c for c in found if c.shape[1] == widest]) if found else None
+
+
+def places_of(mesh: Mesh, location: str) -> Array:
+    """Return the points, or the mean of each cell's points, with three coordinates."""
+    points = np.pad(mesh.points, ((0, 0), (0, 3 - mesh.points.shape[1])))
+    if location == "point":
+        return points
+    return np.asarray(incidence(mesh) @ points / np.maximum(np.diff(mesh.offsets), 1)[:, None])
+
+
+def incidence(mesh: Mesh) -> sparse.csr_array:
+    """Return (cells, points), with a one where a cell has a point."""
+    entries = np.ones(len(mesh.connectivity)), mesh.connectivity, mesh.offsets
+    return sparse.csr_array(entries, shape=(len(mesh.cell_types), len(mesh.points)))
 
 
 def _alike_cells(mesh: Mesh) -> Iterator[tuple[int, int, Indices]]:

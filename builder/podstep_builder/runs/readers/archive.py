@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -38,6 +38,8 @@ class Reading:
     steps: Indices | None = None
     """Which of the run's times these are, if not all."""
     notes: tuple[str, ...] = ()
+    lost: Array | None = None
+    """As in a `FullRun`."""
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,8 @@ class SavedRun:
     """None where the format holds nothing but fields."""
     notes: tuple[str, ...] = ()
     """On this run alone. Those of an archive are shown only for a source's first file."""
+    own: Mapping[str, Any] = field(default_factory=dict)
+    """The `mesh`, `quantities` and `weights` of a run that does not share those of its archive."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +88,9 @@ class Archive:
     """Whether each quantity is one measured column of a log."""
     recognised: Mapping[str, Any] = field(default_factory=dict)
     """Options that were inferred from the first run's values, and must hold for all runs."""
+
+    def as_seen_by(self, index: int) -> "Archive":
+        return replace(self, **self.runs[index].own)
 
 
 def allocate(name: str, shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> NDArray[Any]:

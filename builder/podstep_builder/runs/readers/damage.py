@@ -15,6 +15,10 @@ def reading(path: Path | str) -> Iterator[None]:
         yield
     except PodstepError:
         raise
+    except ImportError as error:
+        raise PodstepError(
+            f"Reading {path} needs a library that fails to import ({error}). Install it again."
+        ) from None
     except MemoryError:
         raise PodstepError(
             f"{path} asks for more memory than there is. "

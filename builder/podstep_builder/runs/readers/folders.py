@@ -1,30 +1,34 @@
 """What a folder or a pattern stands for: one run, whose files are its times, or several runs."""
 
-import fnmatch
 import re
 from pathlib import Path
 
 from podstep.errors import PodstepError
 from podstep_builder.runs.readers.formats.known import FORMATS, format_of
-from podstep_builder.runs.readers.formats.vtk.openfoam import case_of
-from podstep_builder.runs.readers.numbering import by_value, family
+from podstep_builder.runs.readers.formats.unread import refusal
+from podstep_builder.runs.readers.formats.vtk.foam_layout import case_of
+from podstep_builder.runs.readers.numbering import by_value, family, siblings
 from podstep_builder.text import listed
 from podstep_builder.text.numerals import is_number
+from podstep_builder.text.paths import is_pattern, matches
 
 _NOT_DATA = re.compile(r"^[.~]|readme|licen[cs]e", re.IGNORECASE)
 
 
-def is_pattern(path: Path) -> bool:
-    return bool(set("*?") & set(path.name)) and not path.exists()
-
-
 def snapshot_files(path: Path) -> list[Path]:
     """Return the files of a folder or a pattern in order, if each holds one time. Else none."""
+    if len(inner := _in_each_folder(path)) > 1:
+        lone = all(file.is_file() and len(siblings(file)) == 1 for file in inner)
+        return _if_instants(inner) if lone else []
     files = _data_files(path)
     if not files and (folders := _subfolders(path)):
         inside = [_data_files(folder) for folder in folders if is_number(folder.name)]
         if all(len(found) == 1 for found in inside):
             files = [found[0] for found in inside]
+    return _if_instants(files)
+
+
+def _if_instants(files: list[Path]) -> list[Path]:
     found = format_of(files[0]) if files else None
     if found is None or found.instant is None:
         return []
@@ -37,8 +41,12 @@ def run_files(path: Path) -> list[Path]:
     """Return the runs in a folder or a pattern. It is its own only run if its files are times."""
     if case_of(path) or snapshot_files(path):
         return [path]
+    if len(inner := _in_each_folder(path)) > 1:
+        return inner
     files = _data_files(path) or [f for f in _subfolders(path) if case_of(f) or _data_files(f)]
     if not files:
+        for error in filter(None, map(refusal, _entries(path))):
+            raise error
         raise PodstepError(f"{path} holds no results that podstep reads. Name the solver's file.")
     if len({family(file) for file in files}) > 1 and not is_pattern(path):
         raise PodstepError(
@@ -48,11 +56,16 @@ def run_files(path: Path) -> list[Path]:
     return files
 
 
+def _in_each_folder(path: Path) -> list[Path]:
+    """Return `a/out_*.vtu` and `b/out_*.vtu` for `*/out_*.vtu`."""
+    folders = by_value(matches(path.parent)) if is_pattern(path.parent) else []
+    return [folder / path.name for folder in folders if matches(folder / path.name)]
+
+
 def _entries(path: Path) -> list[Path]:
     if not is_pattern(path):
         return [entry for entry in path.iterdir() if not _NOT_DATA.search(entry.name)]
-    pattern = path.name.replace("[", "[[]")
-    return [entry for entry in path.parent.iterdir() if fnmatch.fnmatch(entry.name, pattern)]
+    return matches(path)
 
 
 def _subfolders(path: Path) -> list[Path]:

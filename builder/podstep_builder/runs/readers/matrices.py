@@ -9,11 +9,12 @@ from scipy import sparse
 from podstep.errors import PodstepError
 from podstep_builder.runs.meshes.weights import checked_mass
 from podstep_builder.runs.readers.containers.sample import arrays_in
+from podstep_builder.runs.readers.containers.sheets import TABLES, read_table
 from podstep_builder.runs.readers.containers.stored import Stored
 from podstep_builder.runs.readers.damage import reading
 from podstep_builder.runs.readers.isolation import isolated
-from podstep_builder.runs.readers.tables.columns import TEXT, data_columns
-from podstep_builder.text import folded, listed, read_table
+from podstep_builder.runs.readers.tables.columns import data_columns
+from podstep_builder.text import folded, listed
 
 _NAMES = ("mass", "mass_matrix", "massmatrix", "m", "weights")
 
@@ -29,7 +30,7 @@ def matrix_in(path: Path) -> Any:
     name = path.name.lower()
     if name.endswith((".mtx", ".mtx.gz", ".mm")):
         return isolated(_load_market, path)
-    if name.endswith(TEXT):
+    if name.endswith(TABLES):
         table = read_table(path)
         return table.numbers(data_columns(table))
     if not name.endswith((".npz", ".npy", ".mat")):

@@ -1,10 +1,17 @@
 """Files and folders whose names carry a time or a step, in the order of those numbers' values."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from itertools import takewhile
 from pathlib import Path
 
+import numpy as np
+
 from podstep.errors import PodstepError
+from podstep_builder.runs.readers.archive import Archive
+from podstep_builder.runs.readers.damage import reading
+from podstep_builder.runs.readers.instant import Instant, Keys
+from podstep_builder.runs.readers.series import series_archive
 from podstep_builder.text import natural_key
 
 # OpenGeoSys writes the time 1.5 as `_t_1_500000`.
@@ -52,4 +59,25 @@ def times_in_names(files: Sequence[Path]) -> tuple[list[float], tuple[str, ...]]
 
 
 def _key(name: str) -> tuple[tuple[str, ...], tuple[float, ...]]:
-    return natural_key(_TIME.sub(r"\1.\2", name))
+    return natural_key(_TIME.sub(r"\1.\2", name.removesuffix(".h5")))
+
+
+def numbered_archive(
+    path: Path,
+    files: Sequence[Path],
+    instant: Callable[[Path, Keys], Instant],
+    any_names: bool = False,
+) -> Archive:
+    """Return the run of files that each hold one time, which is inside them or in their names."""
+
+    def read(step: int, keys: Keys) -> Instant:
+        with reading(files[step]):
+            return instant(files[step], keys)
+
+    inside = list(takewhile(lambda t: t is not None, (read(k, ()).time for k in range(len(files)))))
+    if len(inside) < len(files) or len(set(inside)) == 1 < len(files):
+        times, notes = times_in_names(files)
+        return series_archive(str(path), times, read, notes)
+    if not any_names:
+        times_in_names(files)  # The times of two runs must not be shuffled into one.
+    return series_archive(str(path), np.array(inside), read)

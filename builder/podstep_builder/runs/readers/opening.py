@@ -1,21 +1,17 @@
 """From a path to its `Archive`: find the files that it stands for, and ask their format."""
 
-from collections.abc import Collection, Sequence
 from functools import lru_cache
-from itertools import takewhile
 from pathlib import Path
-
-import numpy as np
 
 from podstep.errors import PodstepError
 from podstep_builder.runs.readers.archive import Archive
 from podstep_builder.runs.readers.damage import reading, stamp
-from podstep_builder.runs.readers.folders import is_pattern, run_files, snapshot_files
+from podstep_builder.runs.readers.folders import run_files, snapshot_files
 from podstep_builder.runs.readers.formats.known import FORMATS, OPENFOAM, Format, format_of
-from podstep_builder.runs.readers.formats.vtk.openfoam import case_of
-from podstep_builder.runs.readers.numbering import siblings, times_in_names
-from podstep_builder.runs.readers.series import Instant, Key, series_archive
+from podstep_builder.runs.readers.formats.vtk.foam_layout import case_of
+from podstep_builder.runs.readers.numbering import numbered_archive, siblings
 from podstep_builder.study.data import DataOptions
+from podstep_builder.text.paths import is_pattern
 
 
 def open_archive(path: Path, options: DataOptions) -> Archive:
@@ -36,9 +32,10 @@ def _remembered(path: Path, _stamp: str, options: str) -> Archive:
     known, files = _resolved(path)
     given = DataOptions.model_validate_json(options)
     if given.steady and path.is_file() and known.instant and known.is_instant(path):
-        return _numbered(path, known, [path])
+        return numbered_archive(path, [path], known.instant)
     if known.read is None or files[1:]:
-        return _numbered(path, known, files)
+        assert known.instant is not None
+        return numbered_archive(path, files, known.instant, known.general)
     return known.read(files[0], given)
 
 
@@ -57,7 +54,8 @@ def _resolved(path: Path) -> tuple[Format, list[Path]]:
             )
         return _resolved(first)
     known = _format(path)
-    return known, [path] if known.read else siblings(path)
+    numbered = known.instant and not known.general and known.is_instant(path)
+    return known, siblings(path) if numbered else [path]
 
 
 def _format(path: Path) -> Format:
@@ -67,20 +65,3 @@ def _format(path: Path) -> Format:
         names = ", ".join(dict.fromkeys(one.name for one in FORMATS))
         raise PodstepError(f"{path} is not in a format that podstep reads. Those are: {names}.")
     return known
-
-
-def _numbered(path: Path, known: Format, files: Sequence[Path]) -> Archive:
-    """Return the run of files that each hold one time, which is inside them or in their names."""
-
-    def read(step: int, keys: Collection[Key] | None) -> Instant:
-        assert known.instant is not None
-        with reading(files[step]):
-            return known.instant(files[step], keys)
-
-    inside = list(takewhile(lambda t: t is not None, (read(k, ()).time for k in range(len(files)))))
-    if len(inside) < len(files) or len(set(inside)) == 1 < len(files):
-        times, notes = times_in_names(files)
-        return series_archive(str(path), times, read, notes)
-    if known.read is None:
-        times_in_names(files)  # The times of two runs must not be shuffled into one.
-    return series_archive(str(path), np.array(inside), read)

@@ -24,6 +24,7 @@ from podstep_builder.study import Study
 from podstep_builder.study.data import DataOptions
 from podstep_builder.study.loading import path_in
 from podstep_builder.study.tables import SolverTable
+from podstep_builder.text.paths import matches
 
 DEFAULT_TIME_LIMIT = 24 * 3600.0
 LOG_NAME = "podstep.log"
@@ -63,7 +64,7 @@ class ProgramSolver:
             if status:
                 how = f"with status {status}" if status > 0 else f"by signal {-status}"
                 raise RunFailedError(f"{program} ended {how}.")
-            if not result.exists() and not any(result.parent.glob(result.name)):
+            if not matches(result):
                 raise RunFailedError(f"{program} wrote no {result.name}.")
             return read_result(result, self.options, self.study, name, parameters, inputs)
         except RunFailedError as error:

@@ -7,7 +7,9 @@ import numpy as np
 
 from podstep import PodstepError
 from podstep.arrays import Array, Indices
+from podstep_builder.runs.checks import at_steps
 from podstep_builder.runs.readers import read_runs
+from podstep_builder.runs.readers.arrays.arrangement import UnclearAxesError
 from podstep_builder.runs.readers.damage import reading
 from podstep_builder.runs.readers.opening import open_archive
 from podstep_builder.runs.readers.sources.run_table import runs_listed
@@ -29,6 +31,7 @@ def read_result(
         with reading(file):
             if study.time is None and are_snapshots([file], options):
                 options = options.model_copy(update={"steady": True})
+        options = _with_axes(file, options, study)
         runs = read_runs(file, options if options.fields else _with_all_fields(file, options))
     except PodstepError as error:
         # A solver that diverges leaves NaN or half a file, and often exits with status 0.
@@ -38,6 +41,21 @@ def read_result(
     run = replace(runs[0], name=name, parameters=parameters)
     run = replace(run, inputs=np.empty((len(run.times), 0)))
     return run if study.time is None else _on_saved_times(run, study.time, inputs, file)
+
+
+def _with_axes(file: Path, options: DataOptions, study: Study) -> DataOptions:
+    """Where the file does not tell its axis of time, the study's number of times does."""
+    try:
+        with reading(file):
+            open_archive(runs_listed(file).entries[0].path, options)
+    except UnclearAxesError as error:
+        time = study.time
+        counts = (
+            (time.steps, time.steps + 1, time.saved_steps, time.saved_steps + 1) if time else ()
+        )
+        fitting = (axes for axes, count in error.choices.items() if count in counts)
+        return options.model_copy(update={"axes": next(fitting, next(iter(error.choices)))})
+    return options
 
 
 def _with_all_fields(file: Path, options: DataOptions) -> DataOptions:
@@ -71,12 +89,8 @@ def _on_saved_times(run: FullRun, time: TimeTable, inputs: Array, file: Path) ->
                 f"{file.name} has no snapshot at time {saved[0]:g}, so the model starts at "
                 f"{saved[1]:g}. Have the program write its initial state.",
             )
-        snapshots = (
-            run.snapshots if len(run.times) == present.sum() else run.snapshots[rows[present]]
-        )
-        return replace(
-            run, times=saved[present], inputs=inputs[present], snapshots=snapshots, notes=notes
-        )
+        run = run if len(run.times) == present.sum() else at_steps(run, rows[present])
+        return replace(run, times=saved[present], inputs=inputs[present], notes=notes)
     if inputs.shape[1]:
         raise PodstepError(
             f"{file} has no snapshot at time {saved[1:][~present[1:]].min(initial=saved[-1]):g}. "

@@ -8,6 +8,7 @@ import numpy as np
 
 from podstep import PodstepError
 from podstep.arrays import Array
+from podstep_builder.runs.checks import real_if_close
 from podstep_builder.runs.run import RunFailedError
 from podstep_builder.study.tables import TimeTable
 from podstep_builder.text import match_name, suggestion
@@ -142,7 +143,7 @@ def _fields(snapshot: Any, declared: Sequence[str], chosen: Sequence[str]) -> di
 
 def _real(name: str, values: Any) -> Array:
     try:
-        array = np.atleast_1d(np.asarray(values))
+        array = real_if_close(np.atleast_1d(np.asarray(values)))
     except (TypeError, ValueError) as error:
         raise PodstepError(f"its field `{name}` is not an array: {error}") from None
     if array.dtype.kind == "c":

@@ -64,3 +64,23 @@ def test_a_file_that_is_cut_short_is_refused(tmp_path):
     path = write_exodus(tmp_path / "a.e", TIMES, {"T": T})
     path.write_bytes(path.read_bytes()[:-8])
     assert "cut short" in refusal(path)
+
+
+def test_a_variable_is_missing_off_its_blocks_but_a_zero_that_may_change_is_a_value(tmp_path):
+    blocks = [("QUAD4", QUADS[:1]), ("QUAD4", QUADS[1:])]
+    left = np.isin(range(6), QUADS[0])
+    nodal = {"T": (300 + T) * left, "wave": (T - T[0]) * left}
+    run = run_in(write_exodus(tmp_path / "a.e", TIMES, nodal, blocks, {"q": [T[:, :1]]}))
+    assert run.layout.missing.tolist() == [*~left, *[False] * 6, False, True]
+    weights = run.layout.weights[0].diagonal()
+    assert 300 < np.average(field_of(run, "T")[0], weights=weights) < 302
+
+
+def test_a_refined_mesh_goes_on_in_the_next_file(tmp_path):
+    fine = np.array([[x, y] for y in (0.0, 1) for x in (0, 1, 2, 3)])
+    write_exodus(tmp_path / "a.e", [0, 1], {"T": np.outer([0, 1], SQUARES @ [1, 2])})
+    cells = [("QUAD4", np.arange(3)[:, None] + [0, 1, 5, 4])]
+    write_exodus(
+        tmp_path / "a.e-s002", [2, 3], {"T": np.outer([2, 3], fine @ [1, 2])}, cells, None, fine
+    )
+    np.testing.assert_allclose(run_in(tmp_path).snapshots, np.outer(range(4), fine @ [1, 2]))

@@ -4,6 +4,7 @@ import subprocess
 import numpy as np
 import pytest
 
+from data_files import counted, write_exodus
 from podstep import PodstepError
 from podstep.space.elements import element
 from podstep_builder.runs.probes import probe
@@ -87,3 +88,45 @@ def test_a_file_cut_anywhere_is_refused(tmp_path):
         (tmp_path / "job.frd").write_bytes(content[:end].encode())
         with pytest.raises(PodstepError, match=r"job\.frd"):
             list(read_runs(tmp_path / "job.frd", DataOptions()))
+
+
+@pytest.mark.skipif(not shutil.which("ccx"), reason="CalculiX (ccx) is not installed")
+def test_eigenmodes_are_not_times(tmp_path):
+    nodes = [f"{k + 1}, {x}, {y}, {z}" for k, (x, y, z) in enumerate(element(12).nodes.tolist())]
+    deck = ["*NODE, NSET=NALL", *nodes, "*ELEMENT, TYPE=C3D8, ELSET=EALL", "1,1,2,3,4,5,6,7,8"]
+    deck += ["*MATERIAL, NAME=STEEL", "*ELASTIC", "1000., 0.3", "*DENSITY", "1."]
+    deck += ["*SOLID SECTION, ELSET=EALL, MATERIAL=STEEL", "*BOUNDARY"]
+    deck += [f"{node}, 1, 3" for node in range(1, 5)]
+    load = ["*CLOAD", "7, 1, 1.", "*NODE FILE", "U", "*END STEP"]
+    modes = ["*STEP", "*FREQUENCY, STORAGE=YES", "3", "*NODE FILE", "U", "*END STEP"]
+    steps = {
+        "after": ["*STEP", "*DYNAMIC, DIRECT", "0.01, 0.04", *load, *modes],
+        "modal": [*modes, "*STEP", "*MODAL DYNAMIC", "0.01, 0.04", *load],
+        "harmonic": [*modes, "*STEP", "*STEADY STATE DYNAMICS", "1., 9., 3", *load],
+    }
+    for name, lines in steps.items():
+        (tmp_path / f"{name}.inp").write_text("\n".join([*deck, *lines, ""]))
+        subprocess.run(["ccx", "-i", name], cwd=tmp_path, check=True, capture_output=True)
+    for name in ("after", "modal"):
+        (run,) = read_runs(tmp_path / f"{name}.frd")
+        np.testing.assert_allclose(run.times, [0.01, 0.02, 0.03, 0.04])
+        assert np.abs(run.snapshots).max() < 0.05 and "3 eigenmodes" in run.notes[0]
+    assert run.layout.mesh.regions["STEEL"].indices.tolist() == [0]
+    with pytest.raises(PodstepError, match="only eigenmodes"):
+        read_runs(tmp_path / "harmonic.frd")
+
+
+@pytest.mark.skipif(not shutil.which("ccx"), reason="CalculiX (ccx) is not installed")
+@pytest.mark.parametrize(("name", "cell_type"), [("C3D6", 13), ("C3D15", 26)])
+def test_wedges_turn_one_way_whatever_wrote_them(tmp_path, name, cell_type):
+    mesh = read_runs(heated_element(tmp_path, name, cell_type, ("*NODE FILE", "NT")))[0].layout.mesh
+    meshes = [mesh]
+    for order in ([0, 1, 2, 3, 4, 5], [0, 2, 1, 3, 5, 4]):
+        points, blocks = element(13).nodes, [("WEDGE6", np.array([order]))]
+        path = write_exodus(
+            tmp_path / f"{order[1]}.e", [0, 1], {"T": counted(2, 6)}, blocks, None, points
+        )
+        meshes.append(read_runs(path)[0].layout.mesh)
+    for mesh in meshes:
+        corners = mesh.points[mesh.connectivity[:4]]
+        assert np.linalg.det(corners[1:] - corners[0]) == pytest.approx(1)

@@ -71,7 +71,7 @@ def test_a_cut_or_changed_file_gives_sound_runs_or_a_refusal(samples, name, wher
     [
         ("a.npz", "", "is empty"),
         ("a.npz", "text", "cannot be read"),
-        ("a.odb", "x", "not in a format"),
+        ("a.xyz", "x", "not in a format"),
     ],
 )
 def test_a_file_that_is_not_what_it_is_called(tmp_path, name, text, message):

@@ -55,11 +55,11 @@ def test_a_faulty_table_of_runs_is_refused_with_the_place(folder, rows, message)
 
 
 @pytest.mark.parametrize(
-    ("nodes", "shift", "message"),
-    [(5, 0, "`u` has 5 point values"), (4, 0.1, "the mesh of `u`")],
+    ("extra", "message"),
+    [({}, "`u` has 5 point values"), ({"points": counted(5, 1)}, "the mesh of `u`")],
 )
-def test_a_mesh_that_differs_between_runs_is_refused(folder, nodes, shift, message):
-    np.savez(folder / "odd.npz", snapshots=counted(3, nodes), points=counted(nodes, 1) + shift)
+def test_a_run_on_another_domain_is_refused(folder, extra, message):
+    np.savez(folder / "odd.npz", snapshots=counted(3, 5), **extra)
     path = written(folder / "runs.csv", "file,k\nout/run 1.npz,1\nodd.npz,2\n")
     assert f"Run odd.npz does not match run 1.npz: {message}" in refusal(path)
 

@@ -131,8 +131,10 @@ def test_partitions_count_each_point_and_cell_once(tmp_path):
     assert run.layout.weights[0].sum() == pytest.approx(3)
 
 
-def test_a_mesh_may_move_but_not_change(tmp_path):
-    assert "mesh moves" in run_in(series(tmp_path / "a", points=lambda s: SQUARES + s)).notes[0]
+def test_a_mesh_may_move_but_not_leave_its_domain_with_other_cells(tmp_path):
+    path = series(tmp_path / "a", points=lambda s: SQUARES + s % 2)
+    np.testing.assert_array_equal(field_of(run_in(path), "position")[1], SQUARES.ravel() + 1)
+    assert "mesh moves" in run_in(path, fields="T").notes[0]
     path = series(tmp_path / "b", quads=lambda s: QUADS[: 2 - s // 2])
     assert "time 1: the mesh of field `T`" in refusal(path)
 

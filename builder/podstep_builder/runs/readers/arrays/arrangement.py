@@ -1,5 +1,6 @@
 """Settle the axes and the stacked fields of one array, and tell the user what was assumed."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -21,6 +22,18 @@ from podstep_builder.runs.readers.containers.stored import Stored, copy_run
 from podstep_builder.study.data import DataOptions
 
 _NATIVE: tuple[Axes, ...] = (("times", "nodes"), ("runs", "times", "nodes"))
+
+
+class UnclearAxesError(PodstepError):
+    """Only a guess could say which axis is time. A caller may know the number of times."""
+
+    def __init__(self, message: str, choices: Mapping[Axes, int]) -> None:
+        super().__init__(message)
+        self.choices = choices
+        """Each reading, the usual one first, with its number of times."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (str(self), self.choices)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +83,7 @@ def arranged(
     """Return the array with its axes.
 
     Where the sizes leave a choice, a `promised` array has the native order. Any other is judged
-    by its values, and failing that has the native order only if its format is `native`.
+    by its values, and failing that is (runs, times, nodes) only if its format is `native`.
     """
     subject = f"{place}: `{name}` has shape {array.shape}"
     if array.dtype.hasobject:
@@ -101,16 +114,18 @@ def arranged(
         return first
     if len(choices) > 1 and not _is_usual(first, native, sizes, rival is not None):
         listed = " or ".join(_option(axes) for axes in choices[:4])
-        raise PodstepError(
+        raise UnclearAxesError(
             f"{subject}, and nothing tells which axis is which. Save the times, parameters and "
-            f"points beside it, or set {listed}, with --axes or in a study's [data]."
+            f"points beside it, or set {listed}, with --axes or in a study's [data].",
+            {axes: size_of("times", array.shape, axes) for axes in choices},
         )
     return replace(first, notes=(f"{subject}. {_taken(first.axes)}",), inferred=rival is not None)
 
 
 def _is_usual(found: Arranged, native: bool, sizes: Sizes, doubt_of_time: bool) -> bool:
     if doubt_of_time:
-        return native
+        # A matrix is as often saved with a column for each time as with a row.
+        return native and found.axes == _NATIVE[1]
     if found.axes[0] == "runs":
         return (
             found.axes[1] == "times" or bool(sizes.nodes) or (native and found.runs < found.nodes)

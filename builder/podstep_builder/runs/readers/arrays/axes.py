@@ -77,7 +77,8 @@ def time_axis(values: NDArray[Any]) -> tuple[int, str] | None:
     leap in size at equal intervals nor are unrelated to their neighbours, as those of nodes can.
     """
     stacked = [stacked_fields(values) > 1, stacked_fields(values.T) > 1]
-    if stacked[0] != stacked[1]:
+    # Three columns are more likely coordinates or components than times.
+    if stacked[0] != stacked[1] and min(values.shape) > 3:
         return stacked.index(True), "the other axis has blocks of very different sizes"
     if min(values.shape) < _FEWEST_NODES:
         return None

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from podstep.arrays import Array
 from podstep.errors import PodstepError
+from podstep_builder.runs.checks import real_if_close
 from podstep_builder.runs.readers.containers.stored import Stored
 from podstep_builder.runs.run import Variable
 from podstep_builder.text import folded, split_unit
@@ -80,7 +81,7 @@ def _can_be(role: str, array: Stored) -> bool:
 
 def numbers(place: str, name: str, array: Stored) -> Array:
     """Return a small array whole. Its values must be real."""
-    values = array.whole(place)
+    values = real_if_close(array.whole(place))
     if values.dtype.kind not in "fiub":
         kind = "complex values" if values.dtype.kind == "c" else f"values of type {values.dtype}"
         raise PodstepError(f"{place}: `{name}` holds {kind}. Save it as real numbers.")
@@ -138,6 +139,16 @@ def input_rows(place: str, values: Array, runs: int, times: int, count: int | No
             f"run{'s' * (runs != 1)}. Its axes must be (runs, {times} or {times - 1}, inputs)."
         )
     return next((form for form in forms if form.shape[2] == count), forms[0])
+
+
+def points_of_each_run(
+    place: str, arrays: Arrays, roles: Mapping[str, str], shape: tuple[int, ...]
+) -> Array | None:
+    """Return (runs, nodes, dimension), if the points are that and not those of a grid."""
+    own = arrays[roles["points"]].shape if "points" in roles else ()
+    if len(own) != 3 or (own[:2] != (shape[0], *shape[2:3])) or own[:2] == shape[-2:]:
+        return None
+    return numbers(place, roles["points"], arrays[roles["points"]])
 
 
 def coordinates(

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from podstep.errors import PodstepError
-from podstep_builder.runs.meshes.blocks import mesh_difference
+from podstep_builder.runs.meshes.transfer import Transfer
 from podstep_builder.runs.readers.archive import Archive, SavedRun
 from podstep_builder.runs.readers.arrays.companions import (
     NO_PARAMETERS,
@@ -94,21 +94,25 @@ def joined(
         archive = opened(f"{place} ({name})", group, options)
         if first is None:
             first, options = archive, options.model_copy(update=archive.recognised)
-        difference = next(
-            (
-                f"has the {kind} {_with_sizes(getattr(archive, kind))}, "
-                f"against {_with_sizes(getattr(first, kind))}"
-                for kind in ("quantities", "parameters", "inputs")
-                if getattr(archive, kind) != getattr(first, kind)
-            ),
-            archive.mesh and first.mesh and mesh_difference(archive.mesh, first.mesh),
+        for kind in ("quantities", "parameters", "inputs"):
+            ours, theirs = getattr(archive, kind), getattr(first, kind)
+            # A mesh of its own gives a run other numbers of nodes.
+            remeshed = kind == "quantities" and archive.mesh and first.mesh
+            if [q.name for q in ours] != [q.name for q in theirs] if remeshed else ours != theirs:
+                raise PodstepError(
+                    f"{place}: run {name} is not like the first: it has the {kind} "
+                    f"{_with_sizes(ours)}, against {_with_sizes(theirs)}. All runs must share "
+                    "their fields, parameters and inputs, and without points their nodes."
+                )
+        own: dict[str, Any] = {}
+        same = (
+            not (archive.mesh and first.mesh) or Transfer(archive.mesh, first.mesh).kind == "same"
         )
-        if difference:
-            raise PodstepError(
-                f"{place}: run {name} is not like the first: it {difference}. "
-                "All runs must share one mesh, and their fields, parameters and inputs."
-            )
-        saved_runs += [replace(r, name=f"{name} {r.name}".strip()) for r in archive.runs]
+        if not same or archive.quantities != first.quantities:
+            own = {key: getattr(archive, key) for key in ("mesh", "quantities", "weights")}
+        saved_runs += [
+            replace(r, name=f"{name} {r.name}".strip(), own={**own, **r.own}) for r in archive.runs
+        ]
     assert first is not None
     return replace(first, runs=tuple(saved_runs))
 

@@ -53,7 +53,9 @@ def array_archive(
     count = None if times is None else np.atleast_1d(times).shape[-1]
     names = list(fields) or _field_arrays(place, arrays, roles, count, options)
     shape = arrays[names[0]].shape
+    shapes = companions.points_of_each_run(place, arrays, roles, shape)
     points, notes = companions.coordinates(place, arrays, roles, shape)
+    points = points if shapes is None else shapes[0]
     nodes = len(points) if points is not None else None
     if nodes is None and "weights" in small:
         nodes = max(small["weights"].shape, default=1)
@@ -116,6 +118,10 @@ def array_archive(
         notes=notes,
         recognised=recognised,
     )
+    if shapes is not None and points is not None and len(shapes) == len(archive.runs):
+        meshes = ({"mesh": point_cloud(own, place)} for own in shapes)
+        runs = (replace(run, own=own) for run, own in zip(archive.runs, meshes, strict=True))
+        archive = replace(archive, runs=tuple(runs))
     return _with_variables(place, archive, small, beside)
 
 

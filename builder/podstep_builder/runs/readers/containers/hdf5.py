@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from itertools import islice
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _MATLAB_HEADER = 512
 _LEAST_SECONDS = 20
 _BYTES_PER_SECOND = 1e5
+_NAMES_SAMPLED = 500
 _UNIT_KEYS = ("units", "unit", "Units", "Unit")
 _COMPLEX = ("real", "imag")
 
@@ -32,7 +34,7 @@ def hdf5_arrays(path: Path) -> dict[str, Stored]:
 
 
 def hdf5_roots(path: Path) -> list[str]:
-    """Return the names at the top of a file, which are enough to tell what wrote it."""
+    """Return the first names of the top levels, which are enough to tell what wrote it."""
     return isolated(_load_roots, path, _seconds(path))
 
 
@@ -55,7 +57,15 @@ def _opened(path: Path) -> Any:
 
 def _load_roots(path: Path) -> list[str]:
     with _opened(path) as file:
-        return list(file)
+        found = list(islice(file, _NAMES_SAMPLED))
+        for name in found:
+            if (
+                name.count("/") < 2
+                and len(found) < _NAMES_SAMPLED
+                and hasattr(group := file.get(name), "keys")
+            ):
+                found += [f"{name}/{inner}" for inner in islice(group, 8)]
+        return found
 
 
 def _load_contents(path: Path) -> dict[str, Stored]:

@@ -39,7 +39,7 @@ class Sample:
 
     @cached_property
     def roots(self) -> set[str]:
-        """The names at the top of an HDF5 file."""
+        """The names near the top of an HDF5 file."""
         return set(hdf5_roots(self.path) if is_hdf5(self.start) else ())
 
     @property

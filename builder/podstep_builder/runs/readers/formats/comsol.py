@@ -25,7 +25,7 @@ from podstep_builder.text.numerals import parse_number
 _COMMENT = re.compile(r'[\s"]*%')
 _LABEL = re.compile(r"@\s*(\d+:\s*)?[^\s=@]+\s*=")
 # COMSOL numbers the corners of a cell along each axis in turn, where VTK goes round.
-_ELEMENTS = {
+ELEMENTS = {
     "segments": ("line", [0, 1]),
     "edges": ("line", [0, 1]),
     "lines": ("line", [0, 1]),
@@ -81,6 +81,17 @@ def read(path: Path, options: DataOptions) -> Archive:
         columns = [_numbers(path, section.lines).ravel() for section in labelled]
     _check_count(path, sections[0].comments, mesh, columns)
     return _archive(path, labels, columns, mesh)
+
+
+def exported_mesh(path: Path) -> Mesh:
+    """Return the mesh of a sectionwise export, or the points of another, whatever its values."""
+    sections = list(_sections(read_text(path)))
+    shaping = [s for s in sections if not s.comments[-1].startswith("Data")]
+    if len(sections) > 1:
+        return _mesh(path, shaping)
+    found = (re.fullmatch(r"Dimension[:,;\s]+(\d)", comment) for comment in sections[0].comments)
+    dimension = int(next(filter(None, found))[1])
+    return point_cloud(_numbers(path, sections[0].lines)[:, :dimension].real, str(path))
 
 
 def _sections(text: str) -> Iterator[_Section]:
@@ -157,8 +168,8 @@ def _mesh(path: Path, sections: Sequence[_Section]) -> Mesh:
         return point_cloud(np.column_stack(axes), str(path))
     blocks = []
     for title, section in zip(titles[1:], sections[1:], strict=True):
-        if (kind := title.removeprefix("Elements").strip(" ()")) in _ELEMENTS:
-            shape, order = _ELEMENTS[kind]
+        if (kind := title.removeprefix("Elements").strip(" ()")) in ELEMENTS:
+            shape, order = ELEMENTS[kind]
             cells = _numbers(path, section.lines).astype(np.int64)[:, order] - 1
             blocks.append(cell_block(str(path), shape, cells))
     return mesh_from_blocks(str(path), _numbers(path, sections[0].lines), blocks)

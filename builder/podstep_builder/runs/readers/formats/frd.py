@@ -13,17 +13,17 @@ from podstep.arrays import Array, Indices
 from podstep.errors import PodstepError
 from podstep.space.mesh import Mesh
 from podstep.variables import Field
-from podstep_builder.runs.meshes.blocks import flattened, mesh_from_blocks
+from podstep_builder.runs.meshes.blocks import flattened, mesh_from_blocks, with_regions
 from podstep_builder.runs.readers.archive import Archive, Quantity, Reading, SavedRun, allocate
 from podstep_builder.study.data import DataOptions
 
 # By cgx's type: VTK's type, and where VTK's nodes stand in the file.
 _ELEMENTS = {
     1: (12, [*range(8)]),
-    2: (13, [0, 2, 1, 3, 5, 4]),
+    2: (13, [*range(6)]),
     3: (10, [*range(4)]),
     4: (25, [*range(12), *range(16, 20), *range(12, 16)]),
-    5: (26, [0, 2, 1, 3, 5, 4, 8, 7, 6, 14, 13, 12, 9, 11, 10]),
+    5: (26, [*range(9), 12, 13, 14, 9, 10, 11]),
     6: (24, [*range(10)]),
     7: (5, [*range(3)]),
     8: (22, [*range(6)]),
@@ -37,6 +37,11 @@ _NUMBER = re.compile(rb"-?(?:\d\.\d+E[-+]\d{2,3}?(?=\d\.|\D|$)|NAN|INF)", re.IGN
 _NUMBER_WIDTHS = {0: 5, 1: 10}
 _BINARY_TYPES = {2: "<f4", 3: "<f8"}
 _ESTIMATES = ("ERROR", "HERROR")
+_NOT_TIMES = (b" 2", b" 4")
+"""The kinds of result, in columns 57 and 58, that are eigenmodes and buckling modes."""
+_HARMONIC = {"DISPI", "PDISP", "STRESSI", "PSTRESS", "FORCI", "PFORC", "TOSTRAII", "PNDTEMP"}
+
+_Element = tuple[int, int, list[int]]
 
 
 @dataclass(frozen=True)
@@ -54,28 +59,40 @@ def read(path: Path, options: DataOptions) -> Archive:
     """Index the file's results, which are read when they are asked for."""
     with path.open("rb") as file:
         steps: dict[tuple[int, float], dict[str, _Block]] = {}
-        points, elements = None, []
+        points, elements, materials, modes = None, [], {}, set()
         while not (line := file.readline()).strip().startswith(b"9999"):
             if not line:
                 raise PodstepError(f"{path} is cut short: CalculiX did not finish. See its output.")
             if line.startswith(b"    2C"):
                 points = _values(file, _skipped(file, line, 3))
+            elif line.startswith(b"    1UMAT"):
+                materials[int(line[9:14])] = line[14:].decode("latin-1").strip()
             elif line.startswith(b"    3C"):
                 elements += _elements(file, int(line[24:36]), _format(line))
             elif line.startswith(b"  100C"):
                 name, components = _heading(file)
-                step = steps.setdefault((int(line[58:63]), float(line[12:24])), {})
-                step[name] = _skipped(file, line, components)
+                key = int(line[58:63]), float(line[12:24])
+                steps.setdefault(key, {})[name] = _skipped(file, line, components)
+                if line[56:58] in _NOT_TIMES or name in _HARMONIC:
+                    modes.add(key)
+        steps = {key: step for key, step in steps.items() if key not in modes}
+        if modes and not steps:
+            raise PodstepError(
+                f"{path} holds only eigenmodes or responses at frequencies, which are not times. "
+                "Add a step in time, such as *DYNAMIC or *MODAL DYNAMIC."
+            )
         if points is None or not steps:
             raise PodstepError(f"{path} has no results. Ask for them with *NODE FILE or *EL FILE.")
-        mesh = _mesh(path, *points, elements)
+        mesh = _mesh(path, *points, elements, materials)
     blocks = {name: block for step in steps.values() for name, block in step.items()}
     quantities = tuple(
         Quantity(name, block.nodes, block.components, on_request=name in _ESTIMATES)
         for name, block in blocks.items()
     )
     times = np.array([time for _, time in steps])
-    run = SavedRun(path.stem, times, partial(_read, path, list(steps.values())))
+    note = f"{path.name}: {len(modes)} eigenmodes or frequencies are not times, and are left out."
+    reader = partial(_read, path, list(steps.values()))
+    run = SavedRun(path.stem, times, reader, notes=(note,) if modes else ())
     return Archive(quantities, (run,), mesh=mesh)
 
 
@@ -129,35 +146,41 @@ def _values(file: BinaryIO, block: _Block) -> tuple[Indices, Array]:
     return numbers[order], values.reshape(block.nodes, block.components)[order]
 
 
-def _elements(file: BinaryIO, count: int, form: int) -> list[tuple[int, list[int]]]:
-    """Return each element's type and node numbers."""
-    elements: list[tuple[int, list[int]]] = []
+def _elements(file: BinaryIO, count: int, form: int) -> list[_Element]:
+    """Return each element's type, material and node numbers."""
+    elements: list[_Element] = []
     if form in _BINARY_TYPES:
         for _ in range(count):
-            kind = int(np.frombuffer(file.read(16), "<i4")[1])
+            _, kind, _, material = np.frombuffer(file.read(16), "<i4").tolist()
             nodes = np.frombuffer(file.read(4 * len(_ELEMENTS[kind][1])), "<i4")
-            elements.append((kind, nodes.tolist()))
+            elements.append((kind, material, nodes.tolist()))
         return elements
     width = _NUMBER_WIDTHS[form]
     for line in map(bytes.rstrip, _text_lines(file)):
         if line.startswith(b" -1"):
-            elements.append((int(line[3 + width : 8 + width]), []))
+            elements.append(
+                (int(line[3 + width : 8 + width]), int(line[13 + width : 18 + width] or 0), [])
+            )
         else:
-            elements[-1][1].extend(int(line[k : k + width]) for k in range(3, len(line), width))
+            elements[-1][2].extend(int(line[k : k + width]) for k in range(3, len(line), width))
     return elements
 
 
 def _mesh(
-    path: Path, numbers: Indices, points: Array, elements: list[tuple[int, list[int]]]
+    path: Path, numbers: Indices, points: Array, elements: list[_Element], materials: dict[int, str]
 ) -> Mesh:
-    blocks = []
-    for kind in dict.fromkeys(kind for kind, _ in elements):
+    blocks, made_of = [], []
+    for kind in dict.fromkeys(kind for kind, *_ in elements):
         cell_type, order = _ELEMENTS[kind]
-        nodes = np.array([nodes for other, nodes in elements if other == kind])[:, order]
+        nodes = np.array([nodes for other, _, nodes in elements if other == kind])[:, order]
         if not np.isin(nodes, numbers).all():
             raise ValueError("an element names a node that the file does not have")
         blocks.append((cell_type, np.searchsorted(numbers, nodes)))
-    return mesh_from_blocks(str(path), flattened(points), blocks)
+        made_of += [material for other, material, _ in elements if other == kind]
+    mesh = mesh_from_blocks(str(path), flattened(points), blocks)
+    return with_regions(
+        mesh, ((v, "cell", np.flatnonzero(np.equal(made_of, k))) for k, v in materials.items())
+    )
 
 
 def _read(path: Path, steps: list[dict[str, _Block]], fields: Sequence[Field]) -> Reading:

@@ -1,20 +1,26 @@
 """The formats that podstep reads. A new one is an entry of `FORMATS`."""
 
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
 from podstep_builder.runs.readers.archive import Archive
 from podstep_builder.runs.readers.containers.sample import Sample
-from podstep_builder.runs.readers.formats import comsol, exodus, frd, plain
+from podstep_builder.runs.readers.formats import ansys, comsol, fenics, frd, modelica, netcdf, plain
+from podstep_builder.runs.readers.formats.exodus import pieces as exodus
+from podstep_builder.runs.readers.formats.unread import refusal
 from podstep_builder.runs.readers.formats.vtk import files as vtk
-from podstep_builder.runs.readers.formats.vtk import openfoam
+from podstep_builder.runs.readers.formats.vtk import fluent, openfoam, tecplot, timed
+from podstep_builder.runs.readers.formats.vtk.timed import Timed
 from podstep_builder.runs.readers.formats.xdmf import grids as xdmf
 from podstep_builder.runs.readers.formats.xdmf.items import Document
-from podstep_builder.runs.readers.series import Instant, Key
+from podstep_builder.runs.readers.instant import Instant, Keys
+from podstep_builder.runs.readers.tables.one_snapshot import is_one_table, table_instant
 from podstep_builder.runs.readers.tables.snapshot_table import table_archive
 from podstep_builder.study.data import DataOptions
+
+_NO_NAME = "(?!)"
 
 
 @dataclass(frozen=True)
@@ -27,11 +33,13 @@ class Format:
     recognises: Callable[[Sample], object] = lambda sample: False
     read: Callable[[Path, DataOptions], Archive] | None = None
     """For a file that holds whole runs."""
-    instant: Callable[[Path, Collection[Key] | None], Instant] | None = None
+    instant: Callable[[Path, Keys], Instant] | None = None
     """For a file that holds one time. Those that are numbered alike make a run."""
     is_instant: Callable[[Path], bool] = lambda path: True
     files: Callable[[Path], list[Path]] = lambda path: [path]
     """All that is read for a path, so that a change in any makes a cached run stale."""
+    general: bool = False
+    """Whether a snapshot cannot be told from a run for sure, so that one file names no series."""
 
     def names(self, path: Path) -> bool:
         return bool(re.search(rf"(?:{self.ending})$", path.name, re.IGNORECASE))
@@ -42,12 +50,18 @@ def _shows(pattern: str) -> Callable[[Sample], object]:
     return lambda sample: not sample.has_arrays and re.search(pattern, sample.text)
 
 
-OPENFOAM = Format(
-    "OpenFOAM",
-    r"\.(open)?foam",
-    lambda s: openfoam.case_of(s.path),
-    openfoam.read,
-    files=openfoam.files,
+def _timed(name: str, ending: str, recognises: Callable[[Sample], object], one: Timed) -> Format:
+    return Format(name, ending, recognises, one.read, one.instant, one.is_instant, one.files)
+
+
+OPENFOAM = Format("OpenFOAM", r"\.(open)?foam", read=openfoam.read, files=openfoam.files)
+ARRAYS = Format(
+    "arrays",
+    r"\.(np[yz]|mat|h5|hdf5?|he5)",
+    read=plain.read_arrays,
+    instant=plain.array_instant,
+    is_instant=plain.is_one_array,
+    general=True,
 )
 FORMATS = (
     Format(
@@ -62,21 +76,38 @@ FORMATS = (
     ),
     Format("CalculiX", r"\.frd", _shows(r"\A    1C.*\s+1U"), frd.read),
     *(Format("VTK", rf"\{s}", instant=vtk.instant, files=vtk.with_pieces) for s in vtk.SUFFIXES),
-    Format(
-        "arrays",
-        r"\.(np[yz]|mat|h5|hdf5?|he5)",
-        lambda s: s.has_arrays,
-        plain.read_arrays,
-        plain.array_instant,
-        plain.is_one_array,
+    _timed(
+        "EnSight Gold", r"\.(case|encas)", _shows(r"(?i)FORMAT\s+type:\s*ensight"), timed.ENSIGHT
     ),
-    Format("COMSOL", "(?!)", comsol.recognises, comsol.read),
+    _timed("VTKHDF", r"\.vtkhdf", lambda s: "VTKHDF" in s.roots, timed.VTKHDF),
+    _timed("CGNS", r"\.cgns", lambda s: "CGNSLibraryVersion" in s.roots, timed.CGNS),
+    Format("LS-DYNA", "d3plot", read=timed.read_d3plot, files=timed.D3PLOT.files),
+    Format("Ansys", r"\.r(st|th)", ansys.recognises, ansys.read),
+    Format(
+        "Fluent", r"\.dat\.(h5|gz)", fluent.is_data, instant=fluent.instant, files=fluent.data_files
+    ),
+    Format("Fluent", r"\.cas(\.h5|\.gz)?", fluent.is_case, fluent.read, files=fluent.case_files),
+    Format(
+        "Tecplot", r"\.tec", tecplot.recognises, tecplot.read, tecplot.instant, tecplot.is_instant
+    ),
+    Format(
+        "NetCDF",
+        r"\.(nc4?|cdf)",
+        read=netcdf.read,
+        instant=netcdf.instant,
+        is_instant=netcdf.is_instant,
+    ),
+    Format("Modelica", _NO_NAME, modelica.recognises, modelica.read),
+    Format("FEniCS", _NO_NAME, fenics.recognises, fenics.read),
+    ARRAYS,
+    Format("COMSOL", _NO_NAME, comsol.recognises, comsol.read),
     Format(
         "tables",
-        r"\.(csv|tsv|txt|dat)",
+        r"\.(csv|tsv|txt|dat|xlsx|xlsm|parquet)",
         read=table_archive,
-        instant=plain.table_instant,
-        is_instant=plain.is_one_table,
+        instant=table_instant,
+        is_instant=is_one_table,
+        general=True,
     ),
     Format("Exodus", r"\.(e|exo|ex2)\.\d+\.0+", read=exodus.read, files=exodus.files),
     OPENFOAM,
@@ -87,5 +118,8 @@ FORMATS = (
 def format_of(path: Path) -> Format | None:
     """Return the format that knows a path by its content, or else by its name."""
     sample = Sample(path)
-    by_name = (one for one in FORMATS if one.names(path) and not path.is_dir())
-    return next((one for one in FORMATS if one.recognises(sample)), next(by_name, None))
+    found = next((one for one in FORMATS if one.recognises(sample)), None)
+    if found is None and (error := refusal(path)):
+        raise error
+    by_name = (one for one in FORMATS if one.names(path))
+    return found or next(by_name, ARRAYS if sample.has_arrays else None)

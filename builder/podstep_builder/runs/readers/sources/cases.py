@@ -15,8 +15,10 @@ from podstep.arrays import Array
 from podstep.errors import PodstepError
 from podstep.space.mesh import Mesh
 from podstep.variables import Field
-from podstep_builder.runs.checks import checked
-from podstep_builder.runs.layouts import layout_difference
+from podstep_builder.runs.checks import at_steps, checked
+from podstep_builder.runs.layouts import REMEDY, is_alike, layout_difference
+from podstep_builder.runs.meshes.blocks import rearranged
+from podstep_builder.runs.meshes.matching import renumbering, same_cells
 from podstep_builder.runs.meshes.weights import checked_mass, layout_of
 from podstep_builder.runs.readers.archive import Archive, Reading, SavedRun
 from podstep_builder.runs.readers.damage import reading, stamp
@@ -29,7 +31,7 @@ from podstep_builder.runs.run import FullRun, Layout, Variable
 from podstep_builder.study.data import DataOptions
 from podstep_builder.text import match_name, units_differ
 
-_READER_VERSION = 2
+_READER_VERSION = 3
 """Raised when the same files come to be read differently, so that cached runs are read again."""
 
 
@@ -82,8 +84,8 @@ class FileCase:
                 f"{self.path} holds {len(archive.runs)} runs, where {self.runs} was expected "
                 f"from {self.reference.path.name}. Give each run a file of its own."
             )
-        if self.path != self.reference.path:
-            self._compare(archive, layout, node_names)
+        if self.path != self.reference.path or archive.runs[self.index].own:
+            layout = self._layout(archive.as_seen_by(self.index), layout, node_names)
         saved = replace(archive.runs[self.index], parameters=self._parameters(archive))
         if self.signals is not None:
             times = times_of(saved, options)
@@ -126,7 +128,8 @@ class FileCase:
                 )
         return positions
 
-    def _compare(self, archive: Archive, layout: Layout, node_names: tuple[str, ...]) -> None:
+    def _layout(self, archive: Archive, layout: Layout, node_names: tuple[str, ...]) -> Layout:
+        """Return the reference's layout, or the run's own if only its mesh differs."""
         place, options = f"Run {self.name}", self.reference.options
         fields = stacked(named_quantities(place, archive.quantities, options.fields), options.units)
         if options.mesh and layout.mesh:
@@ -135,8 +138,7 @@ class FileCase:
         own = Layout(fields, (), "uniform", None if options.mesh else archive.mesh, time_unit)
         if difference := layout_difference(own, layout):
             raise PodstepError(
-                f"{place} does not match {self.reference.path.name}: {difference}. All runs must "
-                "have the same fields and units on one mesh."
+                f"{place} does not match {self.reference.path.name}: {difference}. {REMEDY}"
             )
         for name, other_name in zip(archive.node_names, node_names, strict=False):
             if name != other_name:
@@ -144,6 +146,9 @@ class FileCase:
                     f"{place}: column `{name}` stands where {self.reference.path.name} has "
                     f"`{other_name}`. Give all runs the same columns, in the same order."
                 )
+        if options.mesh and archive.mesh:
+            return layout_in(place, archive, options)
+        return layout if is_alike(own, layout) else layout_in(place, archive, options)
 
 
 @dataclass(frozen=True, eq=False)
@@ -194,7 +199,8 @@ def layout_in(
     if options.mesh is not None:
         given = read_mesh(options.mesh)
     if given is not None:
-        mesh, volumes, fields = given, None, _located(fields, given, options)
+        fields = _located(fields, given, options)
+        mesh, volumes = _numbered_as(given, mesh, place), None
     time_unit = archive.time_unit if options.time_unit is None else options.time_unit
     if options.mass is not None:
         return layout_of(fields, mesh, read_mass(options.mass), time_unit=time_unit)
@@ -203,6 +209,18 @@ def layout_in(
     layout = layout_of(fields, mesh, checked_mass(archive.weights, place), time_unit=time_unit)
     diagonal = archive.weights.nnz == archive.weights.shape[0]
     return replace(layout, weights_origin="given weights") if diagonal else layout
+
+
+def _numbered_as(given: Mesh, own: Mesh | None, place: str) -> Mesh:
+    """Where data has points of its own, those say which value belongs where."""
+    if own is None or len(own.points) != len(given.points):
+        return given
+    if (points := renumbering(given, own, "point")) is None:
+        if not same_cells(given, own):
+            raise PodstepError(f"{place}: its points are not those of the mesh. Give its own mesh.")
+        return given
+    cells = renumbering(given, own, "cell")
+    return rearranged(given, points, np.arange(given.count("cell")) if cells is None else cells)
 
 
 def _located(fields: tuple[Field, ...], mesh: Mesh, options: DataOptions) -> tuple[Field, ...]:
@@ -235,8 +253,8 @@ def run_of(
     if found.steps is not None:
         times, signals = times[found.steps], signals[found.steps]
     notes = (*saved.notes, *(f"Run {name}: {note}" for note in found.notes))
-    run = FullRun(name, layout, saved.parameters, times, signals, found.snapshots, notes)
-    if options.steady and len(times) > 1:
-        last = np.array([len(times) - 1])
-        run = replace(run, times=times[last], inputs=signals[last], snapshots=run.snapshots[last])
-    return checked(run)
+    snapshots = found.snapshots
+    if options.missing is not None:
+        snapshots = np.where(snapshots == options.missing, np.nan, snapshots)
+    run = FullRun(name, layout, saved.parameters, times, signals, snapshots, notes, found.lost)
+    return checked(at_steps(run, np.array([len(times) - 1])) if options.steady else run)

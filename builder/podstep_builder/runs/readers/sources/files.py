@@ -20,6 +20,7 @@ from podstep_builder.runs.readers.sources.snapshots import are_snapshots
 from podstep_builder.runs.run import FullRun, Source, Variable
 from podstep_builder.study.data import DataOptions
 from podstep_builder.text import match_name, suggestion
+from podstep_builder.text.paths import is_pattern
 
 Interpolations = Mapping[str, Literal["hold", "linear"]]
 """Of some inputs, by name, where a study or a model says more than the options do."""
@@ -34,9 +35,9 @@ def open_data(
     interpolations: Interpolations = AS_IN_OPTIONS,
 ) -> Source:
     """Return the runs in a file, a folder or a table of runs. Each is read when it is loaded."""
-    path = Path(path).absolute()
+    path, options = Path(path).absolute(), options or DataOptions()
     with reading(path):
-        return _source(path, runs_listed(path), options or DataOptions(), interpolations)
+        return _source(path, runs_listed(path, options.levels), options, interpolations)
 
 
 def read_runs(path: Path | str, options: DataOptions | None = None) -> list[FullRun]:
@@ -144,6 +145,8 @@ def _some_runs(
 def _name(path: Path) -> str:
     """A table that is just called `runs` is named for its folder."""
     path = path.resolve()
+    while is_pattern(path.parent):
+        path = path.parent
     stem = path.name if path.is_dir() else path.stem
     plain = stem.lower() in ("runs", "cases", "controldict") or set("*?") & set(stem)
     return (path.parent.name if plain else stem) or "model"

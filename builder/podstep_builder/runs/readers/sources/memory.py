@@ -73,11 +73,14 @@ def from_arrays(
     )
     chosen = options.fields or tuple(quantity.name for quantity in archive.quantities)
     options = options.model_copy(update={"fields": chosen})
-    layout = layout_in(_PLACE, archive, options, None if mesh is None else as_mesh(mesh, "`mesh`"))
-    cases = [
-        ArrayCase(saved.name or "1", saved, layout, declared_inputs, options)
-        for saved in archive.runs
-    ]
+    given_mesh = None if mesh is None else as_mesh(mesh, "`mesh`")
+    layout = layout_in(_PLACE, archive, options, given_mesh)
+    cases = []
+    for index, run in enumerate(archive.runs):
+        own = (
+            layout_in(_PLACE, archive.as_seen_by(index), options, given_mesh) if run.own else layout
+        )
+        cases.append(ArrayCase(run.name or "1", run, own, declared_inputs, options))
     return Source(name, declared_parameters, declared_inputs, cases, archive.notes)
 
 
@@ -91,13 +94,15 @@ def _archive(fields: dict[str, Any], given: dict[str, Any], options: DataOptions
         return opened(fields | given, options)
     runs = len(first)
     each = fields | {key: given[key] for key in ("times", "inputs") if key in given}
+    if isinstance(points := given.get("points"), list | tuple) and np.ndim(points[0]) == 2:
+        each["points"] = points
     if "parameters" in given:
         values = _array("parameters", given["parameters"])
         each["parameters"] = parameter_rows(_PLACE, values, runs, None)
     for key, value in each.items():
         if len(value) != runs:
             raise PodstepError(
-                f"The {runs} runs differ in length, so `{key}` must be a list with an array for "
+                f"The {runs} runs differ in size, so `{key}` must be a list with an array for "
                 f"each, but it has {len(value)} entries."
             )
     return joined(
@@ -110,7 +115,8 @@ def _archive(fields: dict[str, Any], given: dict[str, Any], options: DataOptions
 
 def _is_ragged(value: Any) -> bool:
     return (
-        isinstance(value, list | tuple) and len({len(run) for run in value if np.ndim(run) > 1}) > 1
+        isinstance(value, list | tuple)
+        and len({np.shape(run) for run in value if np.ndim(run) > 1}) > 1
     )
 
 

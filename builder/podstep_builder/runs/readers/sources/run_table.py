@@ -1,21 +1,27 @@
 """A table of runs: a file for each, its parameters, and perhaps a file of its inputs."""
 
+import json
 import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from math import isfinite
 from pathlib import Path
+from types import MappingProxyType
 
 from podstep.errors import PodstepError
 from podstep_builder.runs.readers.containers.sample import Sample
-from podstep_builder.runs.readers.folders import is_pattern, run_files
+from podstep_builder.runs.readers.containers.sheets import TABLES, is_packed, read_table
+from podstep_builder.runs.readers.folders import run_files
 from podstep_builder.runs.readers.formats import comsol
-from podstep_builder.runs.readers.formats.vtk.openfoam import case_of
-from podstep_builder.runs.readers.tables.columns import TEXT
+from podstep_builder.runs.readers.formats.vtk.foam_layout import case_of
 from podstep_builder.runs.readers.tables.signals import input_headings
 from podstep_builder.runs.run import Variable
-from podstep_builder.text import Table, folded, locate, read_table, split_unit, suggestion
+from podstep_builder.text import Table, folded, locate, match_name, split_unit, suggestion
 from podstep_builder.text.heading import Row
 from podstep_builder.text.numerals import is_number
+from podstep_builder.text.paths import is_pattern
+
+LevelsByName = Mapping[str, tuple[str, ...]]
 
 MAX_RUNS = 100_000
 
@@ -46,12 +52,16 @@ class RunList:
     notes: tuple[str, ...] = ()
 
 
-def runs_listed(path: Path) -> RunList:
+def runs_listed(path: Path, levels: LevelsByName = MappingProxyType({})) -> RunList:
     """Return the files that a table lists or a folder holds, or else the path itself."""
     if not (path.is_dir() or is_pattern(path)) or case_of(path):
-        return _table_listing(path) or RunList((Entry(path.name, path),))
-    tables = sorted(path.glob("*.[cCtT][sS][vV]"))
-    listings = [listing for file in tables if (listing := _table_listing(file))]
+        return _table_listing(path, levels) or RunList((Entry(path.name, path),))
+    tables = [
+        f
+        for f in sorted(path.glob("[!~.]*"))
+        if f.suffix.lower() in TABLES and f.suffix.lower() not in (".txt", ".dat")
+    ]
+    listings = [listing for file in tables if (listing := _table_listing(file, levels))]
     if len(listings) > 1:
         raise PodstepError(f"{path} holds several tables of runs. Name one of them.")
     if listings:
@@ -61,18 +71,24 @@ def runs_listed(path: Path) -> RunList:
         f"Each of the {len(files)} results in {path.name} was taken as a run. To give them "
         "parameters, list them in a table with a `file` column."
     )
-    return RunList(tuple(Entry(f.name, f) for f in files), notes=(note,) if files[1:] else ())
+    names = [
+        f.name if len({f.parent for f in files}) == 1 else f"{f.parent.name}/{f.name}"
+        for f in files
+    ]
+    return RunList(tuple(map(Entry, names, files)), notes=(note,) if files[1:] else ())
 
 
 def _may_list_runs(path: Path) -> bool:
     """A large table of snapshots should not be parsed just to find that it lists no files."""
-    if path.suffix.lower() not in TEXT or not path.is_file():
+    if path.suffix.lower() not in TABLES or not path.is_file():
         return False
     sample = Sample(path)
+    if is_packed(sample):
+        return True
     return not comsol.recognises(sample) and any(name in sample.text.lower() for name in _FILE)
 
 
-def _table_listing(path: Path) -> RunList | None:
+def _table_listing(path: Path, levels: LevelsByName) -> RunList | None:
     if not _may_list_runs(path):
         return None
     table = read_table(path, _FILE)
@@ -89,18 +105,18 @@ def _table_listing(path: Path) -> RunList | None:
         raise PodstepError(f"{path} lists no runs. Add a row for each under the header.")
     # A column of numbers called `input` is a parameter, and one of decks is a remark.
     named = (names.index(name) for name in _INPUTS if name in names)
-    tables = (c for c in named if names[c] == "inputs" or rows[0][1][c].lower().endswith(TEXT))
+    tables = (c for c in named if names[c] == "inputs" or rows[0][1][c].lower().endswith(TABLES))
     signals = next(tables, None)
     others = [
         column for column, name in enumerate(names) if name and column not in (files, signals)
     ]
-    columns = [
-        column
-        for column in others
-        if names[column] not in _LABELS + _REMARKS
-        and any(_has_number(cells[column]) for _, cells in rows)
-    ]
-    parameters = tuple(Variable(*split_unit(table.header[column])) for column in columns)
+    declared = {folded(name): own for name, own in levels.items()}
+    unlabelled = [column for column in others if names[column] not in _LABELS + _REMARKS]
+    numeric = [c for c in unlabelled if any(_has_number(cells[c]) for _, cells in rows)]
+    columns = [column for column in others if column in numeric or names[column] in declared]
+    parameters = tuple(
+        Variable(*split_unit(table.header[c]), levels=declared.get(names[c], ())) for c in columns
+    )
     headings = [split_unit(heading)[0] for heading in table.header]
     for column in (files, *columns):
         if headings.count(headings[column]) > 1:
@@ -109,7 +125,7 @@ def _table_listing(path: Path) -> RunList | None:
         Entry(
             row[1][files],
             _file(table, row, files),
-            tuple(_parameter(table, row, column) for column in columns),
+            tuple(_parameter(table, row, c, declared.get(names[c], ())) for c in columns),
             None if signals is None else _file(table, row, signals),
         )
         for row in rows
@@ -120,6 +136,15 @@ def _table_listing(path: Path) -> RunList | None:
     notes = table.notes
     if unused := [table.header[column] for column in others if column not in columns]:
         notes += (f"{path.name}: these columns are not parameters: {', '.join(unused)}.",)
+    for column in (column for column in unlabelled if column not in columns):
+        found = list({folded(cells[column]): cells[column] for _, cells in rows}.values())
+        if 1 < len(found) < len(rows):
+            key, texts = (json.dumps(x, ensure_ascii=False) for x in (headings[column], found))
+            key = headings[column] if re.fullmatch(r"[\w-]+", headings[column], re.ASCII) else key
+            notes += (
+                f"If `{headings[column]}` sets the runs apart, declare it in a study: "
+                f"[parameters.{key}] with levels = {texts}",
+            )
     return RunList(entries, parameters, inputs, notes)
 
 
@@ -143,7 +168,14 @@ def _file(table: Table, row: Row, column: int) -> Path:
     return path
 
 
-def _parameter(table: Table, row: Row, column: int) -> float:
+def _parameter(table: Table, row: Row, column: int, levels: Sequence[str]) -> float:
+    if levels:
+        if (level := match_name(row[1][column], levels)) is None:
+            raise PodstepError(
+                f"{table.place(row[0], column)}: `{row[1][column]}` is not among its levels. "
+                + suggestion(row[1][column], levels)
+            )
+        return float(levels.index(level))
     value = table.number(row[0], column, row[1][column])
     if not isfinite(value):
         raise PodstepError(f"{table.place(row[0], column)} is {value}. Give a finite number.")

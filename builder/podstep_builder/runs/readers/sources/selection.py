@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 
 from podstep.errors import PodstepError
+from podstep.space.mesh import POSITION
 from podstep.variables import Field
 from podstep_builder.runs.readers.archive import Quantity, SavedRun
 from podstep_builder.text import match_name, suggestion
@@ -24,9 +25,9 @@ def changing_quantities(
     place: str, quantities: Sequence[Quantity], saved_runs: Iterable[SavedRun]
 ) -> tuple[list[Quantity], tuple[str, ...]]:
     """Return those that are there at every time and change in one of some runs, and notes."""
-    if not quantities:
+    if not _but_position(quantities):
         raise PodstepError(f"{place} has no values on its points or cells. Save the fields too.")
-    candidates = [q for q in quantities if not q.on_request] or list(quantities)
+    candidates = [q for q in quantities if not q.on_request] or _but_position(quantities)
     static = [quantity.name for quantity in candidates]
     incomplete: set[str] = set()
     for saved in saved_runs:
@@ -49,6 +50,10 @@ def changing_quantities(
         for reason, names in reasons.items()
         if names
     )
+
+
+def _but_position(quantities: Sequence[Quantity]) -> list[Quantity]:
+    return [q for q in quantities if not (q.name == POSITION and q.on_request)]
 
 
 def stacked(quantities: Sequence[Quantity], units: Mapping[str, str]) -> tuple[Field, ...]:

@@ -5,11 +5,12 @@ from pathlib import Path
 
 from podstep_builder.runs.readers.arrays.steady import holds_one_snapshot
 from podstep_builder.runs.readers.containers.sample import Sample, arrays_in
+from podstep_builder.runs.readers.containers.sheets import read_table
 from podstep_builder.runs.readers.formats.known import format_of
 from podstep_builder.runs.readers.numbering import siblings
 from podstep_builder.runs.readers.tables.columns import time_column
 from podstep_builder.study.data import DataOptions
-from podstep_builder.text import natural_key, read_table, split_unit
+from podstep_builder.text import natural_key, split_unit
 
 
 def are_snapshots(paths: Sequence[Path], options: DataOptions) -> bool:
@@ -19,9 +20,11 @@ def are_snapshots(paths: Sequence[Path], options: DataOptions) -> bool:
     said = options.steady is not None or options.axes or options.dt or options.inputs is not None
     if said or known is None or known.instant is None:
         return False
-    if known.read is None:
+    if not known.general:
         # `case_1.vtu` stands for a numbered series, unless `case_2.vtu` is a run of its own.
-        return any(not {*siblings(path)}.isdisjoint({*paths} - {path}) for path in paths[:3])
+        return known.is_instant(first) and any(
+            not {*siblings(path)}.isdisjoint({*paths} - {path}) for path in paths[:3]
+        )
     if Sample(first).has_arrays:
         return holds_one_snapshot(str(first), arrays_in(first), options)
     table = read_table(first)

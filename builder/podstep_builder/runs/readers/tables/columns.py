@@ -10,8 +10,6 @@ from podstep_builder.runs.readers.arrays.companions import TIME_NAMES
 from podstep_builder.text import Table, folded, split_unit
 from podstep_builder.text.numerals import is_number, parse_number
 
-TEXT = (".csv", ".tsv", ".txt", ".dat")
-
 _NUMERIC = re.compile(r"\W*(\d|(nan|inf|infinity)$)|#", re.IGNORECASE)
 _TIME_UNITS = {
     **dict.fromkeys(("s", "sec", "secs", "seconds"), "s"),
@@ -26,7 +24,7 @@ _TIMELY = re.compile(
 _COUNTERS = ("unnamed:_0", "index", "step", "#")
 _NODES = (
     *("node", "node_id", "nodes", "nodenumber", "node_number"),
-    *("point", "point_id", "id", "cell"),
+    *("point", "point_id", "pointid", "id", "cell"),
 )
 
 

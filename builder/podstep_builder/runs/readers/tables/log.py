@@ -12,11 +12,12 @@ from podstep.errors import PodstepError
 from podstep.variables import Field
 from podstep_builder.runs.readers.archive import Archive, Quantity, Reading, SavedRun
 from podstep_builder.runs.readers.arrays.companions import TIME_NAMES
+from podstep_builder.runs.readers.containers.sheets import read_table
 from podstep_builder.runs.readers.tables import columns as kinds
 from podstep_builder.runs.readers.tables.timestamps import seconds_in, stamp_columns
 from podstep_builder.runs.run import Variable
 from podstep_builder.study.data import DataOptions
-from podstep_builder.text import Table, folded, match_name, read_table, split_unit, suggestion
+from podstep_builder.text import Table, folded, match_name, split_unit, suggestion
 
 _NO_READING = ("", "-", "--", "na", "n/a", "#n/a", "#nv", "nan", "null", "none")
 _MOST_LEFT_OUT = 0.1

@@ -11,8 +11,9 @@ from podstep.arrays import Array
 from podstep.errors import PodstepError
 from podstep.replay.times import step_means
 from podstep_builder.runs.readers.arrays.companions import TIME_NAMES
+from podstep_builder.runs.readers.containers.sheets import read_table
 from podstep_builder.runs.readers.tables.columns import numeric_columns, time_column, unit_of_time
-from podstep_builder.text import Table, folded, read_table, split_unit, suggestion, units_differ
+from podstep_builder.text import Table, folded, split_unit, suggestion, units_differ
 
 MAX_STEPS = 100_000_000
 

@@ -13,16 +13,19 @@ from podstep_builder.runs.readers.arrays.axes import time_axis
 from podstep_builder.runs.readers.arrays.companions import TIME_NAMES
 from podstep_builder.runs.readers.arrays.groups import joined
 from podstep_builder.runs.readers.arrays.named import UNNAMED_FIELD, array_archive
+from podstep_builder.runs.readers.containers.sheets import read_table
 from podstep_builder.runs.readers.containers.stored import Stored, in_memory
+from podstep_builder.runs.readers.series import series_archive
 from podstep_builder.runs.readers.tables import columns as kinds
 from podstep_builder.runs.readers.tables.log import log_archive
+from podstep_builder.runs.readers.tables.one_snapshot import table_instant
 from podstep_builder.study.data import DataOptions
 from podstep_builder.text import (
     Table,
     folded,
     listed,
     match_name,
-    read_table,
+    natural_key,
     split_unit,
     suggestion,
 )
@@ -49,6 +52,10 @@ def table_archive(path: Path, options: DataOptions) -> Archive:
                 f"{path} has no column `{options.times}`. {suggestion(options.times, names)}"
             )
         clock = names.index(name)
+    if clock is None and options.axes is None and _has_fields(table):
+        return series_archive(
+            str(path), [0.0], lambda _, keys: table_instant(path, keys), table.notes
+        )
     used = sorted({*kinds.numeric_columns(table), *([] if clock is None else [clock])})
     values = dict(zip(used, table.numbers(used).T, strict=True))
     runs = next((c for c in used if names and folded(names[c]) in ("run", "case")), None)
@@ -62,6 +69,17 @@ def table_archive(path: Path, options: DataOptions) -> Archive:
     if names and (words := sorted(set(kinds.data_columns(table)) - set(used))):
         notes += (f"{path}: columns of text were left out: {', '.join(names[c] for c in words)}.",)
     return replace(archive, notes=notes)
+
+
+def _has_fields(table: Table) -> bool:
+    """Whether the rows are nodes and the columns quantities. Times would be numbered alike."""
+    labels = [*kinds.coordinate_columns(table), kinds.node_column(table)]
+    if labels == [None]:
+        return False
+    headings = [table.header[c] for c in kinds.numeric_columns(table) if c not in labels]
+    keys = [natural_key(heading) for heading in headings]
+    timed = all(kinds.time_in_heading(heading) is not None for heading in headings)
+    return not timed and (len({text for text, _ in keys}) > 1 or not all(n for _, n in keys))
 
 
 def _several_runs(

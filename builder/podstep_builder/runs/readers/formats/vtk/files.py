@@ -1,7 +1,7 @@
 """VTK's own files, and those that list them with their times."""
 
 import json
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -11,9 +11,10 @@ from podstep_builder.runs.readers.archive import Archive
 from podstep_builder.runs.readers.containers.markup import read_xml
 from podstep_builder.runs.readers.containers.sample import Sample
 from podstep_builder.runs.readers.formats.vtk.calls import blocks_in, errors_raised, pyvista_for
+from podstep_builder.runs.readers.instant import Instant, Keys
 from podstep_builder.runs.readers.isolation import isolated
 from podstep_builder.runs.readers.partitions import merged
-from podstep_builder.runs.readers.series import Instant, Key, series_archive
+from podstep_builder.runs.readers.series import series_archive
 from podstep_builder.study.data import DataOptions
 from podstep_builder.text import locate, read_text
 
@@ -71,11 +72,11 @@ def read(path: Path, options: DataOptions) -> Archive:
     return series_archive(str(path), times, lambda step, keys: _joined(steps[step][1], keys))
 
 
-def instant(path: Path, keys: Collection[Key] | None) -> Instant:
+def instant(path: Path, keys: Keys) -> Instant:
     return _joined([path], keys)
 
 
-def _joined(parts: Sequence[Path], keys: Collection[Key] | None) -> Instant:
+def _joined(parts: Sequence[Path], keys: Keys) -> Instant:
     loaded = []
     for part in parts:
         for file in with_pieces(part)[1:] if part.suffix.lower() in (".pvtu", ".pvtp") else [part]:
@@ -85,7 +86,7 @@ def _joined(parts: Sequence[Path], keys: Collection[Key] | None) -> Instant:
     return merged([block for blocks in loaded for block in blocks], weld)
 
 
-def _load(path: Path, keys: Collection[Key] | None) -> list[Instant]:
+def _load(path: Path, keys: Keys) -> list[Instant]:
     for needed in with_pieces(path):
         needed.stat()
     legacy = path.suffix.lower() == ".vtk"

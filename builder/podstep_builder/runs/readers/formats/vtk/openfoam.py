@@ -1,28 +1,30 @@
-"""An OpenFOAM case."""
+"""An OpenFOAM case: reconstructed, decomposed or partly both, and of any number of regions."""
 
 import re
-from collections.abc import Collection
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
+from podstep.errors import PodstepError
+from podstep_builder.runs.meshes.blocks import with_regions
 from podstep_builder.runs.readers.archive import Archive
 from podstep_builder.runs.readers.damage import stamp
 from podstep_builder.runs.readers.formats.vtk.calls import blocks_in, errors_raised
+from podstep_builder.runs.readers.formats.vtk.foam_layout import (
+    absent_processor,
+    case_of,
+    cell_zones,
+    global_ids,
+    processors,
+    regions_of,
+    time_folders,
+)
+from podstep_builder.runs.readers.instant import Instant, Keys
 from podstep_builder.runs.readers.isolation import isolated
-from podstep_builder.runs.readers.partitions import merged
-from podstep_builder.runs.readers.series import Instant, Key, series_archive
+from podstep_builder.runs.readers.partitions import in_global_order, merged
+from podstep_builder.runs.readers.series import series_archive
 from podstep_builder.study.data import DataOptions
-
-
-def case_of(path: Path) -> Path | None:
-    """Return the folder of the case that a path stands for, if it does."""
-    if path.suffix.lower() in (".foam", ".openfoam") and not path.is_dir():
-        return path.parent
-    if path.name == "controlDict":
-        return path.parent.parent
-    meshes = (path / "constant" / "polyMesh", path / "processor0" / "constant" / "polyMesh")
-    return path if any(mesh.is_dir() for mesh in meshes) else None
 
 
 def files(path: Path) -> list[Path]:
@@ -34,54 +36,88 @@ def files(path: Path) -> list[Path]:
 
 def read(path: Path, options: DataOptions) -> Archive:
     case, version = case_of(path) or path, stamp(files(path))
-    times = isolated(_load_times, case, version=version)
+    steps, notes = _steps(case)
+    times = sorted(steps)
 
-    def instant(step: int, keys: Collection[Key] | None) -> Instant:
-        return isolated(_load, case, keys=keys, time=times[step], version=version)
+    def instant(step: int, keys: Keys) -> Instant:
+        time = times[step]
+        return isolated(_load, case, decomposed=steps[time], version=version, time=time, keys=keys)
 
-    return series_archive(str(case), times, instant)
-
-
-def _load_times(path: Path, version: str) -> list[float]:
-    with errors_raised(path):
-        times = _reader(path, version).GetTimeValues()
-        return [times.GetValue(step) for step in range(times.GetNumberOfTuples() if times else 0)]
+    return series_archive(str(case), times, instant, run_notes=notes)
 
 
-def _load(path: Path, keys: Collection[Key] | None, time: float, version: str) -> Instant:
-    try:
-        # A field that VTK cannot parse should be in the way only if it is asked for.
-        with errors_raised(path, ignored=keys is None):
-            reader = _reader(path, version)
-            for kind in ("Cell", "Point"):
-                for index in range(getattr(reader, f"GetNumberOf{kind}Arrays")()):
-                    name = getattr(reader, f"Get{kind}ArrayName")(index)
-                    wanted = keys is None or (kind.lower(), name) in keys
-                    getattr(reader, f"Set{kind}ArrayStatus")(name, int(wanted))
-            reader.UpdateTimeStep(time)
-    except ValueError:
-        _reader.cache_clear()
-        raise
-    return merged(blocks_in(path, reader.GetOutputDataObject(0), keys), weld=False)
+def _steps(case: Path) -> tuple[dict[float, bool], tuple[str, ...]]:
+    """Return each time, and whether to read it from the processors' folders, and notes."""
+    whole = time_folders(case) if regions_of(case) else {}
+    pieces = [time_folders(folder) for folder in processors(case)]
+    seen = {time for piece in pieces for time in piece}
+    complete = {time for time in seen if all(time in piece for piece in pieces)}
+    if (absent := absent_processor(case)) is not None:
+        if not seen <= whole.keys():
+            raise PodstepError(
+                f"{case} has no folder processor{absent}, so time {min(seen - whole.keys()):g} "
+                "would lack cells. Copy it here, or remove the other processors' folders."
+            )
+        complete = set()
+
+    def count(folder: Path) -> int:
+        return sum(file.is_file() for file in folder.rglob("*") if "polyMesh" not in file.parts)
+
+    steps = dict.fromkeys(whole, False)
+    # `reconstructPar -fields` leaves a time with only some of its fields.
+    steps |= {t: True for t in complete if t not in whole or count(pieces[0][t]) > count(whole[t])}
+    if lost := sorted(seen - steps.keys()):
+        times = ", ".join(f"{time:g}" for time in lost[:10])
+        return steps, (
+            f"{case.name}: not all processors have the times {times}, which are left out.",
+        )
+    return steps, ()
 
 
-@lru_cache(maxsize=1)
-def _reader(path: Path, _version: str) -> Any:
-    """Kept between calls, since it holds the mesh."""
+def _load(path: Path, decomposed: bool, version: str, time: float, keys: Keys) -> Instant:
+    # A field that VTK cannot parse should be in the way only if it is asked for.
+    with errors_raised(path, ignored=keys is None, forget=_reader.cache_clear):
+        reader, regions = _reader(path, decomposed, version)
+        for kind in ("Cell", "Point"):
+            for index in range(getattr(reader, f"GetNumberOf{kind}Arrays")()):
+                name = getattr(reader, f"Get{kind}ArrayName")(index)
+                wanted = keys is None or (kind.lower(), name) in keys
+                getattr(reader, f"Set{kind}ArrayStatus")(name, int(wanted))
+        reader.UpdateTimeStep(time)
+    parts = []
+    for block in blocks_in(path, reader.GetOutputDataObject(0), keys):
+        mesh = block.mesh
+        assert mesh is not None
+        ids, zones = regions[next((name for name in mesh.regions if name in regions), "")]
+        if all(len(numbers) == mesh.count(location) for location, numbers in ids.items()):
+            block = replace(block, ids=ids)
+        if all(cells.max(initial=0) < mesh.count("cell") for *_, cells in zones):
+            block = replace(block, mesh=with_regions(mesh, zones))
+        parts.append(replace(in_global_order(block) if block.ids else block, ids={}))
+    return merged(parts, weld=False)
+
+
+@lru_cache(maxsize=2)
+def _reader(path: Path, decomposed: bool, _version: str) -> tuple[Any, dict[str, Any]]:
+    """Return VTK's reader, which holds the mesh, and each region's global ids and zones."""
     from vtkmodules.vtkIOParallel import vtkPOpenFOAMReader
-
-    def times(folder: Path) -> int:
-        return sum(entry.name[0].isdigit() for entry in folder.iterdir()) if folder.is_dir() else 0
 
     reader = vtkPOpenFOAMReader()
     # Only the folder of this name matters. The file need not exist.
     reader.SetFileName(str(path / "case.foam"))
-    reader.SetCaseType(int(times(path) >= times(path / "processor0")))
+    reader.SetCaseType(int(not decomposed))
     reader.SetCreateCellToPoint(False)
     reader.SetSkipZeroTime(False)
     if hasattr(reader, "SetDecomposePolyhedra"):
         reader.SetDecomposePolyhedra(False)
     reader.UpdateInformation()
-    reader.DisableAllPatchArrays()
-    reader.SetPatchArrayStatus("internalMesh", 1)
-    return reader
+    folders = processors(path) if decomposed else [path]
+    # The folder that has come furthest tells which regions are solved.
+    regions = regions_of(max([path, *processors(path)], key=lambda f: len(time_folders(f))))
+    for index in range(reader.GetNumberOfPatchArrays()):
+        region, _, patch = (name := reader.GetPatchArrayName(index)).strip("/").rpartition("/")
+        reader.SetPatchArrayStatus(name, int(patch == "internalMesh" and region in regions))
+    return reader, {
+        region: (global_ids(folders, region) if decomposed else {}, [*cell_zones(folders, region)])
+        for region in regions
+    }

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from podstep.arrays import Indices
 from podstep.space.mesh import Mesh
+from podstep_builder.runs.meshes.cells import Location
 from podstep_builder.runs.readers.formats.xdmf.items import Document, setting
-from podstep_builder.runs.readers.series import Location
 
 _CORNERS = {"interval": 2, "triangle": 3, "tetrahedron": 4}
 
@@ -50,15 +51,21 @@ def function_values(document: Document, attribute: Any, mesh: Mesh) -> NDArray[A
     values = document.array(vector).ravel()
     if function_location(attribute) == "cell":
         return np.asarray(values[freedoms].mean(axis=2))
-    at_corners = freedoms[:, :, :corners].transpose(0, 2, 1).reshape(cells * corners, -1)
-    at_points = np.full((len(mesh.points), at_corners.shape[1]), -1)
-    at_points[mesh.connectivity] = at_corners
-    # Cells that share a point must agree on it, which they would not in any other order.
-    if at_points.min() < 0 or not np.array_equal(at_points[mesh.connectivity], at_corners):
+    if (order := at_points(freedoms[:, :, :corners], mesh)) is None:
         raise document.error(
             attribute, "the function's numbering does not fit the mesh. Save it with `write`."
         )
-    return np.asarray(values[at_points])
+    return np.asarray(values[order])
+
+
+def at_points(freedoms: Indices, mesh: Mesh) -> Indices | None:
+    """Return (points, components), from the degrees of freedom (cells, components, corners)."""
+    at_corners = freedoms.transpose(0, 2, 1).reshape(-1, freedoms.shape[1])
+    found = np.full((len(mesh.points), at_corners.shape[1]), -1)
+    found[mesh.connectivity] = at_corners
+    # Cells that share a point must agree on it, which they would not in any other order.
+    fits = found.min() >= 0 and np.array_equal(found[mesh.connectivity], at_corners)
+    return found if fits else None
 
 
 def _degree(attribute: Any) -> int:

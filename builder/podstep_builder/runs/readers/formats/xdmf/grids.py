@@ -3,7 +3,7 @@
 VTK's readers crash on the files of DOLFINx and OpenGeoSys.
 """
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ import numpy as np
 from podstep.errors import PodstepError
 from podstep.space.mesh import Mesh
 from podstep_builder.runs.checks import increasing_steps
-from podstep_builder.runs.meshes.blocks import flattened
+from podstep_builder.runs.meshes.blocks import flattened, with_regions
 from podstep_builder.runs.readers.archive import Archive
 from podstep_builder.runs.readers.containers.markup import MAX_DEPTH
 from podstep_builder.runs.readers.formats.xdmf.elements import (
@@ -24,8 +24,9 @@ from podstep_builder.runs.readers.formats.xdmf.elements import (
 )
 from podstep_builder.runs.readers.formats.xdmf.items import Document, setting
 from podstep_builder.runs.readers.formats.xdmf.mesh import grid_mesh
-from podstep_builder.runs.readers.partitions import GHOSTS, merged
-from podstep_builder.runs.readers.series import Instant, Key, series_archive
+from podstep_builder.runs.readers.instant import Instant, Key, Keys
+from podstep_builder.runs.readers.partitions import GHOSTS, GLOBAL_IDS, merged
+from podstep_builder.runs.readers.series import series_archive
 from podstep_builder.study.data import DataOptions
 
 _Piece = tuple[int, ...]
@@ -105,7 +106,7 @@ class _Reader:
     """The grid whose mesh serves those that have none."""
     meshes: dict[_Piece, tuple[list[Any], Mesh]] = field(default_factory=dict)
 
-    def instant(self, step: int, keys: Collection[Key] | None) -> Instant:
+    def instant(self, step: int, keys: Keys) -> Instant:
         self.document.renew()
         pieces = self.steps[step]
         instants = [
@@ -113,9 +114,7 @@ class _Reader:
         ]
         return merged(instants) if len(instants) > 1 else instants[0]
 
-    def _piece(
-        self, piece: _Piece, grids: list[Any], keys: Collection[Key] | None, alone: bool
-    ) -> Instant:
+    def _piece(self, piece: _Piece, grids: list[Any], keys: Keys, alone: bool) -> Instant:
         mesh = self._mesh(piece, grids, alone)
         values: dict[Key, Any] = {}
         for attribute in (a for grid in grids for a in self.document.children(grid, "Attribute")):
@@ -127,7 +126,7 @@ class _Reader:
                 continue
             key: Key = ("point" if centre == "node" else "cell", name)
             if centre not in ("node", "cell") or not (
-                keys is None or key in keys or name in GHOSTS
+                keys is None or key in keys or name in GHOSTS or GLOBAL_IDS.fullmatch(name)
             ):
                 continue
             array = self.document.array(next(self.document.children(attribute, "DataItem")))
@@ -140,7 +139,12 @@ class _Reader:
                     f"`{name}` has {array.size} values for {count} {key[0]}s. "
                     "Save all fields on one mesh, or each in a file of its own.",
                 )
-        return Instant(values, mesh)
+        ids = {key[0]: v.ravel() for key, v in values.items() if GLOBAL_IDS.fullmatch(key[1])}
+        if not alone:
+            mesh = with_regions(
+                mesh, [(grids[0].get("Name", ""), "cell", np.arange(mesh.count("cell")))]
+            )
+        return Instant(values, mesh, ids=ids)
 
     def _mesh(self, piece: _Piece, grids: list[Any], alone: bool) -> Mesh:
         parts = [

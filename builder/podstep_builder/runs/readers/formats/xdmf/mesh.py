@@ -7,7 +7,7 @@ import numpy as np
 
 from podstep.arrays import Array, Indices
 from podstep.space.mesh import Mesh
-from podstep_builder.runs.meshes.blocks import mesh_from_blocks, sound_mesh
+from podstep_builder.runs.meshes.blocks import lattice, mesh_from_blocks, sound_mesh
 from podstep_builder.runs.meshes.cells import (
     CELL_TYPES,
     LINE,
@@ -48,7 +48,7 @@ def grid_mesh(document: Document, topology: Any, geometry: Any) -> Mesh:
     if kind.endswith("mesh"):
         shape = tuple(map(int, setting(topology, "Dimensions", "NumberOfElements").split()))
         allocate(place, (*shape, 16))
-        return mesh_from_blocks(place, _points(document, geometry, shape), _lattice(shape))
+        return mesh_from_blocks(place, _points(document, geometry, shape), lattice(shape))
     points = _points(document, geometry, ())
     item = next(document.children(topology, "DataItem"), None)
     numbers = np.arange(len(points)) if item is None else document.array(item).astype(np.int64)
@@ -120,18 +120,3 @@ def _points(document: Document, geometry: Any, shape: tuple[int, ...]) -> Array:
     else:
         raise document.error(geometry, f"podstep reads no `{kind}` geometry. Write XYZ.")
     return np.column_stack([grid.ravel() for grid in np.meshgrid(*axes, indexing="ij")[::-1]])
-
-
-def _lattice(shape: tuple[int, ...]) -> list[tuple[int, Indices]]:
-    numbers = np.arange(prod(shape)).reshape([size for size in shape if size > 1])
-    if not 1 <= numbers.ndim <= 3:
-        return []
-    low, high = slice(None, -1), slice(1, None)
-    corners: list[tuple[slice, ...]] = [(low,), (high,)]
-    if numbers.ndim > 1:
-        corners = [(low, low), (low, high), (high, high), (high, low)]
-    if numbers.ndim > 2:
-        corners = [(level, *corner) for level in (low, high) for corner in corners]
-    name = ("line", "quad", "hexahedron")[numbers.ndim - 1]
-    cells = np.column_stack([numbers[corner].ravel() for corner in corners])
-    return [(CELL_TYPES[name, len(corners)], cells)]

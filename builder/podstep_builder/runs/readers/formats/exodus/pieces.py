@@ -4,8 +4,7 @@ VTK's reader fills a file that is cut short with zeros, and changes the order of
 """
 
 import re
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -13,18 +12,23 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from podstep.arrays import Indices
+from podstep.arrays import Array, Indices, Mask
 from podstep.errors import PodstepError
 from podstep.space.mesh import Mesh
-from podstep_builder.runs.meshes.blocks import cell_block, flattened, mesh_from_blocks
+from podstep_builder.runs.meshes.blocks import cell_block, flattened, mesh_from_blocks, with_regions
+from podstep_builder.runs.meshes.cells import LOCATIONS, Location
 from podstep_builder.runs.readers.archive import Archive
 from podstep_builder.runs.readers.containers.netcdf import Variables
 from podstep_builder.runs.readers.containers.sample import Sample, arrays_in
+from podstep_builder.runs.readers.formats.exodus.regions import regions_in, texts_in
+from podstep_builder.runs.readers.formats.exodus.variables import outside_blocks, vectors_among
+from podstep_builder.runs.readers.instant import Instant, Key, Keys
+from podstep_builder.runs.readers.numbering import by_value
 from podstep_builder.runs.readers.partitions import merged
-from podstep_builder.runs.readers.series import LOCATIONS, Instant, Key, series_archive
+from podstep_builder.runs.readers.series import series_archive
 from podstep_builder.study.data import DataOptions
 
-_PIECE = re.compile(r"(.+\.(?:e|exo|ex2))\.(\d+)\.(\d+)", re.IGNORECASE)
+_PIECE = re.compile(r"(.+\.(?:e|exo|ex2)(?:-s\d+)?)\.(\d+)\.(\d+)", re.IGNORECASE)
 _UNWRITTEN = 9.9692099683868690e36
 _SHAPES = {
     **dict.fromkeys(("SPH", "CIR", "NOD", "POI"), "vertex"),
@@ -36,17 +40,6 @@ _SHELLS = {2: "line", 3: "triangle", 6: "triangle", 7: "triangle"}
 # Exodus lists the middles of the upright edges before those of the top face, and VTK after them.
 _HEXAHEDRON = [*range(12), 16, 17, 18, 19, 12, 13, 14, 15, 23, 24, 25, 26, 21, 22, 20]
 _WEDGE = [*range(9), 12, 13, 14, 9, 10, 11, 15, 16, 17]
-_COMPONENTS = (
-    ("xx", "xy", "xz", "yx", "yy", "yz", "zx", "zy", "zz"),
-    ("xx", "yy", "zz", "xy", "yz", "zx"),
-    ("xx", "yy", "zz", "xy", "yz", "xz"),
-    ("xx", "xy", "yx", "yy"),
-    ("xx", "yy", "zz", "xy"),
-    ("xx", "yy", "xy"),
-    ("x", "y", "z"),
-    ("x", "y"),
-    ("r", "z"),
-)
 
 
 def recognises(sample: Sample) -> bool:
@@ -56,38 +49,54 @@ def recognises(sample: Sample) -> bool:
 
 
 def files(path: Path) -> list[Path]:
-    """Return the file, or all of `out.e.4.0` to `out.e.4.3` for one of a parallel run."""
-    if (found := _PIECE.fullmatch(path.name)) is None:
-        return [path]
-    base, count, own = found.groups()
-    return [
-        path.with_name(f"{base}.{count}.{i:0{len(own)}}") for i in range(min(int(count), 2**17))
-    ]
+    """Return the file and its sequels, or all of `out.e.4.0` to `out.e.4.3` for a parallel run."""
+    found = _PIECE.fullmatch(path.name)
+    base, ends = path.name, [""]
+    if found:
+        base, count, own = found.groups()
+        ends = [f".{count}.{i:0{len(own)}}" for i in range(min(int(count), 2**17))]
+    sequel = re.compile(rf"({re.escape(base)}-s\d+){re.escape(ends[0])}")
+    later = (
+        match[1]
+        for file in by_value(path.parent.iterdir())
+        if (match := sequel.fullmatch(file.name))
+    )
+    return [path.with_name(name + end) for name in (base, *later) for end in ends]
 
 
 def read(path: Path, options: DataOptions) -> Archive:
     pieces = [_Piece(arrays_in(file), str(file)) for file in files(path)]
     if not {"coord", "coordx"} & pieces[0].variables.keys():
         raise PodstepError(f"{path} has no coordinates, so it is not an Exodus file.")
-    clock = pieces[0].variables.get("time_whole")
-    times = clock.whole(str(path)) if clock else np.empty(0)
-    # A solver that was stopped leaves the last step reserved but not written.
-    times = times[: np.count_nonzero(times < _UNWRITTEN / 2)]
+    # After each refinement the run goes on in a file of its own: `out.e-s002` and so on.
+    parts: dict[str, list[_Piece]] = {}
+    for piece in pieces:
+        parts.setdefault(_PIECE.sub(r"\1", piece.place), []).append(piece)
+    steps = [
+        (part, step, time)
+        for part in parts.values()
+        for step, time in enumerate(part[0].times[: min(len(piece.times) for piece in part)])
+    ]
 
-    def instant(step: int, keys: Collection[Key] | None) -> Instant:
-        instants = [piece.instant(step, keys) for piece in pieces]
+    def instant(step: int, keys: Keys) -> Instant:
+        part, own, _ = steps[step]
+        instants = [piece.instant(own, keys) for piece in part]
         return merged(instants) if len(instants) > 1 else instants[0]
 
-    notes = list(pieces[0].notes)
-    if path.with_name(f"{path.name}-s002").exists():
-        notes.append(f"{path.name} goes on with another mesh in -s002, which is left out.")
-    return series_archive(str(path), times, instant, tuple(notes))
+    return series_archive(str(path), [time for *_, time in steps], instant)
 
 
 @dataclass(frozen=True, eq=False)
 class _Piece:
     variables: Variables
     place: str
+    outside: dict[tuple[Key, ...], Mask] = field(default_factory=dict)
+
+    @cached_property
+    def times(self) -> Array:
+        times = self._whole("time_whole") if "time_whole" in self.variables else np.empty(0)
+        # A solver that was stopped leaves the last step reserved but not written.
+        return times[: np.count_nonzero(times < _UNWRITTEN / 2)]
 
     @cached_property
     def blocks(self) -> dict[int, int]:
@@ -105,53 +114,55 @@ class _Piece:
             points = np.column_stack([self._whole(axis) for axis in axes])
         alone = not _PIECE.fullmatch(self.place)
         blocks = [self._cells(number) for number in self.blocks]
-        return mesh_from_blocks(self.place, flattened(points) if alone else points, blocks)
+        mesh = mesh_from_blocks(self.place, flattened(points) if alone else points, blocks)
+        return with_regions(mesh, regions_in(self.place, self.variables, mesh, self.blocks))
+
+    @cached_property
+    def ids(self) -> dict[Location, Indices]:
+        names = zip(LOCATIONS, ("node_num_map", "elem_num_map"), strict=True)
+        return {
+            at: self._whole(name).astype(np.int64) for at, name in names if name in self.variables
+        }
 
     @cached_property
     def scalars(self) -> dict[Key, int]:
         """The number of each variable, from 1."""
         return {
-            (location, row.tobytes().partition(b"\0")[0].decode(errors="replace").strip()): number
+            (location, name): number
             for location, names in zip(LOCATIONS, ("name_nod_var", "name_elem_var"), strict=True)
-            if names in self.variables
-            for number, row in enumerate(self._whole(names), 1)
+            for number, name in enumerate(texts_in(self.place, self.variables, names), 1)
         }
 
     @cached_property
     def groups(self) -> dict[Key, list[Key]]:
-        """Exodus has only scalars: `disp_x` and `disp_y` are the vector `disp`."""
-        groups: dict[Key, list[Key]] = {}
-        taken: set[Key] = set()
-        for endings in _COMPONENTS:
-            for location, name in self.scalars:
-                stem, ending = name[: -len(endings[0])], name[-len(endings[0]) :]
-                spelt = [e.upper() if ending.isupper() else e for e in endings]
-                parts: list[Key] = [(location, stem + e) for e in spelt]
-                key = (location, stem.rstrip("_- "))
-                free = key[1] and key not in self.scalars and key not in groups
-                if ending == spelt[0] and free and set(parts) <= self.scalars.keys() - taken:
-                    groups[key] = parts
-                    taken.update(parts)
-        groups |= {key: [key] for key in self.scalars}
-        return dict(sorted(groups.items(), key=lambda group: self.scalars[group[1][0]]))
+        return vectors_among(list(self.scalars))
 
-    @property
-    def notes(self) -> Sequence[str]:
-        return [
-            f"`{name}` is not defined on every block of {self.place}, and is 0 on the others."
-            for (location, name), number in self.scalars.items()
-            if location == "cell"
-            and any(f"vals_elem_var{number}eb{b}" not in self.variables for b in self.blocks)
-        ]
-
-    def instant(self, step: int, keys: Collection[Key] | None) -> Instant:
+    def instant(self, step: int, keys: Keys) -> Instant:
         values = {
-            key: np.column_stack([self._scalar(part, step) for part in parts])
+            key: self._defined(parts, step)
             for key, parts in self.groups.items()
             if keys is None or key in keys
         }
         parts = {part for group in self.groups.values() if group[1:] for part in group}
-        return Instant(values, self.mesh, parts=parts)
+        return Instant(values, self.mesh, parts=parts, ids=self.ids)
+
+    def _defined(self, parts: list[Key], step: int) -> NDArray[Any]:
+        """Return a variable, with NaN on the blocks that it does not live on."""
+
+        def at(step: int) -> NDArray[Any]:
+            return np.column_stack([self._scalar(part, step) for part in parts])
+
+        values = at(step)
+        if parts[0][0] == "point" and len(self.blocks) > 1:
+            if tuple(parts) not in self.outside:
+                moose = "MOOSE" in "".join(
+                    texts_in(self.place, self.variables, "info_records")[:10]
+                )
+                self.outside[tuple(parts)] = outside_blocks(
+                    self.mesh, self.blocks, at, len(self.times), moose
+                )
+            values[self.outside[tuple(parts)]] = np.nan
+        return values
 
     def _scalar(self, key: Key, step: int) -> NDArray[Any]:
         number = self.scalars[key]
@@ -159,7 +170,9 @@ class _Piece:
             names = {f"vals_elem_var{number}eb{b}": size for b, size in self.blocks.items()}
             values = np.concatenate(
                 [
-                    self.variables[name].read((step,)) if name in self.variables else np.zeros(size)
+                    self.variables[name].read((step,))
+                    if name in self.variables
+                    else np.full(size, np.nan)
                     for name, size in names.items()
                 ]
             )
