@@ -10,6 +10,8 @@ from scipy import sparse
 
 from podstep import PodstepError
 from podstep.arrays import Array, Indices
+from podstep.space.mesh import POSITION
+from podstep.space.stencils import where_present
 from podstep.variables import Field
 from podstep_builder.runs.probes import probe
 from podstep_builder.runs.readers.damage import reading
@@ -81,6 +83,8 @@ def output_definitions(
     An output of a vector field that has no `component` or `of` becomes one output for each.
     """
     defaults = {f"{f.name}_mean": OutputTable(mean=True, field=f.name) for f in layout.fields}
+    if layout.mesh and layout.mesh.position_in(layout.fields[1:]):
+        del defaults[f"{POSITION}_mean"]
     definitions: list[OutputDefinition] = []
     for name, table in (outputs or defaults).items():
         try:
@@ -155,18 +159,21 @@ def _combination(
     table: OutputTable, field: Field, component: int, layout: Layout
 ) -> tuple[Indices, Array]:
     """Return nodes of the field and their factors, which add up to one."""
+    missing = layout.missing[field.rows][component :: field.components]
     if table.node is not None:
         if table.node >= field.nodes:
             raise PodstepError(
                 f"`node` is {table.node}, but those of `{field.name}` are numbered "
                 f"0 to {field.nodes - 1}."
             )
-        return np.array([table.node]), np.ones(1)
+        return where_present(np.array([table.node]), np.ones(1), missing[[table.node]])
     if table.at is not None:
         mesh = mesh_under(field, layout, "`at`", "use `node`")
         stencil = probe(mesh, table.at, field.location == "cell")
-        return stencil.indices, stencil.weights
+        return where_present(stencil.indices, stencil.weights, missing[stencil.indices])
     nodes = nodes_in(table.region, field, layout)
+    if not len(nodes := nodes[~missing[nodes]]):
+        raise PodstepError(f"`{field.name}` has no value in the `region`. Choose another.")
     chosen = np.arange(field.stop - field.start) % field.components == component
     volumes = (layout.weights[layout.fields.index(field)] @ chosen.astype(float))[chosen][nodes]
     if table.mean and not volumes.sum() > 0:

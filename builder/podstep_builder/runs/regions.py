@@ -8,6 +8,7 @@ from podstep.space.mesh import Mesh
 from podstep.variables import Field
 from podstep_builder.runs.run import Layout
 from podstep_builder.study.tables import BoxTable
+from podstep_builder.text import match_name, suggestion
 
 ROUNDING = 1e-6
 """The share of the mesh's size by which a node on a box's face may miss it, as in float32."""
@@ -33,7 +34,10 @@ def nodes_in(region: str | BoxTable | None, field: Field, layout: Layout) -> Ind
     mesh = mesh_under(field, layout, "a `region`", "leave it out")
     if isinstance(region, BoxTable):
         return _in_box(region, mesh, field.location == "cell")
-    raise PodstepError(f"the mesh has no region `{region}`. Give a box.")
+    if (name := match_name(region, mesh.regions)) is None:
+        hint = suggestion(region, mesh.regions) if mesh.regions else "Give a box."
+        raise PodstepError(f"the mesh has no region `{region}`. {hint}")
+    return mesh.region_nodes(name, field.location)
 
 
 def _in_box(region: BoxTable, mesh: Mesh, in_cells: bool) -> Indices:

@@ -45,7 +45,7 @@ def built(source, folder, **options):
 
 
 def error_on(bundle, runs, **data):
-    return validate(bundle, runs, **data).figures["error"]["max"]
+    return validate(bundle, runs, **data).figures["max"]
 
 
 @pytest.mark.parametrize("fill", [np.nan, 9.97e36])
@@ -70,7 +70,7 @@ def test_nodes_without_a_value_are_nan_wherever_the_field_is_given(tmp_path, fil
     pytest.importorskip("pyvista")
     np.testing.assert_array_equal(read_runs(tmp_path / "run.pvd")[0].layout.missing, gone)
     fmpy = pytest.importorskip("fmpy")
-    export(bundle, "fmu", tmp_path / "a.fmu", field=True)
+    export(bundle, "fmu", tmp_path / "a.fmu")
     found = fmpy.simulate_fmu(
         tmp_path / "a.fmu", stop_time=1, start_values={"parameter_1": 1.4}, output=["u[1]", "u[10]"]
     )
@@ -78,7 +78,11 @@ def test_nodes_without_a_value_are_nan_wherever_the_field_is_given(tmp_path, fil
 
 
 def test_meshes_that_differ_only_in_numbering_are_one(tmp_path):
-    bundle = built(sweep(tmp_path / "a", RATES, seed=[None, *range(7)]), tmp_path)
+    bundle = built(
+        sweep(tmp_path / "a", RATES, seed=[None, *range(7)]),
+        tmp_path,
+        outputs={"all": {"max": True, "region": "block_1"}},
+    )
     field = podstep.load(bundle).rollout([1.4]).field()
     np.testing.assert_allclose(field, decay(1.4, np.tile(np.linspace(0, 1, 13), 2)), atol=1e-3)
     assert error_on(bundle, sweep(tmp_path / "b", [1.4], seed=[9])) < 1e-3

@@ -135,7 +135,9 @@ def test_a_mesh_may_move_but_not_leave_its_domain_with_other_cells(tmp_path):
     path = series(tmp_path / "a", points=lambda s: SQUARES + s % 2)
     np.testing.assert_array_equal(field_of(run_in(path), "position")[1], SQUARES.ravel() + 1)
     assert "mesh moves" in run_in(path, fields="T").notes[0]
-    path = series(tmp_path / "b", quads=lambda s: QUADS[: 2 - s // 2])
+    path = series(
+        tmp_path / "b", quads=lambda s: QUADS[: 2 - s // 2], points=lambda s: SQUARES * (1 + s // 2)
+    )
     assert "time 1: the mesh of field `T`" in refusal(path)
 
 

@@ -83,8 +83,8 @@ def _may_list_runs(path: Path) -> bool:
     if path.suffix.lower() not in TABLES or not path.is_file():
         return False
     sample = Sample(path)
-    if is_packed(sample):
-        return True
+    if is_packed(sample) or sample.has_arrays:
+        return not sample.has_arrays
     return not comsol.recognises(sample) and any(name in sample.text.lower() for name in _FILE)
 
 
