@@ -3,8 +3,6 @@
 import importlib
 from typing import Any
 
-from podstep.errors import PodstepError
-
 EXTRA_OF = {
     **dict.fromkeys(("pyvista", "vtk", "vtkmodules"), "formats"),
     **dict.fromkeys(("ansys", "netCDF4", "openpyxl", "pyarrow"), "formats"),
@@ -42,4 +40,6 @@ def library(subject: str, module: str) -> Any:
     try:
         return importlib.import_module(module)
     except Exception as error:
+        from podstep.errors import PodstepError  # It imports numpy, which --help does without.
+
         raise PodstepError(import_failure(subject, module, error)) from None

@@ -107,9 +107,9 @@ LINE = np.linspace(0, 1, 120)
 @pytest.mark.parametrize(
     ("layout", "message"),
     [
-        (layout_of(119, mesh=cloud(LINE[1:])), "`u` has 119 point values, not 120"),
+        (layout_of(119), "`u` has 119 point values, not 120"),
         (layout_of(60, 60, mesh=cloud(LINE)), "fields are `u`, `v`, not `u`"),
-        (layout_of(120, mesh=cloud(LINE[::-1])), r"`u` has point 0 at \(1\), not at \(0\)"),
+        (layout_of(60, mesh=cloud(LINE[:60])), "`u` has other cells, and spans"),
         (layout_of(mass_matrix(120), mesh=cloud(LINE)), "`u` has other weights"),
     ],
 )

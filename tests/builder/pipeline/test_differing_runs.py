@@ -7,7 +7,7 @@ import podstep
 from data_files import write_exodus, written
 from podstep import PodstepError
 from podstep.bundle import open_bundle
-from podstep_builder import build, export, validate
+from podstep_builder import build, validate
 from podstep_builder.cli.run import run_bundle
 from podstep_builder.runs.readers import read_runs
 
@@ -41,7 +41,9 @@ def sweep(folder, rates, **each):
 
 
 def built(source, folder, **options):
-    return build(source, out=folder / "out", effort="quick", jobs=1, **options).bundle
+    return build(
+        source, out=folder / "out", effort="quick", tolerance=1e-3, jobs=1, **options
+    ).bundle
 
 
 def error_on(bundle, runs, **data):
@@ -59,9 +61,7 @@ def test_nodes_without_a_value_are_nan_wherever_the_field_is_given(tmp_path, fil
     run = model.rollout([1.4], initial=np.where(gone, fill, exact[0]))
     np.testing.assert_allclose(run.field(), exact, atol=1e-3)
     np.testing.assert_allclose(run.outputs["u_mean"], np.nanmean(exact, axis=1), atol=1e-3)
-    assert validate(bundle, tmp_path / "a.npz", threshold=1e-3, report=tmp_path / "v.html").figures[
-        "verdict"
-    ]["met"]
+    assert validate(bundle, tmp_path / "a.npz", threshold=1e-3).figures["verdict"]["met"]
     with pytest.raises(PodstepError, match="no value at this place"):
         podstep.Observer(model, [1.4], sensors=[{"at": [0.5]}], noise=0.1)
     if fill > 0:
@@ -70,10 +70,11 @@ def test_nodes_without_a_value_are_nan_wherever_the_field_is_given(tmp_path, fil
     pytest.importorskip("pyvista")
     np.testing.assert_array_equal(read_runs(tmp_path / "run.pvd")[0].layout.missing, gone)
     fmpy = pytest.importorskip("fmpy")
-    export(bundle, "fmu", tmp_path / "a.fmu")
-    found = fmpy.simulate_fmu(
-        tmp_path / "a.fmu", stop_time=1, start_values={"parameter_1": 1.4}, output=["u[1]", "u[10]"]
-    )
+    from fmu_host import Built
+
+    Built(open_bundle(bundle).surrogate, tmp_path, 2, field=True)
+    values, names = {"parameter_1": 1.4}, ["u[1]", "u[10]"]
+    found = fmpy.simulate_fmu(str(tmp_path), stop_time=1, start_values=values, output=names)
     assert np.isnan(found["u[10]"]).all() and found["u[1]"] == pytest.approx(300)
 
 

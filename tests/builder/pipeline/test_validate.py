@@ -106,11 +106,12 @@ def test_a_run_from_another_start_is_replayed_from_there(bundle):
     assert any("first snapshot" in note for note in figures["notes"])
 
 
-def test_another_mesh_is_refused(bundle):
+def test_another_mesh_is_refused_but_not_another_numbering(bundle):
     with pytest.raises(PodstepError, match="29 values, but the model's `temperature` has 30"):
         score(bundle, snapshots()[..., 1:])
-    with pytest.raises(PodstepError, match="numbered alike"):
-        score(bundle, snapshots(), points=SPACE.mesh.points[::-1])
+    with pytest.raises(PodstepError, match="built on one shape"):
+        score(bundle, snapshots(), points=2 * SPACE.mesh.points)
+    assert score(bundle, snapshots()[..., ::-1], points=SPACE.mesh.points[::-1])["max"] < 1e-5
 
 
 def test_a_held_input_stays_held_beside_a_linear_one(tmp_path):

@@ -249,7 +249,8 @@ def _checks(surrogate: Surrogate, self_test: SelfTest) -> dict[str, str]:
         numbers["entry"] = entry
         numbers["entry_tolerance"] = linear_tolerance(self_test, row, entry, precision)
     literals = reals(np.array(list(numbers.values())), precision, "The self-test")
-    return {key: literal.strip() for key, literal in zip(numbers, literals, strict=True)}
+    checks = {key: literal.strip() for key, literal in zip(numbers, literals, strict=True)}
+    return checks | {"index": str(middle)} if space else checks
 
 
 def _double(value: float) -> str:

@@ -32,7 +32,7 @@ int model_self_test(void)
     if (passed) {
         const real expected = {{ checks.entry }};
         real entry = 0;
-        model_field_part(&sim, {{ field_size // 2 }}, 1, &entry);
+        model_field_part(&sim, {{ checks.index }}, 1, &entry);
         passed = agree(&entry, &expected, 1, {{ checks.entry_tolerance }});
     }
 //% endif
