@@ -10,7 +10,7 @@ from podstep.arrays import Array
 from podstep.engines.sessions import running
 from podstep.errors import PodstepError
 from podstep.program.tangent import tangent
-from podstep.replay.arguments import Values, batch_size, check_size, rows_of
+from podstep.replay.arguments import Values, batch_size, check_size, levels_numbered, rows_of
 from podstep.replay.coverage import REMEMBERED_STEPS
 from podstep.replay.loaded import Loaded
 from podstep.replay.run import Run
@@ -55,6 +55,7 @@ def settle(loaded: Loaded, parameters: Values, inputs: Values, strict: bool) -> 
             "The model has no steady state: its step depends on the time, through forcing that no "
             "input names or because it interpolates its runs. Take the end of a rollout instead."
         )
+    parameters = levels_numbered(parameters, loaded.description.parameters)
     values = rows_of(parameters, loaded.parameter_names, "parameter")
     levels = rows_of(inputs, loaded.input_names, "input")
     batch = batch_size(
