@@ -25,7 +25,9 @@ def test_a_choice_of_steps_and_nodes_is_that_part_of_the_whole(loaded, steps, no
         run = loaded().rollout(parameters, [5, 6])
         part = run.field() if steps is None else run.field()[..., steps, :]
         part = part if nodes is None else part[..., nodes]
-        assert_allclose(run.field(steps=steps, nodes=nodes), part, atol=1e-6, rtol=0, strict=True)
+        found = run.field(steps=steps, nodes=nodes)
+        assert (found.shape, found.dtype) == (part.shape, part.dtype)
+        assert_allclose(found, part, atol=1e-6, rtol=0)
 
 
 @pytest.mark.parametrize("choice", [{"steps": 51}, {"nodes": [30]}, {"steps": 1.5}, {"nodes": "a"}])

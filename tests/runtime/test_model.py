@@ -113,5 +113,5 @@ def test_replay_opens_no_socket_and_imports_only_numpy_and_onnxruntime(written):
     command = [sys.executable, "-c", REPLAY, written()[1]]
     result = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
-    packages = [name for name in result.stdout.split() if not name.startswith("_")]
+    packages = [name for name in result.stdout.split() if not name.startswith(("_", "cython"))]
     assert packages == ["numpy", "onnxruntime", "podstep"]

@@ -1,11 +1,11 @@
 import zipfile
 
 import numpy as np
-import onnxruntime
 import pytest
 
 import podstep
 from podstep import PodstepError
+from podstep.engines.sessions import open_session
 from podstep_builder import place_sensors
 from podstep_builder.bundle import write_bundle
 from synthetic import surrogate_of_kind, with_extremes
@@ -43,9 +43,7 @@ def test_the_slopes_of_the_outputs_agree_with_differences(path):
 def test_a_plain_onnx_host_gets_a_graph_and_no_matrix_that_would_mislead_it(path):
     archive, states = zipfile.ZipFile(path), np.random.default_rng(0).normal(size=(4, 8))
     assert not {"outputs/matrix.npy", "outputs/offset.npy"} & set(archive.namelist())
-    [found] = onnxruntime.InferenceSession(archive.read("outputs.onnx")).run(
-        None, {"state": states}
-    )
+    [found] = open_session(archive.read("outputs.onnx")).run(None, {"state": states})
     np.testing.assert_allclose(found, SURROGATE.readout(states[:, :5]), 1e-13)
 
 

@@ -11,7 +11,7 @@ from podstep.errors import PodstepError
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 
 
-def open_session(graph: bytes, *, plan_memory: bool) -> Any:
+def open_session(graph: bytes, *, plan_memory: bool = False) -> Any:
     """Return an `InferenceSession` that runs on the calling thread alone.
 
     A plan of the memory saves time in a loop, but one is kept for each shape that the graph meets.

@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 import onnx
-import onnxruntime
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -16,6 +15,7 @@ from numpy.testing import assert_allclose, assert_equal
 
 import podstep
 from podstep.bundle import open_bundle
+from podstep.engines.sessions import open_session
 from podstep.program.parts import Layer
 from podstep.readout import Readout
 from podstep.surrogate import Accuracy
@@ -70,7 +70,7 @@ def test_the_format_page_names_every_entry_and_member(tmp_path):
 def test_the_portable_graph_takes_a_batch_and_keeps_its_phase(tmp_path):
     surrogate, rng = surrogate_of_kind("everything"), np.random.default_rng(0)
     write_bundle(surrogate, tmp_path / "model")
-    session = onnxruntime.InferenceSession(open_bundle(tmp_path / "model").graphs["stepper.onnx"])
+    session = open_session(open_bundle(tmp_path / "model").graphs["stepper.onnx"])
     sizes = {"state": 8, "parameters": 2, "inputs": 2, "next_inputs": 2}
     feed = {name: rng.uniform(1, 2, (3, size)).astype("f") for name, size in sizes.items()}
     state, parameters, now, then = (value.astype(float) for value in feed.values())

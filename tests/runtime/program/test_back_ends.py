@@ -7,12 +7,12 @@ import pickle
 
 import numpy as np
 import onnx
-import onnxruntime
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import podstep
 from podstep.bundle import open_bundle
+from podstep.engines.sessions import open_session
 from podstep.program.operations import FUNCTIONS, Map, Operation
 from podstep_builder.bundle import write_bundle
 from random_programs import with_random_program
@@ -71,17 +71,24 @@ def test_onnx_agrees_with_numpy(tmp_path, seed, precision):
     }
     results = {
         "start.onnx": expected[:, 0],
+        "outputs.onnx": surrogate.readout(expected[:, 7, :rank]),
         "stepper.onnx": expected[:, 8],
         "prepared_stepper.onnx": expected[:, 8],
     }
     for name, content in bundle.graphs.items():
         onnx.checker.check_model(onnx.load_from_string(content), full_check=True)
-        session = onnxruntime.InferenceSession(content)
+        session = open_session(content)
         (found,) = session.run(None, {x.name: feed[x.name] for x in session.get_inputs()})
         if name == "prepare.onnx":
             feed["prepared"] = found
         else:
-            assert_allclose(found, results[name][: len(found)], err_msg=name, **close)
+            assert_allclose(
+                found,
+                results[name][: len(found)],
+                2e-7 * (found.itemsize == 4),
+                close["atol"],
+                err_msg=name,
+            )
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -3,13 +3,13 @@
 from dataclasses import replace
 
 import numpy as np
-import onnxruntime
 import pytest
 from numpy.testing import assert_allclose
 
 import podstep
 from equations import KINDS, continuous_surrogate, solved
 from podstep.bundle import open_bundle
+from podstep.engines.sessions import open_session
 from podstep.program import call, constant, port, program_of
 from podstep_builder.bundle import write_bundle
 
@@ -80,7 +80,7 @@ def test_a_stiff_step_holds_in_float32(tmp_path, kind, ratio):
     bundle = open_bundle(tmp_path / "model")
     assert bundle.compact.stepper.continuous
     feeds = {"state": 0 * START, "parameters": PARAMETERS, "inputs": INPUTS[0]}
-    session = onnxruntime.InferenceSession(bundle.graphs["stepper.onnx"])
+    session = open_session(bundle.graphs["stepper.onnx"])
     found = session.run(None, {name: np.float32([x]) for name, x in feeds.items()})[0][0]
     expected = stepper.step(0 * START, PARAMETERS, INPUTS[0], INPUTS[0], 0)
     assert_allclose(found, expected, atol=1e-5 * np.abs(expected).max())

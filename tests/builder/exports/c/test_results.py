@@ -5,11 +5,11 @@ from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
-import onnxruntime
 import pytest
 from scipy import sparse
 
 from compiled import Compiled, random_runs
+from podstep.engines.sessions import open_session
 from podstep.program import Program, concatenate, port
 from podstep.program.operations import FUNCTIONS, Wave
 from podstep.stepper import Scaling
@@ -116,7 +116,7 @@ def test_negative_logarithmic_parameters_and_large_offsets_keep_their_digits(tmp
 @pytest.mark.parametrize("kind", KINDS)
 def test_agrees_with_onnxruntime(compiled, kind):
     c = compiled(kind)
-    session = onnxruntime.InferenceSession(c.bundle.graphs["stepper.onnx"])
+    session = open_session(c.bundle.graphs["stepper.onnx"])
     parameters, inputs = random_runs(c.surrogate, 3, steps=200)
     states = c.rollout(parameters, inputs)[2]
     state = states[:, 0]
