@@ -48,11 +48,13 @@ def field_errors(ensemble: Ensemble, basis: Basis, run: ReducedRun, coefficients
     """Return `norm(predicted - true) / norm(true - reference)` over all times, for each field.
 
     A field that stays at the reference in this run has no size of its own, and is measured
-    against its size in the other runs.
+    against its size in the other runs. Of a run with a cut, the miss is that of the unseen times,
+    unless it is larger over all.
     """
-    missed = field_energies(ensemble, run, basis.reference + coefficients @ basis.modes.T).mean(
-        axis=0
-    )
+    energies = field_energies(ensemble, run, basis.reference + coefficients @ basis.modes.T)
+    missed = energies.mean(axis=0)
+    if run.cut:
+        missed = np.maximum(missed, energies[run.positions > run.cut].mean(axis=0))
     size = field_energies(ensemble, run, basis.reference).mean(axis=0)
     if ensemble.steady:
         size = np.maximum(size, LEAST_STEADY_SIZE**2 * ensemble.spreads)

@@ -1,6 +1,6 @@
 """All runs in one small frame of coordinates, so that no later stage works at the mesh's size."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
 
@@ -29,6 +29,8 @@ class ReducedRun:
     """The run that this one was resampled from, if it was."""
     uneven: Array | None = None
     """The `positions` of such an original."""
+    cut: int = 0
+    """The step after which a model has not seen it, where its start was fitted to."""
 
     @property
     def saved(self) -> "ReducedRun":
@@ -39,6 +41,23 @@ class ReducedRun:
     def positions(self) -> Array:
         """(times,): the time since the run's start, counted in steps of `dt`."""
         return np.arange(len(self.inputs), dtype=np.float64) if self.uneven is None else self.uneven
+
+    def until(self, step: int) -> "ReducedRun":
+        """Return the part up to this step."""
+        rows = self.positions <= step
+        return replace(
+            self,
+            inputs=self.inputs[rows],
+            coordinates=self.coordinates[rows],
+            leftover=self.leftover[rows],
+            original=self.original and self.original.until(step),
+            uneven=None if self.uneven is None else self.uneven[rows],
+        )
+
+    def cut_at(self, step: int) -> "ReducedRun":
+        """Return the run, to be judged by what comes after this step."""
+        original = self.original and self.original.cut_at(step)
+        return replace(self, cut=step, original=original) if step else self
 
 
 @dataclass(frozen=True, eq=False)

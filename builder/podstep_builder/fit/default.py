@@ -56,7 +56,7 @@ def _fit(ensemble: Ensemble, settings: FitSettings, progress: Progress) -> Fit:
     trials = [Trial(trained.basis, stepper, split.test)] if split.test else []
     if not split.test:
         twins = zip(chosen.candidate.folds, split.folds, strict=False)
-        trials = [Trial(twin.basis, twin.stepper, fold.held) for twin, fold in twins]
+        trials = [Trial(twin.basis, twin.stepper, fold.held, fold.cuts) for twin, fold in twins]
     interpolates = isinstance(chosen.candidate.recipe, Interpolation)
     on_rails = stepper.scheduled and not (final.driven or final.starts_differ)
     cautions = [] if interpolates else _cautions(trained, settings)

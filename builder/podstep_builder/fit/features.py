@@ -60,6 +60,10 @@ class Regression:
     """The root-mean-square norm of the leave-one-out residuals."""
 
 
+def too_few_to_leave_out(runs: int, degrees: Indices) -> bool:
+    return bool(runs <= 2 * np.count_nonzero(degrees.any(axis=0)) + 2)
+
+
 def regress(features: Array, degrees: Indices, values: Array, enough: float) -> Regression:
     """Choose the terms and their ridge by leave-one-out error, stopping once it is `enough`.
 
@@ -73,7 +77,7 @@ def regress(features: Array, degrees: Indices, values: Array, enough: float) -> 
         centred = np.transpose(np.linalg.qr(centred.T, mode="r"))
     spread = float(np.linalg.norm(centred)) / runs**0.5
     best = Regression(np.full((1, runs), 1 / runs), spread)
-    few = runs <= 2 * np.count_nonzero(degrees.any(axis=0)) + 2
+    few = too_few_to_leave_out(runs, degrees)
     for terms in term_counts(degrees)[1:]:
         if best.miss <= enough:
             break

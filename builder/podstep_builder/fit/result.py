@@ -1,7 +1,7 @@
 """What a fit hands on to be bundled, measured and reported."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from podstep.stepper import Stepper
@@ -15,6 +15,8 @@ class Trial:
     basis: Basis
     stepper: Stepper
     unseen: tuple[int, ...]
+    cuts: Mapping[int, int] = field(default_factory=dict)
+    """For those that are unseen only after some step, that step."""
 
 
 @dataclass(frozen=True, eq=False)

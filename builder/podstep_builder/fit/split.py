@@ -1,11 +1,14 @@
 """Which runs are fitted to, which choose between steppers, and which measure the result."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from podstep.arrays import Array
 from podstep_builder.ensemble.ensemble import Ensemble
+from podstep_builder.fit.excitation import Excitation
 
 FEWEST_TO_SPARE = 24
 """With fewer runs than this, the model needs them all, and its error is cross-validated."""
@@ -13,6 +16,9 @@ MOST_FOLDS = 4
 ONE_IN = 7
 """Of the runs that can be spared, one in this many is held out at a time."""
 MOST_HELD_OUT = 64
+SHARE_FITTED = 0.75
+"""Of a run that cannot be spared, counted from when its inputs have shown themselves."""
+FEWEST_STEPS_HELD = 5
 
 
 @dataclass(frozen=True)
@@ -21,13 +27,15 @@ class Fold:
 
     train: tuple[int, ...]
     held: tuple[int, ...]
+    cuts: Mapping[int, int] = field(default_factory=dict)
+    """For runs that are in both: the step up to which each is fitted. The rest is scored."""
 
 
 @dataclass(frozen=True)
 class Split:
     """The model is fitted to `fitted`, whose `folds` choose its settings, and measured on `test`.
 
-    Without test runs, the folds measure it too. A single run has no folds.
+    Without test runs, the folds measure it too. A single run without inputs has no folds.
     """
 
     fitted: tuple[int, ...]
@@ -35,8 +43,12 @@ class Split:
     test: tuple[int, ...]
 
 
-def split_runs(ensemble: Ensemble, seed: int) -> Split:
-    """Follow the runs' roles, and hold out runs from inside the sample where they have none."""
+def split_runs(ensemble: Ensemble, seed: int, *, cutting: bool = True) -> Split:
+    """Follow the runs' roles, and hold out runs from inside the sample where they have none.
+
+    A fold that lacked the only run to drive an input would measure nothing. With `cutting`, the
+    end of such a run is held out instead.
+    """
     roles = [run.role for run in ensemble.runs]
     test = [i for i, role in enumerate(roles) if role == "test"]
     validation = [i for i, role in enumerate(roles) if role == "validation"]
@@ -44,17 +56,42 @@ def split_runs(ensemble: Ensemble, seed: int) -> Split:
     if not train:
         train, validation, test = validation + test, [], []
     groups = spare_groups(ensemble, train, seed)
+    shown = Excitation(ensemble, train) if cutting and ensemble.inputs and not validation else None
+    sole = [i for group in groups if shown and not shown.survives(group) for i in group]
+    groups = [group for group in groups if group[0] not in sole]
+
+    def spared(chosen: list[list[int]], gone: Sequence[int] = ()) -> list[int]:
+        runs: list[int] = []
+        for group in chosen:
+            runs += group if not shown or shown.survives([*gone, *runs, *group]) else []
+        return sorted(runs)
+
     if len(train) >= FEWEST_TO_SPARE and len(groups) >= 10:
         count = min(max(4, round(len(groups) / ONE_IN)), MOST_HELD_OUT)
-        test = test or _joined(groups[:count])
-        validation = validation or _joined(groups[count : 2 * count])
+        gone = [] if test else spared(groups[:count])
+        test, validation = test or gone, validation or spared(groups[count : 2 * count], gone)
     fitted = tuple(sorted({*train, *validation} - {*test}))
     if validation:
         held = [validation]
     else:
-        held = [_joined(groups[k::ONE_IN]) for k in range(min(MOST_FOLDS, len(groups)))]
+        held = [spared(groups[k::ONE_IN]) for k in range(min(MOST_FOLDS, len(groups)))]
     folds = [Fold(tuple(i for i in fitted if i not in runs), tuple(runs)) for runs in held]
-    return Split(fitted, tuple(fold for fold in folds if fold.train), tuple(test))
+    if shown and sole:
+        cuts = _cuts(ensemble, sole, shown.rows_needed(sole))
+        folds.append(Fold(fitted, tuple(cuts), cuts))
+    return Split(fitted, tuple(fold for fold in folds if fold.train and fold.held), tuple(test))
+
+
+def _cuts(ensemble: Ensemble, indices: list[int], needed: int) -> dict[int, int]:
+    cuts = {}
+    for i in sorted(indices):
+        run = ensemble.runs[i]
+        positions = run.saved.positions[run.saved.positions >= needed]
+        # By the count of snapshots, since those of a step response are often spaced by logarithm.
+        cut = math.ceil(positions[int(SHARE_FITTED * len(positions))]) if len(positions) else 0
+        if cut and np.count_nonzero(positions > cut) >= FEWEST_STEPS_HELD:
+            cuts[i] = cut
+    return cuts
 
 
 def spare_groups(ensemble: Ensemble, indices: list[int], seed: int) -> list[list[int]]:
@@ -91,7 +128,3 @@ def _outermost(points: Array) -> set[int]:
     # In a two-level design every point is a corner, and some must be spared all the same.
     kept = set(corners.tolist()) if 2 * len(corners) <= len(points) else set()
     return kept | {*points.argmin(axis=0).tolist(), *points.argmax(axis=0).tolist()}
-
-
-def _joined(groups: list[list[int]]) -> list[int]:
-    return sorted(i for group in groups for i in group)

@@ -6,19 +6,27 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from podstep import PodstepError
-from podstep.program.parts import chebyshev_features
 from podstep_builder.basis.pod import Basis, pod, refined
 from podstep_builder.ensemble.ensemble import Ensemble, ReducedRun
 from podstep_builder.fit.effort import LIMITS
-from podstep_builder.fit.features import regress
+from podstep_builder.fit.excitation import SWITCHING, are_step_responses, rest_runs
+from podstep_builder.fit.free_starts import starts_are_free
 from podstep_builder.fit.rank import choose_rank, projection_error, signal_rank, usable_rank
 from podstep_builder.fit.scaling import input_scaling, parameter_scaling, ramped_inputs
-from podstep_builder.fit.split import MOST_HELD_OUT, Split
+from podstep_builder.fit.split import MOST_HELD_OUT, Fold, Split
 from podstep_builder.fit.task import Task
 from podstep_builder.study.settings import FitSettings
 
 MOST_RUNS = 1500
 """A stepper is fitted to at most this many runs, drawn at random. The basis takes them all."""
+STEPPED = (
+    "The error was measured on step responses. Under inputs that switch often it may be about "
+    f"{SWITCHING} times that, so the fit aimed lower. `podstep validate` on such a run tells."
+)
+AT_REST = (
+    "No run has all its sources off, so the initial state was taken to be at rest when they are. "
+    "If it is not, or to confirm it, begin a run with a few steps before its source switches on."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,15 +42,18 @@ class Tasks:
 
 def tasks_of(ensemble: Ensemble, split: Split, settings: FitSettings) -> Tasks:
     """Choose the rank, and give each fold a basis of its own."""
-    groups = [split.fitted, *(fold.train for fold in split.folds)]
-    saved = [[run.saved for run in _runs(ensemble, group)] for group in groups]
+    groups = [_runs(ensemble, split.fitted), *(_seen(ensemble, fold) for fold in split.folds)]
+    saved = [[run.saved for run in group] for group in groups]
     bases = [pod(ensemble, runs) for runs in saved]
+    to_floor = settings.rank is not None and "tolerance" not in settings.model_fields_set
+    if stepped := are_step_responses(groups[0]):
+        settings = settings.model_copy(update={"tolerance": settings.tolerance / SWITCHING})
     rank, noise, notes = _rank_and_noise(ensemble, split, bases[0], bases[1:], settings)
+    notes += [STEPPED] * stepped
     basis, *twins = (
         refined(whole, runs, max(1, min(rank, usable_rank(whole))))
         for whole, runs in zip(bases, saved, strict=True)
     )
-    to_floor = settings.rank is not None and "tolerance" not in settings.model_fields_set
     tolerance = projection_error(ensemble, basis, split.fitted) if to_floor else settings.tolerance
     known = replace(ensemble, runs=tuple(_runs(ensemble, split.fitted)))
     unheld = sorted(set(split.fitted).difference(*(fold.held for fold in split.folds)))
@@ -63,29 +74,22 @@ def tasks_of(ensemble: Ensemble, split: Split, settings: FitSettings) -> Tasks:
             f"`memory` is {settings.memory}, but a run has only {task.data.steps.min()} step(s). "
             "Lower it, or leave it out."
         )
-    task = replace(task, given_initial=_needs_initial(task))
+    task = replace(task, given_initial=starts_are_free(task))
+    if rests := [] if task.given_initial or not ensemble.inputs else rest_runs(task.runs):
+        scaling = input_scaling(replace(known, runs=(*known.runs, *rests)))
+        task = replace(task, runs=[*task.runs, *rests], input_scaling=scaling)
+        notes.append(AT_REST)
     folds = [
         replace(
             task,
             basis=twin,
-            runs=_runs(ensemble, fold.train, MOST_RUNS),
-            held=_runs(ensemble, fold.held, MOST_HELD_OUT),
+            runs=[*_seen(ensemble, fold, MOST_RUNS), *rests],
+            held=_unseen(ensemble, fold),
         )
         for twin, fold in zip(twins, split.folds, strict=True)
     ]
-    if not folds:
-        # One driven run can still judge a stepper by its last quarter.
-        cut = task.driven and task.data.horizon >= 40
-        folds = [replace(task, runs=[_first_part(run) if cut else run for run in task.runs])]
+    folds = folds or [task]
     return Tasks(replace(task, final=True), folds, None if to_floor else tolerance, noise, notes)
-
-
-def _needs_initial(task: Task) -> bool:
-    """Tell whether the parameters leave more than 3% of the initial states' spread unexplained."""
-    starts = task.data.coefficients[0]
-    features = chebyshev_features(task.parameter_scaling(task.data.parameters), task.degrees)
-    miss = regress(features, task.degrees, starts, task.enough).miss
-    return miss > max(10 * task.enough, 0.03 * float(np.linalg.norm(starts.std(axis=0))))
 
 
 def _rank_and_noise(
@@ -116,7 +120,13 @@ def _runs(ensemble: Ensemble, indices: Sequence[int], most: int | None = None) -
     return [ensemble.runs[i] for i in indices]
 
 
-def _first_part(run: ReducedRun) -> ReducedRun:
-    part = slice(3 * len(run.inputs) // 4)
-    cut = {name: getattr(run, name)[part] for name in ("inputs", "coordinates", "leftover")}
-    return replace(run, original=None, **cut)
+def _seen(ensemble: Ensemble, fold: Fold, most: int | None = None) -> list[ReducedRun]:
+    """Return what a fold is fitted to."""
+    cuts = {ensemble.runs[i]: cut for i, cut in fold.cuts.items()}
+    runs = _runs(ensemble, fold.train, most)
+    return [run.until(cuts[run]) if run in cuts else run for run in runs]
+
+
+def _unseen(ensemble: Ensemble, fold: Fold) -> list[ReducedRun]:
+    cuts = {ensemble.runs[i]: cut for i, cut in fold.cuts.items()}
+    return [run.cut_at(cuts.get(run, 0)) for run in _runs(ensemble, fold.held, MOST_HELD_OUT)]

@@ -68,8 +68,9 @@ class Gauge:
         scored: dict[ReducedRun, tuple[RunScore, Basis, ReducedRun, Replay]] = {}
         with np.errstate(all="ignore"):
             for trial in trials:
+                cuts = {self.ensemble.runs[i].saved: cut for i, cut in trial.cuts.items()}
                 for run, replay in self.replays(trial, precision):
-                    score = self._score(trial.basis, run, replay)
+                    score = self._score(trial.basis, run.cut_at(cuts.get(run, 0)), replay)
                     if run not in scored or score.error > scored[run][0].error:
                         scored[run] = score, trial.basis, run, replay
             worst = self._comparison(*max(scored.values(), key=lambda entry: entry[0].error))
@@ -128,7 +129,7 @@ class Gauge:
             floor_history=scoring.history(left_out, floors),
             coefficient_errors=scoring.root_mean_square(replay.coefficients - projected),
             coefficient_sizes=scoring.root_mean_square(projected),
-            output_misses=replay.outputs - true,
+            output_misses=(replay.outputs - true)[run.positions >= run.cut],
             of_movement=scoring.of_movement(
                 missed, field_energies(ensemble, run, run.coordinates[0]) - run.leftover, relative
             ),

@@ -6,6 +6,8 @@ import numpy as np
 
 from podstep.arrays import Array
 from podstep.surrogate import Precision
+from podstep_builder.calibration.bands import FEWEST_RUNS
+from podstep_builder.fit.excitation import SWITCHING, are_step_responses
 from podstep_builder.fit.result import Trial
 from podstep_builder.measurement.measure import Gauge
 from podstep_builder.report.findings import RunScore
@@ -16,7 +18,10 @@ MOST_COMPARED = 8
 def fitted_misses(gauge: Gauge, precision: Precision) -> list[tuple[Array, Array]]:
     """Return each fitted run's parameters, and the errors (times, outputs) of its replay."""
     fit = gauge.fit
-    return _misses(gauge, Trial(fit.basis, fit.stepper, fit.fitted), precision)
+    misses = _misses(gauge, Trial(fit.basis, fit.stepper, fit.fitted), precision)
+    # A band must hold for other inputs than the steps that the model has seen.
+    factor = SWITCHING if are_step_responses(gauge.ensemble.runs) else 1
+    return [(parameters, factor * errors) for parameters, errors in misses]
 
 
 def unseen_misses(
@@ -40,7 +45,13 @@ def unseen_misses(
             )
             factor = np.divide(own, its, out=np.ones_like(own), where=its > own)
             factors |= {gauge.ensemble.runs[i].name: factor for i in twin.unseen}
-    return [(s.parameters, s.output_misses * factors.get(s.name, 1.0)) for s in scores]
+    # The end of a run that could not be spared is several stretches, which stand in for runs.
+    stretches = -(-FEWEST_RUNS // len(scores)) if any(trial.cuts for trial in fit.trials) else 1
+    return [
+        (s.parameters, errors * factors.get(s.name, 1.0))
+        for s in scores
+        for errors in np.array_split(s.output_misses, min(stretches, len(s.output_misses)))
+    ]
 
 
 def _misses(gauge: Gauge, trial: Trial, precision: Precision) -> list[tuple[Array, Array]]:

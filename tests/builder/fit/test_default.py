@@ -72,8 +72,8 @@ def test_one_driven_run_is_enough_for_a_linear_system(built):
     rng = np.random.default_rng(0)
     inputs, fresh = random_steps(rng, 300), random_steps(rng, 300)
     model = built([driven(0.1, inputs)], inputs=[inputs])
-    assert model.accuracy is None
-    assert error(model.rollout(inputs=fresh).field(), driven(0.1, fresh)) < 3e-4
+    real = error(model.rollout(inputs=fresh).field(), driven(0.1, fresh))
+    assert model.accuracy.mean / 3 < real < min(3e-4, 3 * model.accuracy.mean)
 
 
 def test_an_unnamed_force_is_in_phase_after_ten_million_steps(built, tmp_path):

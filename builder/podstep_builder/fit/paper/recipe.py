@@ -107,7 +107,7 @@ def _plan(ensemble: Ensemble, seed: int) -> tuple[list[Fold], tuple[int, ...]]:
     Where no run is set aside to choose, the training runs do, as in the paper: a whole rollout is
     far longer than the stretches that were fitted. A run that measures the model never chooses.
     """
-    split = split_runs(ensemble, seed)
+    split = split_runs(ensemble, seed, cutting=False)
     training = (
         tuple(i for i in split.fitted if ensemble.runs[i].role != "validation") or split.fitted
     )
