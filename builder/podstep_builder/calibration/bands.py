@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import stdtrit
 
 from podstep.arrays import Array
 from podstep.program import Expression, concatenate, constant, port
@@ -19,6 +20,8 @@ FEWEST_RUNS = 3
 """With fewer unseen runs there are no bands."""
 AMPLE_RUNS = 8
 """With fewer they are called rough."""
+STRETCH = 80
+"""So many steps under changing inputs count as a run, as in one long record."""
 MOST_TIMES = 500
 LINEAR_GROWTH, NONLINEAR_GROWTH = 2.0, 20.0
 """Of the band, as the state goes past the fitted runs' extremes by half of their span. A linear
@@ -34,20 +37,27 @@ class Misses:
 
 
 def band_scales(unseen: Sequence[Misses], fitted: Sequence[Misses]) -> Array | None:
-    """Return the bands where the widening is 1, or None if they cannot be calibrated.
+    """Return the bands where the widening is 1, or None if a replay diverged.
 
     A few unseen runs tell the size of the error better than its tail. So the fitted runs add their
     errors too, raised to that size.
     """
-    if len(unseen) < FEWEST_RUNS or not unseen[0].errors.size:
-        return None
     new, known = _pooled(unseen), _pooled(fitted)
     if not (np.isfinite(new).all() and np.isfinite(known).all()):
         return None
     sizes = new.mean(axis=0), known.mean(axis=0)
     raised = known * np.maximum(sizes[0] / np.where(sizes[1] > 0, sizes[1], 1.0), 1.0)
     scales: Array = np.maximum(*(np.quantile(rows, LEVEL, axis=0) for rows in (new, raised)))
+    if len(new) * (1 - LEVEL) < 2:
+        # So few values, as a steady sweep gives, have no 95th percentile. Student's t has.
+        spread = np.sqrt(np.mean(new**2, axis=0))
+        scales = np.maximum(scales, stdtrit(len(new), (1 + LEVEL) / 2) * spread)
     return scales
+
+
+def worth_in_runs(unseen: Sequence[Array], *, driven: bool) -> int:
+    """Return how many runs these errors (times, outputs) count as."""
+    return max(len(unseen), driven * sum(map(len, unseen)) // STRETCH)
 
 
 def band_notes(unseen: int) -> tuple[str, ...]:
@@ -57,7 +67,7 @@ def band_notes(unseen: int) -> tuple[str, ...]:
             f"The outputs have no bands: calibrating them takes {FEWEST_RUNS} unseen runs, and "
             f"{unseen or 'none'} could be held out. Add runs.",
         )
-    rough = f"The bands are rough, since only {unseen} unseen runs calibrate them."
+    rough = f"The bands are rough: only {unseen} unseen runs, or stretches of one, calibrate them."
     return (rough,) if unseen < AMPLE_RUNS else ()
 
 

@@ -9,19 +9,22 @@ from podstep.arrays import Array
 from podstep.program import Expression, Program, call, concatenate, constant, port, program_of
 from podstep.replay.coverage import REMEMBERED_STEPS, Coverage, watch_size
 from podstep.stepper import Stepper
-from podstep.surrogate import Surrogate
+from podstep.surrogate import Description, Surrogate
 from podstep_builder.calibration.bands import (
+    FEWEST_RUNS,
     Misses,
     band_notes,
     band_scales,
     straying,
     unknown_share,
+    worth_in_runs,
 )
 from podstep_builder.calibration.bounds import Covered
 from podstep_builder.calibration.coverage.inputs import Check, InputCoverage, Now
-from podstep_builder.calibration.coverage.naming import quoted
-from podstep_builder.calibration.coverage.parameters import parameter_coverage
+from podstep_builder.calibration.coverage.naming import quoted, written
+from podstep_builder.calibration.coverage.parameters import parameter_coverage, ranges_of
 from podstep_builder.calibration.coverage.probing import Steps, is_affine
+from podstep_builder.calibration.instability import MOST_PROBES, instability
 
 Scored = Sequence[tuple[Array, Array]]
 """For each run, its parameters and the errors of its outputs (times, outputs)."""
@@ -55,6 +58,8 @@ def with_trust(
     if by_parameters.gap:
         gaps.insert(0, by_parameters.gap)
         results["parameter_gaps"] = by_parameters.depth
+    if about.parameters and about.horizon:
+        results |= _stability_check(about, stepper, points, warnings)
     depth = constant([])
     if by_inputs.checks:
         results |= _watching(by_inputs.checks, stepper, _fading(stepper, steps))
@@ -66,16 +71,19 @@ def with_trust(
             "That fails for a voltage or a current that heats: one run with all at half shows it."
         )
 
-    at_unseen, at_fitted = by_parameters.widenings
-    scales = band_scales(
-        [Misses(misses, factor) for (_, misses), factor in zip(unseen, at_unseen, strict=False)],
-        [Misses(misses, factor) for (_, misses), factor in zip(fitted, at_fitted, strict=True)],
-    )
+    driven, scales = bool(np.ptp(steps.inputs, axis=0).any()), None
+    worth = worth_in_runs([misses for _, misses in unseen], driven=driven)
+    if about.outputs and worth >= FEWEST_RUNS:
+        new, known = (
+            [Misses(misses, factor) for (_, misses), factor in zip(runs, factors, strict=True)]
+            for runs, factors in zip((unseen, fitted), by_parameters.widenings, strict=True)
+        )
+        scales = band_scales(new, known)
     if scales is not None:
         state, extremes = port("state", stepper.state_size), covered.extremes[:, : stepper.rank]
         widening = by_parameters.widening * straying(state, extremes, linear=linear)
         results["bands"] = widening @ scales[None] + unknown_share(about, depth)
-    notes = about.notes + band_notes(len(unseen)) * bool(about.outputs)
+    notes = about.notes + band_notes(worth) * bool(about.outputs)
     about = replace(about, gaps=tuple(gaps), warnings=tuple(warnings), notes=notes)
     return replace(surrogate, description=about, trust=program_of(**results) if results else None)
 
@@ -108,6 +116,26 @@ def at_another_step(surrogate: Surrogate, ratio: float) -> Program | None:
         fading = program(**given | {"watch": np.eye(size)[0] * 1e30})["next_watch"][0] / 1e30
         results["next_watch"] = _deepest(depth * float(fading**ratio), [results["input_gaps"]])
     return program_of(**results)
+
+
+def _stability_check(
+    about: Description, stepper: Stepper, points: Array, warnings: list[str]
+) -> dict[str, Expression]:
+    """Return the check, if there is one, and add to `warnings` if it fails at any corner tried."""
+    ranges = ranges_of(about)
+    ends = np.random.default_rng(0).integers(2, size=(MOST_PROBES, ranges.shape[1]))
+    corners = np.unique(np.take_along_axis(ranges, ends, axis=0), axis=0)
+    with np.errstate(all="ignore"):
+        found = instability(stepper, about.horizon, points, corners)
+    if found is None:
+        return {}
+    if len(found[1]):
+        where = written([p.name for p in about.parameters], found[1][0])
+        warnings.append(
+            f"The model is unstable in parts of the ranges, such as {where}. A run there is "
+            "flagged at its start. Add runs near that point."
+        )
+    return {"instability": found[0]}
 
 
 def _watching(checks: Sequence[Check], stepper: Stepper, fading: float) -> dict[str, Expression]:

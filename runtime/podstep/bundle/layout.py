@@ -132,6 +132,7 @@ def check_trust(surrogate: Surrogate) -> None:
     driven, kinds = {"inputs": len(about.inputs), **moving}, [gap.kind for gap in about.gaps]
     due = {
         "parameter_gaps": (kinds.count("parameters"), fixed),
+        "instability": (int("instability" in program.results), fixed),
         "input_gaps": (kinds.count("inputs"), driven),
         "next_watch": (max(watch, 1) * ("inputs" in kinds), driven),
         "bands": (len(about.outputs) * ("bands" in program.results), {"elapsed": 1, **moving}),

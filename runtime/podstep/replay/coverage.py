@@ -3,11 +3,12 @@
 | Result | From the ports | Meaning |
 |---|---|---|
 | `parameter_gaps` | parameters | Above 0 where a run is in that gap of the description |
+| `instability` | parameters | Above 0 where the step grows, as it did for no fitted run |
 | `input_gaps` | state, inputs, parameters, watch | Likewise for the step from this state |
 | `next_watch` | state, inputs, parameters, watch | The watch after that step |
 | `bands` | state, parameters, watch, elapsed | The half-width of each output's 95% interval |
 
-Any may be absent, but the second and third come together. Parameters and inputs are scaled as for
+Any may be absent, but those of a step come together. Parameters and inputs are scaled as for
 the stepper, and `elapsed` counts steps as a real number. The watch starts as zeros. Its first entry
 is the depth of the gaps entered lately, and is all that the bands read of it. The rest remembers
 the inputs of the last `REMEMBERED_STEPS` steps, and zeros there mean that none are known.
@@ -26,8 +27,8 @@ from podstep.replay.trust import Doubt, Status
 from podstep.surrogate import Surrogate
 
 REMEMBERED_STEPS = 3
-_ROWS = 2**16
-"""Steps times runs that are evaluated at once."""
+_RUNS, _ROWS = 64, 2**16
+"""The runs, and the steps of all runs, that are evaluated at once."""
 
 
 def watch_size(surrogate: Surrogate) -> int:
@@ -42,16 +43,29 @@ class Coverage:
     def __init__(self, surrogate: Surrogate) -> None:
         self._description, self._stepper = surrogate.description, surrogate.stepper
         self._program = surrogate.trust or Program.of({})
-        results = self._program.results
-        self.checks_parameters = "parameter_gaps" in results
+        self._at_the_start = sorted(
+            {"parameter_gaps", "instability"} & self._program.results.keys()
+        )
+        self.checks_parameters = bool(self._at_the_start)
         self.watch_size = watch_size(surrogate)
 
     def parameter_doubts(self, parameters: Array) -> list[Doubt]:
         """Check parameters (..., P)."""
-        scaled = self._stepper.parameter_scaling(parameters)
+        scaled, program = self._stepper.parameter_scaling(parameters), self._of_parameters
         with np.errstate(all="ignore"):
-            depths = self._of_parameters(parameters=scaled)["parameter_gaps"]
-        return self._doubts(Status.PARAMETER, depths > 0)
+            if scaled.ndim == 1:
+                found = program(parameters=scaled)
+            else:
+                parts = np.array_split(scaled, 1 + len(scaled) // _RUNS)
+                each = [program(parameters=part) for part in parts]
+                found = {name: np.vstack([x[name] for x in each]) for name in program.results}
+        doubts = []
+        if "parameter_gaps" in found:
+            doubts += self._doubts(Status.PARAMETER, found["parameter_gaps"] > 0)
+        if "instability" in found and (grows := found["instability"][..., 0] > 0).any():
+            message = "The model is unstable at these parameters, as it was at none in training."
+            doubts.append(Doubt(Status.PARAMETER, "instability", message, grows))
+        return doubts
 
     def first_watch(self, saved: object) -> Array:
         """Return the watch of a saved state, or zeros if it has none."""
@@ -142,7 +156,7 @@ class Coverage:
 
     @cached_property
     def _of_parameters(self) -> Program:
-        return self._program.only("parameter_gaps")
+        return self._program.only(*self._at_the_start)
 
     @cached_property
     def _of_step(self) -> Program:

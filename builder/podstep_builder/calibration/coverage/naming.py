@@ -32,12 +32,13 @@ def only_levels(name: str, levels: Array) -> str:
     return f"{name!r} only took the values {joined([f'{level:.4g}' for level in levels])}"
 
 
+def written(names: Sequence[str], point: Array) -> str:
+    return f"({', '.join(f'{name} = {x:.8g}' for name, x in zip(names, point, strict=True))})"
+
+
 def listed_runs(names: Sequence[str], points: Array, at_least: bool) -> str:
     """Return the advice to add runs at these points."""
-    rows = [
-        "(" + ", ".join(f"{name} = {x:.8g}" for name, x in zip(names, row, strict=True)) + ")"
-        for row in points[:LISTED_RUNS]
-    ]
+    rows = [written(names, point) for point in points[:LISTED_RUNS]]
     if len(points) <= LISTED_RUNS:
         return f"add {'a run' if len(rows) == 1 else 'runs'} at {joined(rows)}"
     count = f"{'at least' if at_least else 'about'} {len(points)}"

@@ -61,7 +61,7 @@ def parameter_coverage(
 ) -> ParameterCoverage:
     """Judge the fitted runs' parameters, `points`. The mean and worst `errors` are at `scored`."""
     scaling, (mean, worst) = stepper.parameter_scaling, errors
-    ranges = np.reshape([(p.minimum, p.maximum) for p in about.parameters], (-1, 2)).T
+    ranges = ranges_of(about)
     varies, scaled = (scaling.gain > 0) & (ranges[0] < ranges[1]), scaling(points)
     if not varies.any():
         none = Novelty(np.zeros((1, len(varies)), int), np.zeros((1, 1)), np.ones(len(points)))
@@ -95,6 +95,11 @@ def parameter_coverage(
     remedy = listed_runs(names, closing[:, varies], len(closing) == MOST_PROPOSED)
     gap = Gap("parameters", finding, remedy, tuple(map(tuple, closing.tolist())))
     return replace(coverage, gap=gap)
+
+
+def ranges_of(about: Description) -> Array:
+    """Return (2, parameters)."""
+    return np.reshape([(p.minimum, p.maximum) for p in about.parameters], (-1, 2)).T
 
 
 def _slope(stepper: Stepper, steps: Steps, ranges: Array) -> float:

@@ -73,6 +73,7 @@ def _trust_functions(trust: Program) -> list[Function]:
     stepping, standing = ("state", "inputs", "watch"), ("state", "parameters", "watch", "elapsed")
     forms = {
         "parameter_gaps": ("sound_parameters", "How deep in each gap", ("parameters",), False),
+        "instability": ("sound_growth", "Above 0 if the step grows", ("parameters",), False),
         "input_gaps": ("sound_inputs", "How deep in each gap", stepping, True),
         "next_watch": ("remember", "The next watch", stepping, True),
         "bands": ("widths", "The bands", standing, False),

@@ -44,6 +44,11 @@ static int prepare(prepared *p, const real *parameters)
     for (int i = 0; i < {{ trust.parameter_gaps.width }}; i++)
         if (depths[i] > 0) status = MODEL_OUTSIDE_PARAMETERS;
 //% endif
+//% if "instability" in trust
+    real growth[1 + SPARE] ALIGNED;
+    sound_growth(growth, p->scaled, p->hoisted);
+    if (growth[0] > 0) status = MODEL_OUTSIDE_PARAMETERS;
+//% endif
     return all_finite(p->hoisted, HOISTED) ? status : MODEL_BAD_PARAMETERS;
 }
 
