@@ -28,9 +28,12 @@ def sines(rng, runs=RUNS, pace=0.4):
     return 20 + sizes * np.sin(pace * np.arange(TIMES)[:, None] + phases)
 
 
-def trained_on(points=None, inputs=None, unseen=8, **kind):
+def trained_on(points=None, inputs=None, unseen=8, first=(), **kind):
     """Return a surrogate whose outputs erred by a standard normal times 0.01 on these runs."""
     rng, surrogate = np.random.default_rng(0), random_surrogate(**kind)
+    about = surrogate.description
+    parameters = replace(about.parameters[0], **dict(first)), about.parameters[1]
+    surrogate = replace(surrogate, description=replace(about, parameters=parameters))
     if points is None:
         points = np.vstack([random_points(rng, 36), [[1, 1], [1, 10], [10, 1], [10, 10]]])
     inputs = random_levels(rng, len(points)) if inputs is None else inputs

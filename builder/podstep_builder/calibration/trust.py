@@ -59,7 +59,8 @@ def with_trust(
         gaps.insert(0, by_parameters.gap)
         results["parameter_gaps"] = by_parameters.depth
     if about.parameters and about.horizon:
-        results |= _stability_check(about, stepper, points, warnings)
+        # In a gap the model is expected to be wrong, which has been said.
+        results |= _stability_check(about, stepper, points, [] if by_parameters.gap else warnings)
     depth = constant([])
     if by_inputs.checks:
         results |= _watching(by_inputs.checks, stepper, _fading(stepper, steps))

@@ -73,6 +73,12 @@ def test_three_levels_are_enough_only_for_a_model_that_is_linear_in_them(degree,
     assert len(trained_on(np.tile(grid, (2, 1)), degree=degree, **LINEAR).description.gaps) == gaps
 
 
+def test_there_is_no_gap_between_the_kinds_that_a_parameter_names():
+    points = np.column_stack([1 + np.arange(40) % 2, np.repeat(np.geomspace(1, 10, 20), 2)])
+    assert trained_on(points, first={"maximum": 2}).description.gaps
+    assert not trained_on(points, first={"maximum": 2, "levels": tuple("abc")}).description.gaps
+
+
 INPUT_DESIGNS = {
     "'u0' and 'u1' only changed together": lambda u, rng: u[..., :1] * [1, 0.5],
     "'u0' and 'u1' only took some combinations": lambda u, rng: 40 * (u[..., :1] / 40) ** [1, 2],

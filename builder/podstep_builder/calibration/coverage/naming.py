@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 from scipy.cluster.hierarchy import linkage
 
-from podstep.arrays import Array
+from podstep.arrays import Array, Mask
 from podstep.program.parts import chebyshev_features
 from podstep_builder.fit.features import graded_degrees
 
@@ -45,8 +45,13 @@ def listed_runs(names: Sequence[str], points: Array, at_least: bool) -> str:
     return f"add {count} runs spread over the ranges, first at {joined(rows)}"
 
 
-def design_flaw(names: Sequence[str], scaled: Array, values: Array, *, few: bool) -> str:
-    """Describe points (runs, parameters) that leave a gap. With `few`, the gap is small."""
+def design_flaw(
+    names: Sequence[str], scaled: Array, values: Array, named: Mask, *, few: bool
+) -> str:
+    """Describe points (runs, parameters) that leave a gap. With `few`, the gap is small.
+
+    The values of a `named` parameter stand for kinds, between which there is nothing.
+    """
     rows = np.unique(scaled.round(9), axis=0, return_index=True)[1][:MOST_POINTS]
     points, size = scaled[rows], len(names)
     if size > 1 and len(points) <= size:
@@ -57,10 +62,12 @@ def design_flaw(names: Sequence[str], scaled: Array, values: Array, *, few: bool
     usual = np.array([level[counts.argmax()] for level, counts in levels])
     if size > 1 and ((values[rows] != usual).sum(axis=1) <= 1).all():
         return f"{quoted(names)} only changed one at a time"
-    fewest = min(len(level) for level, _ in levels)
+    numeric = {names[i]: levels[i][0] for i in np.flatnonzero(~named)}
+    fewest = min(map(len, numeric.values()), default=MOST_POINTS)
     if fewest <= MOST_LEVELS and (size == 1 or fewest < len(points)):
-        named = zip(names, levels, strict=True)
-        return ", and ".join(only_levels(name, x) for name, (x, _) in named if len(x) == fewest)
+        return ", and ".join(
+            only_levels(name, x) for name, x in numeric.items() if len(x) == fewest
+        )
     links = linkage(points, "single")[:, 2]
     clusters = 1 + np.count_nonzero(links > max(APART * np.median(links), links.max() / APART))
     for pair in combinations(range(size), 2):

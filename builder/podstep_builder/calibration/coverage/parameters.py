@@ -85,12 +85,16 @@ def parameter_coverage(
     widenings = np.sqrt(at_scored / usual), np.sqrt(sketch(scaled)[:, 0] / usual)
     coverage = ParameterCoverage(sketch, usual, widenings, limit)
 
+    named = np.array([bool(p.levels) for p in about.parameters])
     probes = _probes(ranges, scaling.logarithmic)
+    probes[:, named] = probes[:, named].round()
     share = float(np.mean(sketch(scaling(probes)) > limit))
     if not share:
         return coverage
     names = [p.name for p, chosen in zip(about.parameters, varies, strict=True) if chosen]
-    finding = design_flaw(names, scaled[:, varies], points[:, varies], few=share < FEW)
+    finding = design_flaw(
+        names, scaled[:, varies], points[:, varies], named[varies], few=share < FEW
+    )
     closing = probes[_closing(novelty, scaling(probes), limit)]
     remedy = listed_runs(names, closing[:, varies], len(closing) == MOST_PROPOSED)
     gap = Gap("parameters", finding, remedy, tuple(map(tuple, closing.tolist())))
