@@ -139,7 +139,9 @@ def build(
 @app.command()
 def export(
     bundle: BundlePath,
-    to: Annotated[Literal["bundle", "c", "fmu", "casadi"], Option(help="What to make.")],
+    to: Annotated[
+        Literal["bundle", "c", "fmu", "casadi", "statespace", "spice"], Option(help="What to make.")
+    ],
     out: Annotated[
         Path, Option("-o", "--output", metavar="PATH", help="A folder for C, otherwise a file.")
     ],
@@ -157,9 +159,14 @@ def export(
     dt: Annotated[
         float | None, Option(metavar="STEP", help="Another time step, for a continuous model.")
     ] = None,
+    values: Annotated[
+        list[str] | None,
+        Option("--set", metavar="NAME=VALUE", help="The operating point of a linear system."),
+    ] = None,
 ) -> None:
-    """Export a bundle as C, an FMU, CasADi or a bundle."""
+    """Export a bundle as C, an FMU, CasADi, matrices, SPICE or a bundle."""
     with mistakes_explained():
+        from podstep_builder.cli.assignments import assignments
         from podstep_builder.pipeline.export import export
 
         written = export(
@@ -172,6 +179,7 @@ def export(
             compile=compile,
             fmi=fmi,
             dt=dt,
+            constants=assignments(values or []),
         )
         show("\n".join(map(str, written)))
 

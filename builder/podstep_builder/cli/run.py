@@ -12,11 +12,12 @@ from podstep.arrays import Array
 from podstep.bundle import Bundle, open_bundle
 from podstep.space.fields import space_of
 from podstep.surrogate import Description
-from podstep.variables import Input, Parameter
+from podstep.variables import Input
 from podstep_builder.cli.assignments import assignments
 from podstep_builder.cli.run_files import SUFFIXES, print_csv, write_run
 from podstep_builder.cli.terminal import tell
 from podstep_builder.measurement.matching import known_constants, match_run, stacked
+from podstep_builder.study.constants import constant_values
 from podstep_builder.text import listed
 from podstep_builder.text.numerals import parse_number
 
@@ -39,7 +40,9 @@ def run_bundle(
             raise PodstepError(f"{out} holds the {what}, which would be lost. Give another name.")
     model, bundle = podstep.load(path), open_bundle(path)
     constants = known_constants(assignments(values), (*model.parameters, *model.inputs))
-    parameters = np.array(_constant(model.parameters, constants, "Give each parameter a value"))
+    parameters = np.array(
+        constant_values(model.parameters, constants, "Give each parameter a value")
+    )
     signals = _signals(bundle.compact.description, constants, inputs, steps)
     run = model.rollout(
         parameters,
@@ -53,28 +56,13 @@ def run_bundle(
         write_run(out, bundle, run, parameters, signals, bands=bands)
 
 
-def _constant(
-    variables: Sequence[Parameter | Input], constants: Mapping[str, float], remedy: str
-) -> list[float]:
-    """Return the values that were set. A variable that never varied needs none."""
-    if missing := [v for v in variables if v.name not in constants and v.minimum < v.maximum]:
-        options = (f"--set {v.name}=VALUE ({_choices(v)})" for v in missing)
-        raise PodstepError(f"{remedy}: {', '.join(options)}.")
-    return [constants.get(variable.name, variable.minimum) for variable in variables]
-
-
-def _choices(variable: Parameter | Input) -> str:
-    span = f"{variable.minimum:g} to {variable.maximum:g} {variable.unit}".strip()
-    return " or ".join(getattr(variable, "levels", ())) or span
-
-
 def _signals(
     model: Description, constants: Mapping[str, float], path: Path | None, steps: int | None
 ) -> Array:
     """Return the inputs as constants (m,), or as (rows, m) where a file gives some."""
     if path is None:
         remedy = "Give the inputs with --inputs FILE.csv, or as constants"
-        return np.array(_constant(model.inputs, constants, remedy))
+        return np.array(constant_values(model.inputs, constants, remedy))
     from podstep_builder.runs.readers import read_inputs
 
     varying = [signal for signal in model.inputs if signal.name not in constants]

@@ -53,8 +53,9 @@ def known_constants(
                 f"The model has no parameter or input `{typed}`. {suggestion(typed, names)}"
             )
         number = _number(variables[names.index(name)], value)
-        if constants.setdefault(name, number) != number:
+        if name in constants and constants[name] != number:
             raise PodstepError(f"`{name}` is given two values. Remove one.")
+        constants[name] = number
     return constants
 
 

@@ -1,7 +1,8 @@
-"""Turn a bundle into a smaller bundle, C, an FMU or CasADi functions."""
+"""Turn a bundle into a smaller bundle, C, an FMU, CasADi functions or a linear system."""
 
 import os
 import warnings
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -15,7 +16,8 @@ from podstep_builder.bundle.rounding import float32_loss
 from podstep_builder.pipeline.step_change import with_step
 from podstep_builder.study.settings import FitSettings
 
-Target = Literal["bundle", "c", "fmu", "casadi"]
+Target = Literal["bundle", "c", "fmu", "casadi", "statespace", "spice"]
+_LINEAR = ("statespace", "spice")
 
 
 def export(
@@ -29,6 +31,7 @@ def export(
     compile: bool = False,
     fmi: Literal[2, 3] | None = None,
     dt: float | None = None,
+    constants: Mapping[str, float] | None = None,
 ) -> list[Path]:
     """Export a bundle, and return the files that were written.
 
@@ -36,8 +39,12 @@ def export(
     `precision` to the bundle's. `field=False` leaves out the basis and keeps the outputs.
     `compile` also makes a shared library of the C, and `fmi` is the version of an FMU, 2 if None.
     `dt` is another step for a continuous model to take.
+    `constants` are for "statespace" and "spice": the parameters by name, and the inputs at whose
+    steady state a model that is not linear is linearised.
     """
     _check_options(to, precision, compile, fmi)
+    if constants and to not in _LINEAR:
+        raise PodstepError("--set fixes an operating point, so it needs --to statespace or spice.")
     opened, path = open_bundle(bundle), Path(out)
     if to != "c" and path.exists() and path.samefile(bundle):
         raise PodstepError(f"{path} is the bundle to export, and would be lost. Give another name.")
@@ -47,6 +54,9 @@ def export(
             write_bundle(with_step(whole, dt, precision), changed := Path(folder, "model.podstep"))
             return export(changed, to, out, name=name, field=field, compile=compile, fmi=fmi)
     name, field = name or opened.compact.description.name, field and opened.has_field
+    if to in _LINEAR:
+        _write_linear(opened, to, path, name, constants or {})
+        return [path]
     if to != "casadi" and (precision or opened.compact.description.precision) == "float32":
         _warn_of_rounding(opened.surrogate if field else opened.compact)
     # Each export is imported alone, since some need an extra that the others do not.
@@ -78,8 +88,23 @@ def _check_options(to: str, precision: str | None, compile: bool, fmi: int | Non
         raise PodstepError("--compile makes a library of the C, so it needs --to c.")
     if fmi is not None and to != "fmu":
         raise PodstepError("--fmi gives the version of an FMU, so it needs --to fmu.")
-    if precision == "float32" and to == "casadi":
-        raise PodstepError("CasADi always computes in float64. Leave out --precision.")
+    if precision == "float32" and to in ("casadi", *_LINEAR):
+        raise PodstepError(f"--to {to} always writes float64. Leave out --precision.")
+
+
+def _write_linear(
+    bundle: Bundle, to: Target, path: Path, name: str, given: Mapping[str, float]
+) -> None:
+    from podstep_builder.exports.linear.spice import write_spice
+    from podstep_builder.exports.linear.statespace import write_statespace
+    from podstep_builder.measurement.matching import known_constants
+
+    d = bundle.compact.description
+    constants = known_constants(given, (*d.parameters, *d.inputs))
+    if to == "spice":
+        write_spice(bundle, path, constants, name=name)
+    else:
+        write_statespace(bundle, path, constants)
 
 
 def _warn_of_rounding(surrogate: Surrogate) -> None:

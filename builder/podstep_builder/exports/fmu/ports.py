@@ -62,6 +62,11 @@ def time_scale(description: Description) -> tuple[float, str]:
     return (length, "s") if length else (1.0, description.time_unit)
 
 
+def idle_value(u: Input) -> float:
+    """Return the value of an input that nobody has set: zero, if training covered that."""
+    return 0.0 if u.minimum <= 0 <= u.maximum else u.minimum / 2 + u.maximum / 2
+
+
 def list_ports(surrogate: Surrogate, version: int, field: bool) -> list[Port]:
     """Return the ports, with names that are distinct and printable."""
     ports = list(_model_ports(surrogate, version))
@@ -83,8 +88,7 @@ def _model_ports(surrogate: Surrogate, version: int) -> Iterator[Port]:
         middle = parameter.minimum / 2 + parameter.maximum / 2
         yield _ranged("PARAMETER", parameter, i, middle // 1 if parameter.levels else middle)
     for i, u in enumerate(d.inputs):
-        idle = 0.0 if u.minimum <= 0 <= u.maximum else u.minimum / 2 + u.maximum / 2
-        yield _ranged("INPUT", u, i, idle)
+        yield _ranged("INPUT", u, i, idle_value(u))
     for i, output in enumerate(d.outputs):
         # A host may stop at a value beyond `min` or `max`, and an output is free to pass its range.
         yield Port("OUTPUT", output.name, _trained(output), output.unit, i)

@@ -1,0 +1,1 @@
+"""A model as a linear system: matrices for control design, and a subcircuit for SPICE."""

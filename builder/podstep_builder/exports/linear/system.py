@@ -1,0 +1,134 @@
+"""A model's linear equations about an operating point."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+import podstep
+from podstep import PodstepError
+from podstep.arrays import Array
+from podstep.bundle import Bundle
+from podstep.program import Program
+from podstep.program.tangent import tangent
+from podstep.replay.arguments import one_row
+from podstep.surrogate import Description
+from podstep_builder.exports.fmu.ports import idle_value
+from podstep_builder.study.constants import constant_values
+
+_MOVED = ("state", "inputs", "next_inputs")
+
+
+@dataclass(frozen=True, eq=False)
+class LinearSystem:
+    """For departures x and u from the operating point, as columns and in physical units:
+
+    rate of x (or, if dt > 0, the next x) = A x + B u + drift
+    coefficients                          = C x + D u + offset
+    """
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    drift: Array
+    offset: Array
+    dt: float
+    start: Array
+    """The x that training runs began with."""
+
+
+@dataclass(frozen=True, eq=False)
+class OperatingPoint:
+    parameters: Array
+    inputs: Array
+    state: Array
+    """The steady state, or the initial one of a linear model that has none."""
+    steady: bool
+    chosen: bool
+    """Whether the user gave all of the inputs."""
+    exact: bool
+    """Whether the model is linear, so that its equations are the same at any point."""
+
+
+def operating_point(bundle: Bundle, constants: Mapping[str, float]) -> OperatingPoint:
+    """Return the steady state at these parameters and inputs. A linear model needs no inputs."""
+    d, stepper = bundle.compact.description, bundle.compact.stepper
+    if not d.horizon or "step" in stepper.step_program.ports:
+        cause = "depends on the time itself" if d.horizon else "is steady, and has no dynamics"
+        raise PodstepError(
+            f"No time-invariant linear system can hold this model, which {cause}. "
+            "Export it with --to fmu, c or casadi."
+        )
+    parameters = np.array(constant_values(d.parameters, constants, "Give each parameter a value"))
+    slopes = tangent(stepper.step_program, _MOVED).results["d_next_state"]
+    exact = not slopes.ports & set(_MOVED)
+    chosen = all(u.name in constants or u.minimum == u.maximum for u in d.inputs)
+    idle = {u.name: idle_value(u) for u in d.inputs if exact}
+    remedy = "The model is not linear. Give the inputs at whose steady state to linearise it"
+    inputs = one_row(
+        constant_values(d.inputs, {**idle, **constants}, remedy),
+        [u.name for u in d.inputs],
+        "input",
+    )
+    model = podstep.load(bundle.origin)
+    sim = model.start(parameters)
+    sim.linearize(inputs)  # For its checks of the inputs.
+    start = sim.get_state().state
+    try:
+        rest = model.steady(parameters, inputs if d.inputs else None)
+    except PodstepError:
+        if not exact:
+            raise
+        warnings.warn(
+            "The model has no stable steady state, so the operating point is its initial state, "
+            "from which it drifts.",
+            stacklevel=4,
+        )
+        return OperatingPoint(parameters, inputs, start, False, chosen, exact)
+    return OperatingPoint(parameters, inputs, rest._states[-1].astype(float), True, chosen, exact)
+
+
+def linear_system(bundle: Bundle, point: OperatingPoint, *, continuous: bool) -> LinearSystem:
+    """Return the derivatives of the model's rate, or else of its step."""
+    d, stepper = bundle.compact.description, bundle.compact.stepper
+    n, rank, gain = stepper.state_size, stepper.rank, stepper.input_scaling.gain
+    ports = stepper.ports(point.inputs, point.inputs, 0)
+    ports |= {"state": point.state, "parameters": stepper.parameter_scaling(point.parameters)}
+
+    def derivatives(result: str) -> tuple[Array, ...]:
+        value, by_state, *by_inputs = _slopes(stepper.program, result, ports)
+        return value, by_state, *(each * gain for each in by_inputs)
+
+    fed, c, through = point.state, np.eye(n), np.zeros((n, len(gain)))
+    if "fed_state" in stepper.program.results:
+        fed, c, through, _ = derivatives("fed_state")
+    if continuous:
+        drift, a, b, _ = (each / d.dt for each in derivatives("rate"))
+    else:
+        # With `x - rise @ u` as the state, the next inputs drop out: a first-order hold.
+        after, a, held, rise = derivatives("next_state")
+        drift, b, through = after - point.state, held + a @ rise, through + c @ rise
+    offset, start = fed[:rank], stepper.start(point.parameters) - point.state
+    if point.steady:
+        # The steady state came in the model's precision. One step of Newton's method mends that.
+        move = np.linalg.solve(a - np.eye(n) * (not continuous), -drift)
+        drift, offset, start = np.zeros(n), offset + c[:rank] @ move, start - move
+    dt = 0.0 if continuous else d.dt
+    return LinearSystem(a, b, c[:rank], through[:rank], drift, offset, dt, start)
+
+
+def settings_text(d: Description, point: OperatingPoint) -> list[str]:
+    """Return `name = value unit` for each parameter and input."""
+    pairs = zip((*d.parameters, *d.inputs), (*point.parameters, *point.inputs), strict=True)
+    return [f"{v.name} = {value:g} {v.unit}".rstrip() for v, value in pairs]
+
+
+def _slopes(program: Program, result: str, ports: Mapping[str, Array]) -> list[Array]:
+    """Return a result, and then its derivatives (width, entries) by each of `_MOVED`."""
+    edges = np.cumsum([len(ports[name]) for name in _MOVED])
+    moves = zip(_MOVED, np.hsplit(np.eye(edges[-1]), edges[:-1]), strict=True)
+    found = tangent(program.only(result), _MOVED)(**ports, **{f"d_{k}": x for k, x in moves})
+    rows = np.broadcast_to(found[f"d_{result}"], (edges[-1], len(found[result])))
+    return [found[result], *np.hsplit(rows.T, edges[:-1])]
