@@ -57,6 +57,10 @@ def export(
     if to in _LINEAR:
         _write_linear(opened, to, path, name, constants or {})
         return [path]
+    if to == "fmu":
+        from podstep_builder.exports.fmu.sources import usual_precision
+
+        precision = precision or usual_precision(opened.compact)
     if to != "casadi" and (precision or opened.compact.description.precision) == "float32":
         _warn_of_rounding(opened.surrogate if field else opened.compact)
     # Each export is imported alone, since some need an extra that the others do not.

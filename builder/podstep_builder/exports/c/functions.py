@@ -12,7 +12,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from podstep.program import Program, port, program_of
+from podstep.program import Program, call, concatenate, port, program_of
 from podstep.program.operations import Operation, Port
 from podstep.program.tangent import tangent
 from podstep.surrogate import Surrogate
@@ -82,6 +82,19 @@ def _trust_functions(trust: Program) -> list[Function]:
         Function(name, meaning, trust.only(result), ports, hot)
         for result, (name, meaning, ports, hot) in forms.items()
         if result in trust.results
+    ]
+
+
+def equation_functions(surrogate: Surrogate) -> list[Function]:
+    """Return those that equations.c calls. The rate is for each step."""
+    stepper, ports = surrogate.stepper, ("state", "inputs")
+    results = call(stepper.program)
+    state = results.get("fed_state", port("state", stepper.state_size))
+    outputs = surrogate.readout.written(state[: stepper.rank])
+    moved = tangent(program_of(both=concatenate([results["rate"], outputs])), ports).only("d_both")
+    return [
+        Function("drift", "The rate of the state", stepper.program.only("rate"), ports),
+        Function("veer", "How far it and the outputs move", moved, (*ports, "d_state", "d_inputs")),
     ]
 
 

@@ -25,7 +25,7 @@ from podstep.surrogate import Precision, Surrogate
 from podstep.variables import Field, Input, Output, Parameter
 from podstep_builder.bundle.self_test import make_self_test
 from podstep_builder.exports.c import names
-from podstep_builder.exports.c.functions import Code, model_functions, translate
+from podstep_builder.exports.c.functions import Code, equation_functions, model_functions, translate
 from podstep_builder.exports.c.literals import reals
 from podstep_builder.exports.c.tables import field_tables, linear_tolerance, stepper_tables
 
@@ -43,11 +43,17 @@ _LONGEST_SYMBOL = 63
 
 
 def c_sources(
-    bundle: Bundle, name: str, *, field: bool = True, precision: Precision | None = None
+    bundle: Bundle,
+    name: str,
+    *,
+    field: bool = True,
+    precision: Precision | None = None,
+    equations: bool = False,
 ) -> dict[str, str]:
     """Return the text of each file, by its name. All names start with `names.prefix(name)`.
 
     The field is left out if the bundle has none. The precision defaults to the bundle's.
+    With `equations`, a continuous model also has its rate, which makes a simulation larger.
     """
     if precision not in (None, "float32", "float64"):
         raise PodstepError(f"The precision must be float32 or float64, not {precision!r}.")
@@ -57,7 +63,7 @@ def c_sources(
         surrogate = replace(surrogate, description=description)
         self_test = make_self_test(surrogate)
     prefix = names.prefix(name)
-    values = _values(surrogate, self_test, prefix, bundle.fingerprint)
+    values = _values(surrogate, self_test, prefix, bundle.fingerprint, equations)
     environment = templates(__package__, prefix)
     return {
         pattern.format(prefix): environment.get_template(template).render(values)
@@ -87,10 +93,11 @@ def templates(package: str, prefix: str) -> jinja2.Environment:
 
 
 def _values(
-    surrogate: Surrogate, self_test: SelfTest, prefix: str, fingerprint: str
+    surrogate: Surrogate, self_test: SelfTest, prefix: str, fingerprint: str, equations: bool
 ) -> dict[str, Any]:
     d, stepper, space = surrogate.description, surrogate.stepper, surrogate.space
-    code = translate(model_functions(surrogate), stepper.step_program, d.precision)
+    functions = model_functions(surrogate) + (equation_functions(surrogate) if equations else [])
+    code = translate(functions, stepper.step_program, d.precision)
     single = d.precision == "float32"
     tables = [*stepper_tables(surrogate, self_test), *code.tables]
     large = field_tables(space, d) if space else []
@@ -102,6 +109,7 @@ def _values(
         "readout": surrogate.readout,
         "trust": surrogate.trust.results if surrogate.trust else {},
         "code": code,
+        "equations": equations,
         "self_test": self_test,
         "single": single,
         "real": "float" if single else "double",

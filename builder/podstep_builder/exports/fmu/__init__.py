@@ -1,4 +1,4 @@
-"""A bundle as an FMU for co-simulation, in FMI 2 or FMI 3."""
+"""A bundle as an FMU in FMI 2 or 3: for co-simulation, and if continuous for Model Exchange."""
 
 import zipfile
 from collections.abc import Mapping

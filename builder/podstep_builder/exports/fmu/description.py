@@ -14,6 +14,8 @@ from podstep_builder.exports.fmu.ports import ROLES, Port, time_scale
 from podstep_builder.exports.fmu.units import BASES, recognise
 
 _FMI3_TYPES = {"Real": "Float64", "Integer": "Int32", "Boolean": "Boolean"}
+_TOLERANCE = 1e-6
+"""For a host's solver, so that it adds little to the error of even an accurate model."""
 
 
 def model_description(
@@ -28,6 +30,7 @@ def model_description(
     scale, time_unit = time_scale(d)
     # Hosts group structured names into arrays, but would need odd names quoted and in ASCII.
     plain = all(re.fullmatch("[A-Za-z_][A-Za-z0-9_]*", port.name) for port in ports)
+    states = [port for port in ports if port.role == "STATE"]
     root = Element(
         "fmiModelDescription",
         {"fmiVersion": f"{version}.0", "guid" if version == 2 else "instantiationToken": token},
@@ -36,16 +39,18 @@ def model_description(
         generationTool=f"podstep {installed_version('podstep')}",
         variableNamingConvention="structured" if plain else "flat",
     )
-    _add_capabilities(root, version, identifier, d.dt * scale, c_files)
+    _add_capabilities(root, version, identifier, d.dt * scale, c_files, bool(states))
     _add_units(root, ports)
     categories = SubElement(root, "LogCategories")
     _add(categories, "Category", name="logStatusWarning", description="Results that may be wrong")
     _add(categories, "Category", name="logStatusError", description="Why a call failed")
     start, stop = d.start_time * scale, (d.start_time + d.horizon * d.dt) * scale
-    _add(root, "DefaultExperiment", startTime=start, stopTime=stop, stepSize=d.dt * scale)
+    experiment = {"startTime": start, "stopTime": stop, "stepSize": d.dt * scale}
+    _add(root, "DefaultExperiment", **experiment, tolerance=_TOLERANCE if states else None)
     variables = SubElement(root, "ModelVariables")
     for port in ports:
-        (_add_scalars if version == 2 else _add_variable)(variables, port)
+        of = states[0].reference if port.role == "DERIVATIVE" else None
+        (_add_scalars if version == 2 else _add_variable)(variables, port, of)
     _add_structure(root, ports, version)
     return _document(root)
 
@@ -68,18 +73,29 @@ def _summary(d: Description, step: str) -> str:
 
 
 def _add_capabilities(
-    root: Element, version: int, identifier: str, dt: float, c_files: Sequence[str]
+    root: Element, version: int, identifier: str, dt: float, c_files: Sequence[str], exchange: bool
 ) -> None:
-    shared = {"modelIdentifier": identifier, "canHandleVariableCommunicationStepSize": True}
+    stepping = {"canHandleVariableCommunicationStepSize": True}
     if version == 3:
-        states = {"canGetAndSetFMUState": True, "canSerializeFMUState": True}
-        _add(root, "CoSimulation", **shared, **states, fixedInternalStepSize=dt)
-        return
-    flags = "canGetAndSetFMUstate", "canSerializeFMUstate", "canInterpolateInputs"
-    able = dict.fromkeys((*flags, "canNotUseMemoryManagementFunctions"), True)
-    files = SubElement(_add(root, "CoSimulation", **shared, **able), "SourceFiles")
-    for file in c_files:
-        _add(files, "File", name=file)
+        shared = {"canGetAndSetFMUState": True, "canSerializeFMUState": True}
+        exchanging = {"needsCompletedIntegratorStep": True, "providesDirectionalDerivatives": True}
+        kinds = {
+            "ModelExchange": exchanging,
+            "CoSimulation": stepping | {"fixedInternalStepSize": dt},
+        }
+    else:
+        flags = "canGetAndSetFMUstate", "canSerializeFMUstate", "canNotUseMemoryManagementFunctions"
+        shared, exchanging = dict.fromkeys(flags, True), {"providesDirectionalDerivative": True}
+        kinds = {
+            "ModelExchange": exchanging,
+            "CoSimulation": stepping | {"canInterpolateInputs": True},
+        }
+    for kind in list(kinds)[not exchange :]:
+        element = _add(root, kind, modelIdentifier=identifier, **shared, **kinds[kind])
+        if version == 2:
+            files = SubElement(element, "SourceFiles")
+            for file in c_files:
+                _add(files, "File", name=file)
 
 
 def _add_units(root: Element, ports: Sequence[Port]) -> None:
@@ -95,10 +111,15 @@ def _add_units(root: Element, ports: Sequence[Port]) -> None:
             _add(definition, "BaseUnit", **powers, factor=factor, offset=unit.offset or None)
 
 
-def _add_scalars(variables: Element, port: Port) -> None:
-    for entry in _entries(port):
+def _add_scalars(variables: Element, port: Port, state: int | None) -> None:
+    for k, entry in enumerate(_entries(port)):
         variable = _add(variables, "ScalarVariable", **_heading(entry))
-        _add(variable, ROLES[port.role][0], **_values(entry))
+        _add(
+            variable,
+            ROLES[port.role][0],
+            **_values(entry),
+            derivative=None if state is None else state + k + 1,
+        )
 
 
 def _entries(port: Port) -> Iterator[Port]:
@@ -109,9 +130,9 @@ def _entries(port: Port) -> Iterator[Port]:
         yield replace(port, name=name, meaning=meaning, shape=(), reference=port.reference + k)
 
 
-def _add_variable(variables: Element, port: Port) -> None:
+def _add_variable(variables: Element, port: Port, state: int | None) -> None:
     tag = _FMI3_TYPES[ROLES[port.role][0]]
-    variable = _add(variables, tag, **_heading(port), **_values(port))
+    variable = _add(variables, tag, **_heading(port), **_values(port), derivative=state)
     for length in port.shape:
         _add(variable, "Dimension", start=length)
 
@@ -128,28 +149,38 @@ def _heading(port: Port) -> dict[str, object]:
 
 
 def _values(port: Port) -> dict[str, object]:
-    low, high = port.limits or (None, None)
+    # Not the trained range, which a host would enforce: it would refuse or clamp a value outside.
+    low, high = port.limits if port.limits and port.role == "FIRST" else (None, None)
     start = None if port.start is None else " ".join([_text(port.start)] * port.size)
     return {"unit": port.unit or None, "min": low, "max": high, "start": start}
 
 
 def _add_structure(root: Element, ports: Sequence[Port], version: int) -> None:
-    """No output follows an input within a call, so a host has no algebraic loop to solve."""
+    """Say what follows what within a call, so that a host sees no algebraic loop that is none."""
 
-    def numbers(*roles: str) -> list[int]:
-        chosen = [port for port in ports if port.role in roles]
+    def numbers(*roles: str, direct: bool = False) -> list[int]:
+        chosen = [port for port in ports if port.role in roles or (direct and port.direct)]
         if version == 3:
             return [port.reference for port in chosen]
         # FMI 2 counts the variables from 1, and they are listed by their references.
         return [port.reference + 1 + k for port in chosen for k in range(port.size)]
 
+    at_start = numbers(*(role for role in ROLES if ROLES[role][1] == "parameter"), "INPUT")
+    outputs = dict.fromkeys(numbers("OUTPUT", "TRUST"), numbers("STATE", direct=True))
+    kinds = {
+        "Output": outputs | dict.fromkeys(numbers("TRUST"), list[int]()),
+        "Derivative": dict.fromkeys(numbers("DERIVATIVE"), numbers("STATE", "INPUT")),
+        "InitialUnknown": dict.fromkeys(
+            sorted([*outputs, *numbers("STATE", "DERIVATIVE")]), at_start
+        ),
+    }
     structure = SubElement(root, "ModelStructure")
-    at_start = " ".join(map(str, numbers("PARAMETER", "INPUT", "INITIAL", "GIVEN", "STEADY")))
-    for kind, dependencies in (("Output", ""), ("InitialUnknown", at_start)):
-        parent = SubElement(structure, f"{kind}s") if version == 2 else structure
-        tag, key = ("Unknown", "index") if version == 2 else (kind, "valueReference")
-        for number in numbers("OUTPUT", "TRUST", "BAND"):
-            _add(parent, tag, **{key: number}, dependencies=dependencies)
+    for kind, unknowns in kinds.items():
+        parent = SubElement(structure, f"{kind}s") if version == 2 and unknowns else structure
+        tag = kind.replace("Derivative", "ContinuousStateDerivative")
+        tag, key = ("Unknown", "index") if version == 2 else (tag, "valueReference")
+        for number, knowns in unknowns.items():
+            _add(parent, tag, **{key: number}, dependencies=" ".join(map(str, knowns)))
 
 
 def _add(parent: Element, tag: str, /, **attributes: object) -> Element:

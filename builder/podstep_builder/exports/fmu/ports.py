@@ -28,6 +28,8 @@ ROLES = {
     "TRUST": ("Integer", "output", "discrete"),
     "REACHED": ("Real", "local", "continuous"),
     "COEFFICIENT": ("Real", "local", "continuous"),
+    "STATE": ("Real", "local", "continuous"),
+    "DERIVATIVE": ("Real", "local", "continuous"),
     "ENTRY": ("Real", "local", "continuous"),
     "WINDOW": ("Real", "local", "continuous"),
 }
@@ -48,6 +50,9 @@ class Port:
     shape: tuple[int, ...] = ()
     start: float | None = None
     limits: tuple[float, float] | None = None
+    """The trained range, or for "FIRST" the values that are allowed."""
+    direct: bool = False
+    """Whether it is an input that the outputs follow at once."""
     reference: int = 0
     """Its value reference. In FMI 2, that of its first entry."""
 
@@ -67,9 +72,14 @@ def idle_value(u: Input) -> float:
     return 0.0 if u.minimum <= 0 <= u.maximum else u.minimum / 2 + u.maximum / 2
 
 
-def list_ports(surrogate: Surrogate, version: int, field: bool) -> list[Port]:
+def list_ports(surrogate: Surrogate, version: int, field: bool, exchange: bool) -> list[Port]:
     """Return the ports, with names that are distinct and printable."""
     ports = list(_model_ports(surrogate, version))
+    if exchange:
+        size, time_unit = (surrogate.stepper.state_size,), time_scale(surrogate.description)[1]
+        ports.append(Port("STATE", "state", "The coefficients, then any further state", shape=size))
+        meaning = f"The state's derivative by the time{f' in {time_unit}' * bool(time_unit)}"
+        ports.append(Port("DERIVATIVE", "state_derivative", meaning, shape=size))
     for index, one in enumerate(surrogate.description.fields if field else ()):
         ports += _field_ports(one, index, version)
     numbered, reference = [], 0
@@ -88,9 +98,11 @@ def _model_ports(surrogate: Surrogate, version: int) -> Iterator[Port]:
         middle = parameter.minimum / 2 + parameter.maximum / 2
         yield _ranged("PARAMETER", parameter, i, middle // 1 if parameter.levels else middle)
     for i, u in enumerate(d.inputs):
-        yield _ranged("INPUT", u, i, idle_value(u))
+        yield replace(
+            _ranged("INPUT", u, i, idle_value(u)),
+            direct=i in getattr(surrogate.stepper, "fed_inputs", ()),
+        )
     for i, output in enumerate(d.outputs):
-        # A host may stop at a value beyond `min` or `max`, and an output is free to pass its range.
         yield Port("OUTPUT", output.name, _trained(output), output.unit, i)
     bits = "0, or the sum of what has left training: 1 parameter, 2 input, 4 time, 8 state"
     yield Port("TRUST", "trust_status", bits)

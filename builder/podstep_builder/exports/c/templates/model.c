@@ -50,6 +50,10 @@ const char *model_identity(void)
 //% include "observer.c"
 
 //% endif
+//% if equations
+//% include "equations.c"
+
+//% endif
 //% include "batch.c"
 
 //% include "self_test.c"

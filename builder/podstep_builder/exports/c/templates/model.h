@@ -216,6 +216,15 @@ int model_observer_field_std(const model_observer *observer, size_t first, size_
 //% endif
 //% endif
 
+//% if equations
+/* Writes the derivative of the state by the time, which is counted in steps. */
+int model_rates(const model_sim *sim, const model_real *inputs, model_real *rates);
+
+/* Writes how far those rates and then the outputs move, for a move of the state and then the inputs. */
+int model_rates_moved(const model_sim *sim, const model_real *inputs, const model_real *direction,
+                      model_real *moved);
+
+//% endif
 /* Replays a run recorded in the bundle. Returns 0, or MODEL_BAD_SELF_TEST. */
 int model_self_test(void);
 

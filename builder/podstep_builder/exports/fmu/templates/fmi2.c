@@ -21,7 +21,7 @@ fmi2Component fmi2Instantiate(fmi2String name, fmi2Type type, fmi2String guid, f
                               const fmi2CallbackFunctions *host, Flag visible, Flag logging)
 {
     return instantiate(name, guid, host ? host->logger : NULL, host ? host->componentEnvironment : NULL,
-                       type == fmi2CoSimulation ? NULL : "This FMU is for co-simulation only.");
+                       type != fmi2CoSimulation, NULL);
 }
 
 void fmi2FreeInstance(void *m) { free(m); }
@@ -99,5 +99,29 @@ Status fmi2GetBooleanStatus(void *m, const fmi2StatusKind asked, Flag *x)
 
 Status fmi2CancelStep(void *m) UNSUPPORTED
 Status fmi2GetRealOutputDerivatives(void *m, const Reference r[], size_t n, const int orders[], double x[]) UNSUPPORTED
+
 Status fmi2GetDirectionalDerivative(void *m, const Reference of[], size_t n, const Reference by[], size_t k,
-                                    const double seed[], double x[]) UNSUPPORTED
+                                    const double seed[], double x[])
+{
+    return (Status)differentiate(m, of, n, by, k, seed, k, x, n, __func__);
+}
+
+Status fmi2EnterEventMode(void *m) { return exchanging(m, STEPPING, __func__) ? fmi2OK : fmi2Error; }
+Status fmi2EnterContinuousTimeMode(void *m) { return exchanging(m, STEPPING, __func__) ? fmi2OK : fmi2Error; }
+Status fmi2GetEventIndicators(void *m, double x[], size_t n) { return (Status)absent(m, n, __func__); }
+Status fmi2SetTime(void *m, double time) { return (Status)setTime(m, time, __func__); }
+Status fmi2SetContinuousStates(void *m, const double x[], size_t n) { return (Status)setStates(m, x, n, __func__); }
+Status fmi2GetContinuousStates(void *m, double x[], size_t n) { return (Status)getStates(m, STATE, x, n, __func__); }
+Status fmi2GetDerivatives(void *m, double x[], size_t n) { return (Status)getStates(m, DERIVATIVE, x, n, __func__); }
+Status fmi2GetNominalsOfContinuousStates(void *m, double x[], size_t n) { return (Status)getStates(m, NOMINAL, x, n, __func__); }
+
+Status fmi2CompletedIntegratorStep(void *m, Flag final, Flag *event, Flag *terminate)
+{
+    return (Status)completeStep(m, event, terminate, __func__);
+}
+
+Status fmi2NewDiscreteStates(void *m, fmi2EventInfo *found)
+{
+    if (found) memset(found, 0, sizeof *found);
+    return (Status)handleEvent(m, __func__);
+}

@@ -16,14 +16,14 @@ void *fmi3InstantiateCoSimulation(fmi3String name, fmi3String token, fmi3String 
                                   size_t count, void *environment, Logger logger,
                                   fmi3IntermediateUpdateCallback update)
 {
-    return instantiate(name, token, logger, environment,
-                       events ? "This FMU has no event mode. Leave eventModeUsed false." : NULL);
+    return instantiate(name, token, logger, environment, 0,
+                       events ? "This FMU has no event mode for co-simulation. Leave eventModeUsed false." : NULL);
 }
 
 void *fmi3InstantiateModelExchange(fmi3String name, fmi3String token, fmi3String resources, Flag visible,
                                    Flag logging, void *environment, Logger logger)
 {
-    return instantiate(name, token, logger, environment, "This FMU is for co-simulation only.");
+    return instantiate(name, token, logger, environment, 1, NULL);
 }
 
 void *fmi3InstantiateScheduledExecution(fmi3String name, fmi3String token, fmi3String resources, Flag visible,
@@ -31,7 +31,7 @@ void *fmi3InstantiateScheduledExecution(fmi3String name, fmi3String token, fmi3S
                                         fmi3ClockUpdateCallback update, fmi3LockPreemptionCallback lock,
                                         fmi3UnlockPreemptionCallback unlock)
 {
-    return fmi3InstantiateModelExchange(name, token, resources, visible, logging, environment, logger);
+    return instantiate(name, token, logger, environment, 0, "This FMU has no scheduled execution.");
 }
 
 void fmi3FreeInstance(void *m) { free(m); }
@@ -88,11 +88,8 @@ Status fmi3DeserializeFMUState(void *m, const fmi3Byte b[], size_t n, void **sav
 #define UNSUPPORTED { return (Status)unsupported(m, __func__); }
 
 /* Events, structural parameters and dependencies between entries */
-Status fmi3EnterEventMode(void *m) UNSUPPORTED
 Status fmi3EnterStepMode(void *m) UNSUPPORTED
 Status fmi3EvaluateDiscreteStates(void *m) UNSUPPORTED
-Status fmi3UpdateDiscreteStates(void *m, Flag *again, Flag *terminate, Flag *nominals, Flag *values,
-                                Flag *timed, double *time) UNSUPPORTED
 Status fmi3EnterConfigurationMode(void *m) UNSUPPORTED
 Status fmi3ExitConfigurationMode(void *m) UNSUPPORTED
 Status fmi3GetNumberOfVariableDependencies(void *m, Reference r, size_t *n) UNSUPPORTED
@@ -101,10 +98,14 @@ Status fmi3GetVariableDependencies(void *m, Reference r, size_t entries[], Refer
 
 /* Derivatives */
 Status fmi3GetOutputDerivatives(VARIABLES, const fmi3Int32 orders[], double x[], size_t length) UNSUPPORTED
-//% for kind in ("Directional", "Adjoint")
-Status fmi3Get{{ kind }}Derivative(VARIABLES, const Reference by[], size_t k, const double seed[], size_t seeds,
+Status fmi3GetAdjointDerivative(VARIABLES, const Reference by[], size_t k, const double seed[], size_t seeds,
     double x[], size_t length) UNSUPPORTED
-//% endfor
+
+Status fmi3GetDirectionalDerivative(VARIABLES, const Reference by[], size_t k, const double seed[], size_t seeds,
+                                    double x[], size_t length)
+{
+    return (Status)differentiate(m, r, n, by, k, seed, seeds, x, length, __func__);
+}
 
 /* Clocks and scheduled execution */
 Status fmi3GetIntervalDecimal(VARIABLES, double x[], fmi3IntervalQualifier qualifiers[]) UNSUPPORTED
@@ -117,14 +118,30 @@ Status fmi3SetShiftDecimal(VARIABLES, const double x[]) UNSUPPORTED
 Status fmi3SetShiftFraction(VARIABLES, const fmi3UInt64 x[], const fmi3UInt64 per[]) UNSUPPORTED
 Status fmi3ActivateModelPartition(void *m, Reference clock, double time) UNSUPPORTED
 
-/* Model exchange */
-Status fmi3EnterContinuousTimeMode(void *m) UNSUPPORTED
-Status fmi3CompletedIntegratorStep(void *m, Flag final, Flag *event, Flag *terminate) UNSUPPORTED
-Status fmi3SetTime(void *m, double time) UNSUPPORTED
-Status fmi3SetContinuousStates(void *m, const double x[], size_t n) UNSUPPORTED
-Status fmi3GetContinuousStates(void *m, double x[], size_t n) UNSUPPORTED
-Status fmi3GetContinuousStateDerivatives(void *m, double x[], size_t n) UNSUPPORTED
-Status fmi3GetNominalsOfContinuousStates(void *m, double x[], size_t n) UNSUPPORTED
-Status fmi3GetEventIndicators(void *m, double x[], size_t n) UNSUPPORTED
-Status fmi3GetNumberOfContinuousStates(void *m, size_t *n) UNSUPPORTED
-Status fmi3GetNumberOfEventIndicators(void *m, size_t *n) UNSUPPORTED
+/* Model Exchange */
+Status fmi3EnterEventMode(void *m) { return exchanging(m, STEPPING, __func__) ? fmi3OK : fmi3Error; }
+Status fmi3EnterContinuousTimeMode(void *m) { return exchanging(m, STEPPING, __func__) ? fmi3OK : fmi3Error; }
+Status fmi3GetEventIndicators(void *m, double x[], size_t n) ABSENT
+Status fmi3SetTime(void *m, double time) { return (Status)setTime(m, time, __func__); }
+Status fmi3SetContinuousStates(void *m, const double x[], size_t n) { return (Status)setStates(m, x, n, __func__); }
+Status fmi3GetContinuousStates(void *m, double x[], size_t n) { return (Status)getStates(m, STATE, x, n, __func__); }
+Status fmi3GetContinuousStateDerivatives(void *m, double x[], size_t n) { return (Status)getStates(m, DERIVATIVE, x, n, __func__); }
+Status fmi3GetNominalsOfContinuousStates(void *m, double x[], size_t n) { return (Status)getStates(m, NOMINAL, x, n, __func__); }
+Status fmi3GetNumberOfContinuousStates(void *m, size_t *n) { return present(m, 1, n, n) ? *n = {{ "N" if exchange else 0 }}, fmi3OK : fmi3Error; }
+Status fmi3GetNumberOfEventIndicators(void *m, size_t *n) { return present(m, 1, n, n) ? *n = 0, fmi3OK : fmi3Error; }
+
+Status fmi3CompletedIntegratorStep(void *m, Flag final, Flag *event, Flag *terminate)
+{
+    return (Status)completeStep(m, event, terminate, __func__);
+}
+
+Status fmi3UpdateDiscreteStates(void *m, Flag *again, Flag *terminate, Flag *scales, Flag *values, Flag *timed,
+                                double *time)
+{
+    Flag *const flags[] = {again, terminate, scales, values, timed};
+
+    for (int i = 0; i < 5; i++)
+        if (flags[i]) *flags[i] = fmi3False;
+    if (time) *time = 0;
+    return (Status)handleEvent(m, __func__);
+}

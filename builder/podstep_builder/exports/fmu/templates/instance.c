@@ -16,9 +16,10 @@
 #define STEP {{ (d.dt * scale) | double }}
 #define ORIGIN {{ (d.start_time * scale) | double }}
 
-enum { P = MODEL_N_PARAMETERS, M = MODEL_N_INPUTS, RANK = MODEL_N_COEFFICIENTS, FIELDS = {{ fields | length }} };
-enum { FINE, WARNED, FAILED = 3 }; /* as in both versions of FMI */
+enum { P = MODEL_N_PARAMETERS, M = MODEL_N_INPUTS, N = MODEL_N_STATE, RANK = MODEL_N_COEFFICIENTS, FIELDS = {{ fields | length }} };
+enum { FINE, WARNED, DISCARDED, FAILED }; /* as in both versions of FMI */
 enum { INSTANTIATED = 1, INITIALIZING = 2, STEPPING = 4, TERMINATED = 8, ALWAYS = 15 };
+enum { SETTLED, STEPPED, SET }; /* A step, unlike a setting, ends with its inputs applied. */
 enum { REAL, INTEGER, BOOLEAN };
 enum { {{ roles | join(", ") }} };
 
@@ -52,6 +53,11 @@ typedef struct {
     int32_t first[FIELDS + 1];                   /* where each window starts, from 1 */
     int32_t mode, trust, given, average, steady;
     int32_t stale; /* whether the host has set something that `sim` does not yet know */
+    int32_t unsettled; /* what has happened that the results do not yet follow */
+//% if exchange
+    int32_t rated; /* whether `dx` is up to date */
+    double x[N], dx[N]; /* the state, and its derivative by the time */
+//% endif
 } State;
 
 enum { LATE = P + M, GAP, ADRIFT = GAP + 2, UNGIVEN, SHIFTED, SUBJECTS }; /* of warnings, after those of `ranged` */
@@ -61,7 +67,7 @@ typedef struct {
     double stop;
     char voiced[SUBJECTS]; /* Outside the state, so that going back repeats no warning. */
     char muted[2];
-    int verdict; /* of the call in progress */
+    int exchange; /* whether the host integrates */
     Logger logger;
     void *environment;
     char name[];
@@ -85,14 +91,14 @@ static int report(Instance *m, int status, const char *format, ...)
     while (end > 0 && (text[end] & 0xC0) == 0x80) end--;
     text[end] = 0;
     if (m->logger && !m->muted[status == FAILED]) deliver(m, status, text);
-    return m->verdict = status;
+    /* A warning is logged but not returned, since many hosts end the run at one. */
+    return status == FAILED ? FAILED : FINE;
 }
 
 /* Starts a call, and returns whether the standard allows it now. */
 static int allowed(Instance *m, int modes, const char *function)
 {
     if (!m) return 0;
-    m->verdict = FINE;
     if (m->now.mode & modes) return 1;
     report(m, FAILED, "%s is not allowed %s.", function,
            m->now.mode == INSTANTIATED   ? "before initialization"
@@ -124,7 +130,7 @@ static int reset(Instance *m)
 
 /* Returns NULL, after logging `refusal` if there is one, or whatever else stands in the way. */
 static Instance *instantiate(const char *name, const char *token, Logger logger, void *environment,
-                             const char *refusal)
+                             int exchange, const char *refusal)
 {
     const size_t length = name ? strlen(name) : 0;
     Instance *m = calloc(1, sizeof *m + length + 1);
@@ -133,7 +139,11 @@ static Instance *instantiate(const char *name, const char *token, Logger logger,
     if (name) memcpy(m->name, name, length);
     m->logger = logger;
     m->environment = environment;
+    m->exchange = exchange;
     reset(m);
+//% if not exchange
+    if (exchange) refusal = "This FMU is for co-simulation only. Model Exchange needs a continuous model, in float64.";
+//% endif
     if (!refusal && !(token && strcmp(token, TOKEN) == 0))
         refusal = "The modelDescription.xml is not this binary's. Import the FMU again.";
     if (!refusal && model_self_test() != 0)
@@ -176,3 +186,5 @@ static int proceed(Instance *m, int from, int to, const char *function)
 //% include "values.c"
 
 //% include "states.c"
+
+//% include "exchange.c"

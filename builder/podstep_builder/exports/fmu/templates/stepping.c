@@ -39,12 +39,45 @@ static int refresh(Instance *m)
     s->sim.steps = steps;
     if (s->mode != STEPPING || !MODEL_HORIZON) s->trust = status;
     s->stale = 0;
+    s->unsettled = SET;
     return FINE;
 }
 
+/* Brings all that the host may read up to date with all that it has set. */
+static int settle(Instance *m)
+{
+    State *s = &m->now;
+    model_real inputs[M + 1];
+
+    if ((s->mode == INITIALIZING || (m->exchange && s->mode == STEPPING)) && refresh(m) == FAILED) return FAILED;
+    if (s->unsettled == SETTLED || !{{ (exchange or feeds) | int }}) return FINE;
+    if (!narrow(m, P, M, s->inputs, inputs)) return FAILED;
+//% if exchange
+    if (m->exchange && s->mode != INITIALIZING) memcpy(s->sim.state, s->x, sizeof s->x);
+    else memcpy(s->x, s->sim.state, sizeof s->x);
+    s->rated = 0;
+//% endif
+//% if feeds
+    if (s->unsettled == SET) model_feed(&s->sim, inputs);
+//% endif
+    s->unsettled = SETTLED;
+    return FINE;
+}
+//% if exchange
+
+/* Returns whether the rates are finite. They are computed only when the host asks. */
+static int findRates(State *s)
+{
+    if (s->rated) return 1;
+    s->rated = model_rates(&s->sim, s->inputs, s->dx) == 0;
+    for (int i = 0; i < N; i++) s->dx[i] /= STEP;
+    return s->rated;
+}
+//% endif
+
 static int initialize(Instance *m, const char *function)
 {
-    if (!allowed(m, INITIALIZING, function) || refresh(m) == FAILED) return FAILED;
+    if (!allowed(m, INITIALIZING, function) || settle(m) == FAILED) return FAILED;
     m->now.mode = STEPPING;
     if (initialGiven(&m->now) && m->now.trust & MODEL_OUTSIDE_STATES && news(m, ADRIFT))
         report(m, WARNED, "The initial coefficients are unlike those of the training runs." ADVICE);
@@ -62,7 +95,7 @@ static int initialize(Instance *m, const char *function)
         report(m, WARNED, "This model depends on time, and its runs start at %.9g%s. Its clock is "
                "shifted so that this is the host's start time, %.9g.", ORIGIN, ports[0].unit, m->now.start);
 //% endif
-    return m->verdict;
+    return FINE;
 }
 
 /* Notes the inputs over a part of the host's step, which lies within one step of the model. */
@@ -90,6 +123,7 @@ static int conclude(Instance *m, double from, double to)
     }
     if (!narrow(m, P, M, begin, now) || !narrow(m, P, M, end, next)) return MODEL_BAD_INPUTS;
     status = model_step_ramp(&s->sim, now, next);
+    s->unsettled = STEPPED;
     if (status < 0) explain(m, status);
     if (status > 0) {
         if (status & MODEL_OUTSIDE_INPUTS) doubtValues(m, P, M, now), doubtValues(m, P, M, next);
@@ -110,6 +144,7 @@ static int advance(Instance *m, double time, double span, const char *function)
     int trust = 0;
 
     if (!allowed(m, STEPPING, function)) return FAILED;
+    if (m->exchange) return report(m, FAILED, "%s is for co-simulation only.", function);
     s = &m->now;
     carried = s->remainder;
     rounding = 4 * DBL_EPSILON * fabs(s->time);
@@ -149,5 +184,5 @@ static int advance(Instance *m, double time, double span, const char *function)
     if (whole > 0) s->trust = trust;
     s->remainder = carried + span - (double)whole * STEP;
     s->time = time + span;
-    return m->verdict;
+    return FINE;
 }

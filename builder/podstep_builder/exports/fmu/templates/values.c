@@ -41,7 +41,7 @@ static int check(Instance *m, int type, const unsigned references[], size_t coun
         const Port *p = find(m, references[i], type);
 
         if (!p) return FAILED;
-        if (given && !(p->settable & m->now.mode))
+        if (given && !((m->exchange && p->role == STATE ? STEPPING : p->settable) & m->now.mode))
             return report(m, FAILED, "'%s' cannot be set%s.", p->name, p->settable ? " any more" : "");
         if (given && p->role == FIRST && k < length &&
             (take(given, type, k) < p->low || take(given, type, k) > p->high))
@@ -49,7 +49,10 @@ static int check(Instance *m, int type, const unsigned references[], size_t coun
         if (!given && !p->settable && p->role != TIME) {
             if (m->now.mode == INSTANTIATED)
                 return report(m, FAILED, "'%s' has no value before initialization.", p->name);
-            if (m->now.mode == INITIALIZING && refresh(m) == FAILED) return FAILED;
+            if (settle(m) == FAILED) return FAILED;
+//% if exchange
+            if (p->role == DERIVATIVE) findRates(&m->now);
+//% endif
         }
         k += ARRAYS ? p->size : 1;
     }
@@ -75,8 +78,9 @@ static void entries(const State *s, const Port *p, size_t first, size_t count, d
 }
 //% endif
 
-static double value(const State *s, const Port *p, size_t entry)
+static double value(const Instance *m, const Port *p, size_t entry)
 {
+    const State *s = &m->now;
     model_real outputs[MODEL_N_OUTPUTS + 1] = {0};
 
     switch (p->role) {
@@ -90,16 +94,24 @@ static double value(const State *s, const Port *p, size_t entry)
     case AVERAGE: return s->average;
     case FIRST: return s->first[p->index];
     case TRUST: return s->trust;
-    case REACHED: return s->start + (double)s->sim.steps * STEP;
+    case REACHED: return m->exchange ? s->time : s->start + (double)s->sim.steps * STEP;
     case COEFFICIENT: return (double)s->sim.state[entry];
     case BAND: model_bands(&s->sim, outputs); return (double)outputs[p->index];
+//% if exchange
+    case STATE: return s->x[entry];
+    case DERIVATIVE: return s->dx[entry];
+//% endif
     default: model_outputs(&s->sim, outputs); return (double)outputs[p->index];
     }
 }
 
 static void assign(State *s, const Port *p, size_t entry, double x)
 {
+    if (p->role == INPUT || p->role == STATE) s->unsettled = SET;
     switch (p->role) {
+//% if exchange
+    case STATE: s->x[entry] = x; break;
+//% endif
     case PARAMETER: s->stale |= s->parameters[p->index] != x; s->parameters[p->index] = x; break;
     case INITIAL: s->stale = 1; s->initial[entry] = x; break;
     case GIVEN: s->stale = 1; s->given = x != 0; break;
@@ -131,7 +143,7 @@ static int get(Instance *m, int type, const unsigned references[], size_t count,
             continue;
         }
 //% endif
-        for (size_t j = 0; j < size; j++) put(values, type, k++, value(&m->now, p, first + j));
+        for (size_t j = 0; j < size; j++) put(values, type, k++, value(m, p, first + j));
     }
     return FINE;
 }
