@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 from podstep import PodstepError
 from podstep.bundle import Bundle, open_bundle
@@ -52,10 +52,14 @@ def export(
         with TemporaryDirectory(prefix="podstep-", ignore_cleanup_errors=True) as folder:
             whole = opened.surrogate if field else opened.compact
             write_bundle(with_step(whole, dt, precision), changed := Path(folder, "model.podstep"))
-            return export(changed, to, out, name=name, field=field, compile=compile, fmi=fmi)
+            if to not in _LINEAR:
+                options: Any = {"field": field, "precision": precision, "compile": compile}
+                return export(changed, to, out, name=name, fmi=fmi, **options)
+            _write_linear(open_bundle(changed), to, path, name, constants or {}, discrete=True)
+            return [path]
     name, field = name or opened.compact.description.name, field and opened.has_field
     if to in _LINEAR:
-        _write_linear(opened, to, path, name, constants or {})
+        _write_linear(opened, to, path, name, constants or {}, discrete=False)
         return [path]
     if to == "fmu":
         from podstep_builder.exports.fmu.sources import usual_precision
@@ -97,7 +101,13 @@ def _check_options(to: str, precision: str | None, compile: bool, fmi: int | Non
 
 
 def _write_linear(
-    bundle: Bundle, to: Target, path: Path, name: str, given: Mapping[str, float]
+    bundle: Bundle,
+    to: Target,
+    path: Path,
+    name: str | None,
+    given: Mapping[str, float],
+    *,
+    discrete: bool,
 ) -> None:
     from podstep_builder.exports.linear.spice import write_spice
     from podstep_builder.exports.linear.statespace import write_statespace
@@ -106,9 +116,9 @@ def _write_linear(
     d = bundle.compact.description
     constants = known_constants(given, (*d.parameters, *d.inputs))
     if to == "spice":
-        write_spice(bundle, path, constants, name=name)
+        write_spice(bundle, path, constants, name=name or d.name)
     else:
-        write_statespace(bundle, path, constants)
+        write_statespace(bundle, path, constants, discrete=discrete)
 
 
 def _warn_of_rounding(surrogate: Surrogate) -> None:

@@ -168,7 +168,7 @@ def _add_structure(root: Element, ports: Sequence[Port], version: int) -> None:
     at_start = numbers(*(role for role in ROLES if ROLES[role][1] == "parameter"), "INPUT")
     outputs = dict.fromkeys(numbers("OUTPUT", "TRUST"), numbers("STATE", direct=True))
     kinds = {
-        "Output": outputs | dict.fromkeys(numbers("TRUST"), list[int]()),
+        "Output": outputs | {number: [] for number in numbers("TRUST")},
         "Derivative": dict.fromkeys(numbers("DERIVATIVE"), numbers("STATE", "INPUT")),
         "InitialUnknown": dict.fromkeys(
             sorted([*outputs, *numbers("STATE", "DERIVATIVE")]), at_start
