@@ -41,6 +41,16 @@ class Built:
         flags = [*FUSSY, "-shared", "-fPIC", "-DDISABLE_PREFIX", "-isystem", fmi_headers()]
         run([tool("gcc"), *flags, *folder.glob("sources/*.c"), "-lm", "-o", self.library], folder)
 
+    def zipped(self):
+        """Return the path of the FMU with its binary."""
+        path = self.folder / "model.fmu"
+        with zipfile.ZipFile(path, "a") as archive:
+            if (
+                member := self.library.relative_to(self.folder).as_posix()
+            ) not in archive.namelist():
+                archive.write(self.library, member)
+        return path
+
     def started(self, start=0.0, stop=None, **values):
         host = Host(self)
         host.enter(start, stop)

@@ -158,17 +158,18 @@ def _values(port: Port) -> dict[str, object]:
 def _add_structure(root: Element, ports: Sequence[Port], version: int) -> None:
     """Say what follows what within a call, so that a host sees no algebraic loop that is none."""
 
-    def numbers(*roles: str, direct: bool = False) -> list[int]:
+    def numbers(*roles: str, direct: bool = False) -> tuple[int, ...]:
         chosen = [port for port in ports if port.role in roles or (direct and port.direct)]
         if version == 3:
-            return [port.reference for port in chosen]
+            return tuple(port.reference for port in chosen)
         # FMI 2 counts the variables from 1, and they are listed by their references.
-        return [port.reference + 1 + k for port in chosen for k in range(port.size)]
+        return tuple(port.reference + 1 + k for port in chosen for k in range(port.size))
 
     at_start = numbers(*(role for role in ROLES if ROLES[role][1] == "parameter"), "INPUT")
-    outputs = dict.fromkeys(numbers("OUTPUT", "TRUST"), numbers("STATE", direct=True))
+    outputs = dict.fromkeys(numbers("OUTPUT"), numbers("STATE", direct=True))
+    outputs |= dict.fromkeys(numbers("TRUST"), ())
     kinds = {
-        "Output": outputs | {number: [] for number in numbers("TRUST")},
+        "Output": outputs,
         "Derivative": dict.fromkeys(numbers("DERIVATIVE"), numbers("STATE", "INPUT")),
         "InitialUnknown": dict.fromkeys(
             sorted([*outputs, *numbers("STATE", "DERIVATIVE")]), at_start

@@ -20,14 +20,8 @@ def test_variables_have_their_roles_units_and_ranges(driven):
     found = {v.name: v for v in driven.description.modelVariables}
     p, u, y, status = (found[name] for name in ("p1", "u0", "y2", "trust_status"))
     assert (p.causality, p.variability, p.unit) == ("parameter", "tunable", "W/(m K)")
-    assert [float(x) for x in (p.min, p.start, p.max, u.min, u.start, u.max)] == [
-        1,
-        5.5,
-        10,
-        0,
-        0,
-        40,
-    ]
+    assert (float(p.start), float(u.start), p.description) == (5.5, 0, "From 1 to 10 in training")
+    assert [p.min, p.max, u.min, u.max] == [None] * 4, "a host would enforce them"
     assert (u.causality, y.causality, y.unit, status.causality) == (
         "input",
         "output",

@@ -179,8 +179,7 @@ def test_the_host_can_silence_warnings(driven):
 
 def test_every_function_of_the_standard_is_exported(driven):
     header = (fmi_headers() / f"fmi{driven.version}Functions.h").read_text()
-    declarations = re.sub(r"(?s)FMI2 for Model Exchange.*?FMI2 for Co-Simulation", "", header)
-    names = re.findall(r"_Export +fmi\w+TYPE +(fmi\w+);", declarations)
+    names = re.findall(r"_Export +fmi\w+TYPE +(fmi\w+);", header)
     library = ctypes.CDLL(str(driven.library))
-    assert len(names) == {2: 34, 3: 75}[driven.version]
+    assert len(names) == {2: 44, 3: 75}[driven.version]
     assert [name for name in names if not hasattr(library, name)] == []
