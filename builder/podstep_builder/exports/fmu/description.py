@@ -166,21 +166,19 @@ def _add_structure(root: Element, ports: Sequence[Port], version: int) -> None:
         return tuple(port.reference + 1 + k for port in chosen for k in range(port.size))
 
     at_start = numbers(*(role for role in ROLES if ROLES[role][1] == "parameter"), "INPUT")
-    outputs = dict.fromkeys(numbers("OUTPUT"), numbers("STATE", direct=True))
+    outputs = dict.fromkeys(numbers("OUTPUT", "BAND"), numbers("STATE", direct=True))
     outputs |= dict.fromkeys(numbers("TRUST"), ())
     kinds = {
         "Output": outputs,
         "Derivative": dict.fromkeys(numbers("DERIVATIVE"), numbers("STATE", "INPUT")),
-        "InitialUnknown": dict.fromkeys(
-            sorted([*outputs, *numbers("STATE", "DERIVATIVE")]), at_start
-        ),
+        "InitialUnknown": dict.fromkeys([*outputs, *numbers("STATE", "DERIVATIVE")], at_start),
     }
     structure = SubElement(root, "ModelStructure")
     for kind, unknowns in kinds.items():
         parent = SubElement(structure, f"{kind}s") if version == 2 and unknowns else structure
         tag = kind.replace("Derivative", "ContinuousStateDerivative")
         tag, key = ("Unknown", "index") if version == 2 else (tag, "valueReference")
-        for number, knowns in unknowns.items():
+        for number, knowns in sorted(unknowns.items()):
             _add(parent, tag, **{key: number}, dependencies=" ".join(map(str, knowns)))
 
 
