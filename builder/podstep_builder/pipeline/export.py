@@ -31,7 +31,7 @@ def export(
     compile: bool = False,
     fmi: Literal[2, 3] | None = None,
     dt: float | None = None,
-    constants: Mapping[str, float] | None = None,
+    constants: Mapping[str, float | str] | None = None,
 ) -> list[Path]:
     """Export a bundle, and return the files that were written.
 
@@ -105,7 +105,7 @@ def _write_linear(
     to: Target,
     path: Path,
     name: str | None,
-    given: Mapping[str, float],
+    given: Mapping[str, float | str],
     *,
     discrete: bool,
 ) -> None:

@@ -122,7 +122,11 @@ def linear_system(bundle: Bundle, point: OperatingPoint, *, continuous: bool) ->
 def settings_text(d: Description, point: OperatingPoint) -> list[str]:
     """Return `name = value unit` for each parameter and input."""
     pairs = zip((*d.parameters, *d.inputs), (*point.parameters, *point.inputs), strict=True)
-    return [f"{v.name} = {value:g} {v.unit}".rstrip() for v, value in pairs]
+    named = ((v, getattr(v, "levels", ()), value) for v, value in pairs)
+    return [
+        f"{v.name} = {levels[round(x)] if levels else f'{x:g}'} {v.unit}".rstrip()
+        for v, levels, x in named
+    ]
 
 
 def _slopes(program: Program, result: str, ports: Mapping[str, Array]) -> list[Array]:
