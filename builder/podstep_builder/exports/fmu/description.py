@@ -1,7 +1,7 @@
 """modelDescription.xml, and FMI 3's buildDescription.xml."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from importlib.metadata import version as installed_version
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
@@ -75,6 +75,7 @@ def _summary(d: Description, step: str) -> str:
 def _add_capabilities(
     root: Element, version: int, identifier: str, dt: float, c_files: Sequence[str], exchange: bool
 ) -> None:
+    kinds: dict[str, Mapping[str, object]]
     stepping = {"canHandleVariableCommunicationStepSize": True}
     if version == 3:
         shared = {"canGetAndSetFMUState": True, "canSerializeFMUState": True}

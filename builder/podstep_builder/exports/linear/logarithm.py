@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
-from podstep.arrays import Array
+from podstep.arrays import Array, Mask
 from podstep_builder.exports.linear.system import LinearSystem
 
 SETTLED = 1e-5
 """A mode that keeps less than this share of itself over a step settles within the step."""
 
 
-def in_continuous_time(system: LinearSystem, ramped: Array) -> LinearSystem:
+def in_continuous_time(system: LinearSystem, ramped: Mask) -> LinearSystem:
     """Return the system whose inputs, held or `ramped` over each step, give the same samples.
 
     A mode that changes sign at each step, or is gone after one, has no real logarithm. Such modes
@@ -52,7 +52,7 @@ def in_continuous_time(system: LinearSystem, ramped: Array) -> LinearSystem:
     )
 
 
-def sampled(system: LinearSystem, dt: float, ramped: Array) -> LinearSystem:
+def sampled(system: LinearSystem, dt: float, ramped: Mask) -> LinearSystem:
     """Return the discrete system of a continuous one, for held inputs and `ramped` ones."""
     a, held, rise = _flows(system.A * dt)
     shift = dt * rise @ system.B * ramped

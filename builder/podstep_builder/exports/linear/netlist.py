@@ -25,7 +25,7 @@ class Netlist:
 
     def drive(self, node: str, sources: Sequence[str], weights: Array, constant: float) -> None:
         """Feed a node the current `constant + weights @ sources`."""
-        for j in np.flatnonzero(weights):
+        for j in np.flatnonzero(weights).tolist():
             self.add("G", "0", node, sources[j], "0", weights[j])
         if constant:
             self.add("I", "0", node, "DC", constant)

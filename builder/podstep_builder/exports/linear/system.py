@@ -14,6 +14,7 @@ from podstep.program import Program
 from podstep.program.tangent import tangent
 from podstep.replay.arguments import one_row
 from podstep.surrogate import Description
+from podstep.variables import Input, Parameter
 from podstep_builder.exports.fmu.ports import idle_value
 from podstep_builder.study.constants import constant_values
 
@@ -101,6 +102,8 @@ def linear_system(bundle: Bundle, point: OperatingPoint, *, continuous: bool) ->
         value, by_state, *by_inputs = _slopes(stepper.program, result, ports)
         return value, by_state, *(each * gain for each in by_inputs)
 
+    c: Array
+    through: Array
     fed, c, through = point.state, np.eye(n), np.zeros((n, len(gain)))
     if "fed_state" in stepper.program.results:
         fed, c, through, _ = derivatives("fed_state")
@@ -121,7 +124,8 @@ def linear_system(bundle: Bundle, point: OperatingPoint, *, continuous: bool) ->
 
 def settings_text(d: Description, point: OperatingPoint) -> list[str]:
     """Return `name = value unit` for each parameter and input."""
-    pairs = zip((*d.parameters, *d.inputs), (*point.parameters, *point.inputs), strict=True)
+    variables: tuple[Parameter | Input, ...] = (*d.parameters, *d.inputs)
+    pairs = zip(variables, (*point.parameters, *point.inputs), strict=True)
     named = ((v, getattr(v, "levels", ()), value) for v, value in pairs)
     return [
         f"{v.name} = {levels[round(x)] if levels else f'{x:g}'} {v.unit}".rstrip()
