@@ -11,6 +11,7 @@ from podstep.engines.native import NativeEngine
 from podstep.engines.onnx import OnnxEngine
 from podstep.engines.sessions import running
 from podstep.errors import PodstepError
+from podstep.estimation.history import History, Initial, resolved
 from podstep.replay.arguments import Values, levels_numbered, one_row
 from podstep.replay.equilibrium import settle
 from podstep.replay.initial import coefficients_of, one_start, unfollowed
@@ -106,8 +107,9 @@ class Model:
         *,
         steps: int | None = None,
         times: ArrayLike | None = None,
-        initial: Values = None,
+        initial: Initial = None,
         coefficients: ArrayLike | None = None,
+        history: History | None = None,
         strict: bool = False,
     ) -> Run:
         """Compute a whole run, or a batch of them.
@@ -116,9 +118,12 @@ class Model:
         as (steps, m) or as (batch, steps, m). If one varies linearly, they have a row more.
         `steps` defaults to what the inputs cover, or else to the training horizon. The run starts
         from the snapshot `initial`, from `coefficients`, or else as the training runs did.
+        `initial` may be a run or a saved state too, whose last state is kept with its hidden part.
+        `history=(snapshots, inputs)` finds that part from the steps that led up to the start.
         `times`, in place of `steps`, are any rising times. Input row k then holds from times[k].
         Leaving the trained range gives an `ExtrapolationWarning`, or an error if `strict`.
         """
+        initial, coefficients = resolved(self._loaded, parameters, initial, coefficients, history)
         return roll_out(
             self._loaded, parameters, inputs, steps, initial, coefficients, strict, times
         )
@@ -127,8 +132,9 @@ class Model:
         self,
         parameters: Values = None,
         *,
-        initial: Values = None,
+        initial: Initial = None,
         coefficients: ArrayLike | None = None,
+        history: History | None = None,
         strict: bool = False,
     ) -> Simulation:
         """Begin one run, to be stepped. The arguments are those of `rollout`."""
@@ -138,6 +144,7 @@ class Model:
         )
         # Raises for values from which no state can be computed.
         loaded.parameter_doubts(values)
+        initial, coefficients = resolved(loaded, values, initial, coefficients, history)
         start, doubts = one_start(loaded.bundle, initial, coefficients)
         with np.errstate(all="ignore"):
             doubts += unfollowed(loaded.surrogate, values, start)
@@ -215,7 +222,9 @@ def _replay(loaded: Loaded, runs: int) -> None:
         for k in range(len(rows) - 1):
             cursor.step(rows[k], rows[k + 1], k)
             stepped[k + 1] = cursor.state
-    error = known.error(np.stack([whole, stepped]))
+    error = known.error(
+        loaded.stepper.fed(np.stack([whole, stepped]), known.parameters, known.inputs)
+    )
     if not error <= known.tolerance:
         raise PodstepError(
             f"{loaded.bundle.origin} fails its self-test: the error is {error:.2g}, where "

@@ -5,6 +5,7 @@
 | `learned_start` | parameters | The coefficients that training runs began with |
 | `initial_state` | coefficients, parameters | The coefficients, then any further state |
 | `next_state` | state, inputs, next_inputs, parameters, step | The state one step later |
+| `fed_state` | state, inputs, parameters | With feed-through: the state under these inputs |
 
 A continuous stepper has the further results that `podstep.program.integrators` lists.
 The ports hold scaled values, and `step` the number of steps taken. A port that is not needed is
@@ -85,6 +86,44 @@ class Stepper:
         """Whether the step is derived from equations in continuous time."""
         return "rate" in self.program.results
 
+    @property
+    def feeds_through(self) -> bool:
+        """Whether coefficients follow an input at once. A step leaves its own inputs applied."""
+        return "fed_state" in self.program.results
+
+    @cached_property
+    def fed_inputs(self) -> Indices:
+        """Which inputs act at once."""
+        scalings = self.parameter_scaling, self.input_scaling
+        middle, inputs = (
+            np.where(x.logarithmic, np.exp(x.centre * x.logarithmic), x.centre) for x in scalings
+        )
+        slopes = self.fed_jacobians(np.zeros(self.state_size), middle, inputs)[1]
+        return np.flatnonzero(slopes["inputs"].any(axis=1))
+
+    def fed(self, state: Array, parameters: Array, inputs: Array) -> Array:
+        """Return the state at the same time, with these inputs applied."""
+        if not self.feeds_through:
+            return state
+        return self._result("fed_state", parameters, state=state, inputs=self.input_scaling(inputs))
+
+    def fed_jacobians(
+        self, state: Array, parameters: Array, inputs: Array
+    ) -> tuple[Array, dict[str, Array]]:
+        """Return one run's fed state, and its derivatives by "state" and the scaled "inputs"."""
+        n, moves = len(state), np.eye(len(state) + len(inputs))
+        if not self.feeds_through:
+            return state, {"state": moves[:n, :n], "inputs": moves[n:, :n]}
+        ports = {
+            "inputs": self.input_scaling(inputs),
+            "parameters": self.parameter_scaling(parameters),
+        }
+        found = self._fed_tangent(state=state, d_state=moves[:, :n], d_inputs=moves[:, n:], **ports)
+        return found["fed_state"], {
+            "state": found["d_fed_state"][:n],
+            "inputs": found["d_fed_state"][n:],
+        }
+
     def with_step(self, ratio: float) -> "Stepper":
         """Return the same continuous model, at `ratio` times the step."""
         count = Scheme.of(self.program).count(ratio)
@@ -101,9 +140,14 @@ class Stepper:
         return self._result("learned_start", parameters)
 
     def start(self, parameters: Array, coefficients: Array | None = None) -> Array:
-        """Return the initial state, from the given coefficients or else the learned ones."""
+        """Return the initial state, from the given coefficients or else the learned ones.
+
+        A whole state in their place is kept as it is.
+        """
         if coefficients is None:
             coefficients = self.learned_start(parameters)
+        elif coefficients.shape[-1] > self.program.ports.get("coefficients", np.inf):
+            return coefficients + np.zeros((*parameters.shape[:-1], 1))
         return self._result("initial_state", parameters, coefficients=coefficients)
 
     def ports(self, inputs: Array, next_inputs: Array, step: Indices | int) -> dict[str, Array]:
@@ -122,9 +166,10 @@ class Stepper:
         next_inputs: Array,
         step: Indices | int,
     ) -> Array:
-        """Return the state after the step that follows `step` steps."""
+        """Return the state after the step that follows `step` steps, with `next_inputs` fed."""
         ports = self.ports(inputs, next_inputs, step)
-        return self._result("next_state", parameters, state=state, **ports)
+        state = self._result("next_state", parameters, state=state, **ports)
+        return self.fed(state, parameters, next_inputs)
 
     def rollout(self, state: Array, parameters: Array, inputs: Array) -> Array:
         """Return the states (..., times, n) from step 0 on, for inputs (..., times, m)."""
@@ -137,7 +182,7 @@ class Stepper:
         for k in range(len(scaled) - 1):
             ports = {"state": states[k], "inputs": scaled[k], "next_inputs": scaled[k + 1]}
             states[k + 1] = rest.update(values, ports | {"step": steps[k]})[result]
-        return np.moveaxis(states, 0, -2)
+        return self.fed(np.moveaxis(states, 0, -2), parameters[..., None, :], inputs)
 
     def rollout_at(self, state: Array, parameters: Array, inputs: Array, positions: Array) -> Array:
         """Return a continuous model's states (..., times, n), from `state` at the first position.
@@ -193,6 +238,10 @@ class Stepper:
         # Apart, since a parameter moves whole matrices, and would do so in every direction.
         step, groups = self.step_program, [("state", "inputs", "next_inputs"), ("parameters",)]
         return [(names, tangent(step, names).after(step.operations)) for names in groups]
+
+    @cached_property
+    def _fed_tangent(self) -> Program:
+        return tangent(self.program.only("fed_state"), ["state", "inputs"])
 
     @cached_property
     def _parts(self) -> dict[str, Program]:

@@ -26,6 +26,8 @@ def portable_graphs(surrogate: Surrogate) -> dict[str, bytes]:
             [Expression.of(x) for x in hoisted or [learned.operation]]
         ).operation,
     }
+    if surrogate.stepper.feeds_through:
+        results["feed.onnx"] = program.results["fed_state"]
     return {
         name: _graph(
             surrogate, name, results.get(name, step.results["next_state"]), hoisted, *ports

@@ -4,11 +4,13 @@ import numpy as np
 
 from podstep.arrays import Array
 from podstep_builder.calibration.bounds import Covered
+from podstep_builder.calibration.hidden_noise import hidden_errors
 from podstep_builder.ensemble.ensemble import Ensemble
 from podstep_builder.fit.result import Fit, Trial
 from podstep_builder.trajectories import side_by_side
 
 MOST_INFLATION = 30.0
+MOST_STEPS = 5000
 ANY_SHAPE = 0.01
 """The error of a guessed start in every mode, as a share of how far the trained runs moved."""
 
@@ -19,7 +21,7 @@ def process_noise(ensemble: Ensemble, fit: Fit) -> Array:
     Its shape is that of the errors of single steps, on unseen runs where there are any. Such errors
     keep their sign for many steps, which white noise does not. So L is raised until, as white
     noise, it spoils a run as much as the model spoils the worst of them. Memory has no truth, and
-    so no error.
+    so no error, but hidden states have that of `hidden_errors`.
     """
     basis, trials = fit.basis, unseen_trials(fit)
     errors, drifts, shakes = [], [0.0], []
@@ -30,7 +32,12 @@ def process_noise(ensemble: Ensemble, fit: Fit) -> Array:
         shakes += shaken.tolist()
     inflation = np.sqrt(max(drifts) / np.mean(shakes)) if any(shakes) else 1.0
     factor = mean_square_factor(np.vstack(errors), fit.stepper.state_size)
-    return float(np.clip(inflation, 1.0, MOST_INFLATION)) * factor
+    factor *= float(np.clip(inflation, 1.0, MOST_INFLATION))
+    # A twin's hidden states are not the model's, so the model itself replays the runs.
+    replayed = _arrays(ensemble, Trial(basis, fit.stepper, trials[0].unseen))
+    with np.errstate(all="ignore"):
+        hidden = hidden_errors(fit.stepper, *replayed)
+    return factor + mean_square_factor(hidden, len(factor))
 
 
 def initial_noise(covered: Covered, rank: int) -> Array:
@@ -59,6 +66,14 @@ def mean_square_factor(rows: Array, size: int) -> Array:
     return factor
 
 
+def _arrays(ensemble: Ensemble, trial: Trial) -> tuple[Array, Array, Array]:
+    """Return the unseen runs' parameters, and their coefficients and inputs (times, runs, ...)."""
+    runs = [ensemble.runs[i] for i in trial.unseen]
+    true = side_by_side([trial.basis.project(run)[:MOST_STEPS] for run in runs])
+    inputs = side_by_side([run.inputs[:MOST_STEPS] for run in runs])
+    return np.array([run.parameters for run in runs]), true, inputs
+
+
 def _errors(ensemble: Ensemble, trial: Trial) -> tuple[Array, Array, Array]:
     """Return the errors of single steps (steps of all runs, rank), and two mean squares (runs,).
 
@@ -70,9 +85,7 @@ def _errors(ensemble: Ensemble, trial: Trial) -> tuple[Array, Array, Array]:
         trial.stepper,
         trial.stepper.rank,
     )
-    true = side_by_side([trial.basis.project(run) for run in runs])
-    inputs = side_by_side([run.inputs for run in runs])
-    parameters = np.array([run.parameters for run in runs])
+    parameters, true, inputs = _arrays(ensemble, trial)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(true), len(runs), 1))
     states = np.stack([stepper.start(parameters, true[0])] * 3)
     errors = np.zeros((3, len(true) - 1, len(runs), rank))

@@ -45,7 +45,8 @@ def write_casadi(bundle: Bundle, path: Path | str, *, name: str, field: bool = T
     """Save the step as `path`, and the start, the outputs and the field beside it.
 
     For `plate.casadi`, those are `plate_start.casadi`, `plate_outputs.casadi` and
-    `plate_field.casadi`, and for maxima and minima `plate_candidates.casadi`. Returns the paths.
+    `plate_field.casadi`. Maxima and minima add `plate_candidates.casadi`, and feed-through
+    `plate_feed.casadi`. Returns the paths.
     """
     path = Path(path)
     if path.is_dir():
@@ -101,6 +102,9 @@ def casadi_functions(surrogate: Surrogate, name: str) -> dict[str, Any]:
         functions["candidates"] = ca.Function(
             f"{name}_candidates", [state], values, [taken], results
         )
+    if stepper.feeds_through:
+        fed = translated(stepper.program, "fed_state", given)
+        functions["feed"] = function("feed", ["state", "parameters", "inputs"], "fed_state", fed)
     if space is not None:
         snapshot = _affine(coefficients, space.basis.T, space.reference)
         functions["field"] = function("field", ["state"], "field", snapshot)

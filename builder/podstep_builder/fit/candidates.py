@@ -29,6 +29,8 @@ class Trained:
     """Whatever its family needs to go on from it."""
     notes: tuple[str, ...] = ()
     """What it assumes of the system, which the user should confirm."""
+    knows_start: bool = False
+    """Whether the first snapshots differ only by noise or feed-through, so none is needed."""
 
 
 class Recipe(Protocol):

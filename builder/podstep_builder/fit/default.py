@@ -67,7 +67,7 @@ def _fit(ensemble: Ensemble, settings: FitSettings, progress: Progress) -> Fit:
         method="held-out" if split.test else "cross-validation" if trials else None,
         trials=tuple(trials),
         follows_initial=not (interpolates or on_rails),
-        needs_initial=final.given_initial,
+        needs_initial=final.given_initial and not trained.knows_start,
         noise=tasks.noise,
         choices={**trained.choices, "stable": trained.stable},
         notes=(*tasks.notes, *trained.notes, *cautions),

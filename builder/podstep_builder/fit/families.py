@@ -5,9 +5,11 @@ from podstep_builder.fit.discrete.clock import Clock, Schedule
 from podstep_builder.fit.discrete.families import adding, growing, linear, on_rollouts
 from podstep_builder.fit.discrete.form import State
 from podstep_builder.fit.discrete.network import Network
+from podstep_builder.fit.hidden.linear import hidden_linear
+from podstep_builder.fit.hidden.neural import hidden_network
+from podstep_builder.fit.hidden.retimed import retimed
 
-FAMILIES: tuple[Family, ...] = (
-    linear,
+ADDED: tuple[Family, ...] = (
     adding(Clock),
     adding(State),
     adding(State),
@@ -15,10 +17,19 @@ FAMILIES: tuple[Family, ...] = (
     adding(Schedule),
     adding(Network),
 )
+
+FAMILIES: tuple[Family, ...] = (
+    linear,
+    hidden_linear,
+    *map(retimed, (linear, *ADDED)),
+    *ADDED[:-1],
+    hidden_network,
+    ADDED[-1],
+)
 """In the order in which they get their first look: those that are quick to train come first."""
 
 FINISHING: tuple[Family, ...] = (on_rollouts,)
 """Those that improve on the winner, once the others are done."""
 
-FORCING = ("periods", "memory", "width")
+FORCING = ("periods", "memory", "width", "hidden_states", "dead_times", "feedthrough")
 """Study keys that force a choice. Where one is set, only `Trained.choices` that have it can win."""

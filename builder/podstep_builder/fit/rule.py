@@ -10,6 +10,8 @@ from dataclasses import dataclass
 from podstep_builder.fit.candidates import Candidate
 
 NEAR_BEST = 1.25
+NEAR_BEST_HIDDEN = 1.04
+"""With hidden states, most of the error may be noise or an unknown start, which all share."""
 TIE = 0.02
 """Errors this near are equal, and the earlier candidate stays: a later one is often less safe."""
 MARGIN = 2 / 3
@@ -58,10 +60,13 @@ class Rule:
         """Return the candidates with the winner first."""
         best = min((self.error(c) for c in candidates if self.allows(c)), default=0.0)
         within = MARGIN * (self.tolerance or 0)
+        probes = any(
+            self.error(c) == best and "hidden_states" in c.folds[0].choices for c in candidates
+        )
 
         def place(c: Candidate) -> tuple[bool, bool, bool, float, float]:
             inside = self.met(c) and c.score.error <= within
-            near = inside or self.error(c) <= NEAR_BEST * best
+            near = inside or self.error(c) <= (NEAR_BEST_HIDDEN if probes else NEAR_BEST) * best
             ties = math.log(self.error(c) + 1e-300) - math.log(best + 1e-300)
             return not self.allows(c), not inside, not near, c.score.cost * near, ties // TIE
 

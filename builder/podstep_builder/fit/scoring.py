@@ -15,7 +15,9 @@ def score(task: Task, trained: Trained) -> Score:
     """Replay the held runs from their start as a user would, and compare at their saved times."""
     task, stepper = task.truncated(trained.basis.rank), trained.stepper
     data, basis, limit = task.held_data, task.basis, DIVERGED * task.data.size
-    given = data.size * data.coefficients[0] if task.given_initial else None
+    given = (
+        data.size * data.coefficients[0] if task.given_initial and not trained.knows_start else None
+    )
     start = stepper.start(data.parameters, given)
     states = stepper.rollout(start, data.parameters, data.inputs.swapaxes(0, 1))[..., : basis.rank]
     states = np.nan_to_num(states, nan=limit).clip(-limit, limit)

@@ -1,6 +1,6 @@
 """The `[fit]` table of a study: what the default stepper aims for."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
 
@@ -25,3 +25,9 @@ class FitSettings(Section):
     """How many earlier snapshots the state remembers."""
     width: NonNegativeInt | None = None
     """Of the network's hidden layer. Zero gives a stepper that is linear in the state."""
+    hidden_states: int | None = Field(default=None, ge=0, le=160)
+    """The order of a model whose snapshots are only its outputs. Zero rules that kind out."""
+    dead_times: dict[str, Annotated[float, Field(gt=0, allow_inf_nan=False)]] | None = None
+    """By the input's name, in the unit of time. Inputs that are not named have none."""
+    feedthrough: bool | None = None
+    """Whether the held inputs act on the snapshot of their own time."""

@@ -40,6 +40,8 @@ def graph_ports(surrogate: Surrogate) -> dict[str, tuple[Tensors, Tensors]]:
     }
     if description.outputs:
         graphs["outputs.onnx"] = ports(state=n), ports(outputs=len(description.outputs))
+    if stepper.feeds_through:
+        graphs["feed.onnx"] = ports(state=n, parameters=p, inputs=m), ports(fed_state=n)
     if prepared:
         graphs["prepare.onnx"] = ports(parameters=p), ports(prepared=prepared)
         graphs["prepared_stepper.onnx"] = (

@@ -103,6 +103,8 @@ def to_surrogate(
         "initial_state": (n, {"coefficients": rank, **fixed}),
         "next_state": (n, {"state": n, **fixed, **driven}),
     }
+    if stepper.feeds_through:
+        results["fed_state"] = n, {"state": n, "inputs": m, **fixed}
     check_program("the stepper's program", program, results)
     if stepper.continuous:
         check_equations(program, n, m, fixed)

@@ -33,5 +33,6 @@ class Engine(Protocol):
 
         The arguments are float64, in physical units, and may be broadcast views: `parameters`
         (batch, P), `inputs` (batch, times, m), and the initial `coefficients` (batch, rank) or
-        None for the trained ones. Only the ramped inputs of the last row are used.
+        None for the trained ones, or whole states (batch, n). Feed-through is left to the caller.
+        Only the ramped inputs of the last row are used.
         """

@@ -76,6 +76,9 @@ class NativeEngine:
     ) -> tuple[Array, bool]:
         runs, times, _ = inputs.shape
         states = np.empty((runs, times, self._state_size), self._dtype)
+        if coefficients is not None and coefficients.shape[1] > self._bundle.compact.stepper.rank:
+            states[:, 0] = coefficients
+            return states, all(list(map(self._step_on, states, parameters, inputs)))
         if runs * times <= _STEPS_IN_A_SHARE or self._threads == 1:
             return states, self._fill(states, parameters, coefficients, inputs)
 
@@ -87,6 +90,15 @@ class NativeEngine:
         with ThreadPoolExecutor(self._threads or _cores()) as pool:
             inside = list(pool.map(fill, _shares(runs, times)))
         return states, all(inside)
+
+    def _step_on(self, states: Array, parameters: Array, inputs: Array) -> bool:
+        """Fill in one run after its first state, from which C's own rollout cannot start."""
+        cursor, rows, inside = self.cursor(parameters), inputs.tolist(), True
+        cursor.state[:] = states[0]
+        for k in range(len(rows) - 1):
+            inside &= cursor.step(rows[k], rows[k + 1], k)
+            states[k + 1] = cursor.state
+        return inside
 
     def _fill(self, states: Array, parameters: Array, start: Array | None, inputs: Array) -> bool:
         """Roll out into `states`, and return whether all are finite and in bounds."""

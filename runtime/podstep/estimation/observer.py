@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from podstep.arrays import Array
 from podstep.errors import PodstepError
 from podstep.estimation import ekf
+from podstep.estimation.history import History, Initial, resolved
 from podstep.estimation.sensors import Sensor, sensors_of, surprised
 from podstep.estimation.uncertainty import (
     Estimate,
@@ -45,10 +46,10 @@ class _Belief:
 class Observer:
     """A square-root extended Kalman filter. A call that raises leaves it as it was.
 
-    `parameters`, `initial` and `coefficients` are the first guess, as in `Model.start`. Each of
-    `sensors` is an output's name, a node's number, coordinates, or a dict such as
-    `{"field": "velocity", "component": 0, "at": (0.1, 0.2)}`. `noise` is the standard deviation of
-    their readings: one for all, or one for each.
+    `parameters`, and `initial`, `coefficients` or `history`, are the first guess, as in
+    `Model.start`. Each of `sensors` is an output's name, a node's number, coordinates, or a dict
+    such as `{"field": "velocity", "component": 0, "at": (0.1, 0.2)}`. `noise` is the standard
+    deviation of their readings: one for all, or one for each.
 
     `estimate` names the unknown parameters, or is True for all. As a dict, it gives the standard
     deviation of each guess, which is otherwise half of the trained range, and never more. `drift`
@@ -66,8 +67,9 @@ class Observer:
         sensors: Iterable[Sensor] | Sensor,
         noise: Values,
         estimate: Estimate = False,
-        initial: Values = None,
+        initial: Initial = None,
         coefficients: ArrayLike | None = None,
+        history: History | None = None,
         initial_noise: ArrayLike = 1.0,
         process_noise: ArrayLike = 1.0,
         input_noise: Values = 0.0,
@@ -89,7 +91,9 @@ class Observer:
         guess = one_row(levels_numbered(parameters, model.parameters), names, "parameter").copy()
         loaded.parameter_doubts(guess)
         # That a start is unlike those of training is no cause for a warning: it is only a guess.
-        start, _ = one_start(loaded.bundle, initial, coefficients)
+        start, _ = one_start(
+            loaded.bundle, *resolved(loaded, guess, initial, coefficients, history)
+        )
         with np.errstate(all="ignore"):
             state = stepper.start(guess, start)
         factor = ekf.triangle(
@@ -188,6 +192,7 @@ class Observer:
             state, by = stepper.jacobians(
                 belief.state, belief.parameters, ramp[0], ramp[1], belief.steps
             )
+            state = stepper.fed(state, belief.parameters, ramp[1])
             carried = belief.factor.copy()
             carried[:, :n] = belief.factor @ np.vstack([by["state"], by["parameters"]])
             jitter = self._input_noise * stepper.input_scaling.gain

@@ -1,5 +1,7 @@
 """A start that the user gives, and the reasons to doubt it."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from podstep.arrays import Array
@@ -19,10 +21,20 @@ _NEGLIGIBLE = 0.01
 """The share of the largest trained state below which a difference is of no account."""
 
 
+@dataclass(frozen=True, eq=False)
+class WholeState:
+    """In the place of the coefficients: a start (..., n) with its hidden part."""
+
+    state: Array
+    doubts: tuple[Doubt, ...] = ()
+
+
 def given_start(
     bundle: Bundle, initial: Values, coefficients: object
 ) -> tuple[Array | None, list[Doubt]]:
-    """Return the initial coefficients, (rank,) or (batch, rank), or None for the trained ones."""
+    """Return the initial coefficients or whole states, for one run or a batch, or else None."""
+    if isinstance(coefficients, WholeState):
+        return coefficients.state, list(coefficients.doubts)
     surrogate, doubts = bundle.compact, []
     if initial is None and coefficients is None:
         if surrogate.description.needs_initial:
@@ -94,7 +106,7 @@ def unfollowed(surrogate: Surrogate, parameters: Array, coefficients: Array | No
     if coefficients is None or (follows and slack is None):
         return []
     trained = surrogate.stepper.learned_start(parameters)
-    distances = np.linalg.norm(coefficients - trained, axis=-1)
+    distances = np.linalg.norm(coefficients[..., : trained.shape[-1]] - trained, axis=-1)
     far = distances > (_negligible(surrogate) if slack is None else slack)
     if not far.any():
         return []

@@ -23,7 +23,7 @@ class Linearization:
     B: Array
     C: Array
     D: Array
-    """Zero: outputs depend on the state alone."""
+    """Zero, unless an input feeds through."""
     dt: float
     B_parameters: Array
     B_rise: Array
@@ -36,8 +36,7 @@ def linearize(
     surrogate: Surrogate, state: Array, parameters: Array, ramp: Array, step: int
 ) -> Linearization:
     """Linearize the step that follows `step` steps, for the inputs (2, m) at its two ends."""
-    stepper, m = surrogate.stepper, ramp.shape[1]
-    n, gain = stepper.state_size, stepper.input_scaling.gain
+    stepper, gain = surrogate.stepper, surrogate.stepper.input_scaling.gain
     with np.errstate(all="ignore"):
         next_state, by = stepper.jacobians(state, parameters, ramp[0], ramp[1], step)
         by_parameters = by["parameters"].T * stepper.parameter_scaling.slopes(parameters)
@@ -46,11 +45,13 @@ def linearize(
             "The model's derivatives are not finite here. Keep the parameters, the inputs and "
             "the state nearer to those of training."
         )
+    applied, fed = stepper.fed_jacobians(state, parameters, ramp[0])
+    seen = surrogate.readout.slopes(applied[: stepper.rank])
     return Linearization(
         A=by["state"].T.copy(),
         B=(by["inputs"] + by["next_inputs"]).T * gain,
-        C=np.pad(surrogate.readout.slopes(state[: stepper.rank]), ((0, 0), (0, n - stepper.rank))),
-        D=np.zeros((len(surrogate.description.outputs), m)),
+        C=seen @ fed["state"][:, : stepper.rank].T,
+        D=seen @ fed["inputs"][:, : stepper.rank].T * gain,
         dt=surrogate.description.dt,
         B_parameters=by_parameters,
         B_rise=by["next_inputs"].T * gain,

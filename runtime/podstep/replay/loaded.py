@@ -33,6 +33,9 @@ class Loaded:
         self.input_ranges = [trusted_range(input_) for input_ in description.inputs]
         self._input_limits = np.reshape(self.input_ranges, (-1, 2)).T
         self.ramped: list[int] = self.stepper.ramped.tolist()
+        self.fed: list[int] = self.stepper.fed_inputs.tolist()
+        self.ahead = sorted({*self.ramped, *self.fed})
+        """The inputs whose value at the end of a step matters to it."""
         self.state_limits = state_limits(surrogate)
         self.last_trusted_step = last_trusted_step(description)
         self.coverage = Coverage(surrogate)
@@ -52,7 +55,7 @@ class Loaded:
         """Return the inputs (2, m) at the two ends of a step. Held ones end where they began."""
         ends = np.stack([one_row(inputs, self.input_names, "input")] * 2)
         if next_inputs is not None:
-            ends[1, self.ramped] = one_row(next_inputs, self.input_names, "input")[self.ramped]
+            ends[1, self.ahead] = one_row(next_inputs, self.input_names, "input")[self.ahead]
         return ends
 
     def input_doubts(self, signals: Array) -> list[Doubt]:

@@ -147,7 +147,7 @@ def roll_out(
     check_size(count if stepper.continuous else reach, runs, stepper.state_size)
     doubts = loaded.parameter_doubts(values)
     if loaded.input_names:
-        signals = _by_time(signals, count, stepper.ramped)
+        signals = _by_time(signals, count, loaded.ahead)
         doubts += loaded.input_doubts(signals)
         by_run = _repeated(signals, (runs, count + 1, len(loaded.input_names)))
     else:
@@ -161,8 +161,11 @@ def roll_out(
     roll = loaded.engine.rollout if table is None else partial(table.roll_out, loaded)
     each = _repeated(values, (runs, values.shape[-1])) if batch else values[None]
     states, inside = roll(
-        each, None if start is None else _repeated(start, (runs, loaded.rank)), by_run
+        each, None if start is None else _repeated(start, (runs, start.shape[-1])), by_run
     )
+    if loaded.fed:
+        with np.errstate(all="ignore"):
+            states[:] = stepper.fed(states, values[..., None, :], by_run)
     later = [] if inside else state_doubts(loaded.state_limits, states)
     if loaded.coverage.watch_size:
         on_steps = table is None or _on_steps(table.times, description.dt)
@@ -186,7 +189,7 @@ def _on_steps(times: Array, dt: float) -> bool:
     return bool(np.allclose(np.diff(times), dt, rtol=ON_A_STEP, atol=0))
 
 
-def _by_time(signals: Array, steps: int, ramped: Indices) -> Array:
+def _by_time(signals: Array, steps: int, ahead: list[int]) -> Array:
     """Return inputs as (batch or 1, steps + 1 or 1, m), with only values that the steps use."""
     signals = signals.reshape((1,) * (3 - signals.ndim) + signals.shape)
     if signals.shape[1] == 1:
@@ -194,8 +197,8 @@ def _by_time(signals: Array, steps: int, ramped: Indices) -> Array:
     if not signals.shape[1]:
         raise PodstepError("The inputs have no rows. Give one for each step.")
     last = signals[:, max(steps - 1, 0), None].copy()
-    if len(ramped):
-        last[:, 0, ramped] = signals[:, steps, ramped]
+    if ahead and signals.shape[1] > steps:
+        last[:, 0, ahead] = signals[:, steps, ahead]
     return np.concatenate([signals[:, :steps], last], axis=1)
 
 

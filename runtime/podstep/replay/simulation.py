@@ -114,7 +114,8 @@ class Simulation:
     def step(self, inputs: Values = None, *, next_inputs: Values = None) -> Status:
         """Take one step of `model.dt`, and return its status.
 
-        The inputs are held. Those that vary linearly go to `next_inputs`, if that is given.
+        The inputs are held. Those that vary linearly go to `next_inputs`, if that is given,
+        and those that feed through jump to it at the end.
         """
         now, inside = self._read(inputs)
         then = now
@@ -132,6 +133,8 @@ class Simulation:
             except BaseException:
                 cursor.undo()
                 raise
+        if then is not now:
+            self._feed(then)
         self._steps, self._status = steps + 1, status
         return _STATUSES[status]
 
@@ -141,6 +144,7 @@ class Simulation:
         """Follow a host's own step: take the whole steps that fit, and carry the remainder.
 
         The steps use these inputs. Those that vary linearly reach `next_inputs` after `duration`.
+        Those that feed through act even if no step fits.
         """
         span = duration if type(duration) is float else _number(duration, "The duration")
         if not 0 <= span < math.inf:
@@ -160,7 +164,8 @@ class Simulation:
 
         def at(step: int) -> list[float]:
             share = min(max((step * dt - carried) / span, 0.0), 1.0) if span else 0.0
-            return [a + share * (b - a) for a, b in zip(now, then, strict=True)]
+            ramped = self._loaded.ramped
+            return [a + share * (then[i] - a) if i in ramped else a for i, a in enumerate(now)]
 
         before = self._cursor.state.copy(), self._steps, self._status, self._watch
         status = 0 if whole > 0 else self._status
@@ -168,6 +173,11 @@ class Simulation:
             for k in range(whole):
                 taken = self.step(now) if then is now else self.step(at(k), next_inputs=at(k + 1))
                 status |= int(taken)
+            if self._loaded.fed and (whole < 1 or then is not now):
+                if not inside:
+                    voice(self._input_doubts(now, then), self._voiced, strict=self._strict)
+                    status |= _INPUT
+                self._feed(then)
         except BaseException:
             self._cursor.state[:], self._steps, self._status, self._watch = before
             raise
@@ -265,13 +275,18 @@ class Simulation:
     def _read_ramp(
         self, now: Sequence[float], inside: bool, next_inputs: Values
     ) -> tuple[Sequence[float], bool]:
-        """Return where the inputs end, held ones where they began, and if all stay in range."""
+        """Return where the inputs that matter there end, and if all stay in range."""
         given, then = self._read(next_inputs)[0], list(now)
-        for i in self._loaded.ramped:
+        for i in self._loaded.ahead:
             _, low, high = self._ranges[i]
             then[i] = given[i]
             inside = inside and low <= given[i] <= high
         return then, inside
+
+    def _feed(self, inputs: Sequence[float]) -> None:
+        if self._loaded.fed:
+            state, parameters = self._cursor.state, np.asarray(self._parameters)
+            state[:] = self._loaded.stepper.fed(state, parameters, np.array(inputs, float))
 
     def _check_finite(self, now: Sequence[float], then: Sequence[float]) -> None:
         if not all(abs(value) <= sys.float_info.max for value in (*now, *then)):

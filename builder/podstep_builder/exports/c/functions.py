@@ -66,6 +66,13 @@ def model_functions(surrogate: Surrogate) -> list[Function]:
         if not surrogate.readout.is_linear:
             moved, ports = tangent(program, ["state"]).only("d_outputs"), ("state", "d_state")
             functions.append(Function("sway", "How far the outputs move", moved, ports, False))
+    if stepper.feeds_through:
+        fed, ports = only("fed_state"), ("state", "inputs")
+        moved = tangent(fed, ports).only("d_fed_state")
+        functions += [
+            Function("apply_inputs", "The state with these inputs applied", fed, ports),
+            Function("carry_applied", "How far that moves", moved, (*ports, "d_state", "d_inputs")),
+        ]
     return functions + _trust_functions(surrogate.trust or Program.of({}))
 
 

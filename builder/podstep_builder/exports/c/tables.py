@@ -76,6 +76,7 @@ def _limits(surrogate: Surrogate) -> Iterator[CArray]:
     if d.start_slack is not None:
         yield _slack("start_slack", "from the learned one", d.start_slack, d.precision)
     yield from _scaling("input", d.inputs, stepper.input_scaling, d.precision)
+    yield CArray("fed_inputs", "The inputs that act at once", stepper.fed_inputs.astype(np.uint16))
     yield CArray("linear", "The inputs that vary linearly", stepper.ramped.astype(np.uint16))
     low, high = state_limits(surrogate)
     yield CArray("state_low", "The least state that training covered", low, spare=True)

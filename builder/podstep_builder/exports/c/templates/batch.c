@@ -18,6 +18,9 @@ static int roll_alone(const run *r, size_t steps)
     size_t k = 0;
 
     while (status >= 0) {
+#if MODEL_FEEDS_THROUGH
+        if (k < steps + MODEL_RAMPED) model_feed(&sim, input_row(r, k)); /* The step judges them. */
+#endif
         if (r->states) memcpy(r->states + k * MODEL_N_STATE, sim.state, MODEL_N_STATE * sizeof(real));
         if (r->outputs) model_outputs(&sim, r->outputs + k * MODEL_N_OUTPUTS);
         if (k == steps) return status;
@@ -34,7 +37,7 @@ static int roll_alone(const run *r, size_t steps)
 
 /* A run in each lane wastes no lane, and no product waits for another. But each lane needs its own
  * hoisted weights, so a model that would crowd the stack takes one run at a time. */
-#if LANES > 1 && {{ "0 && " if sizes.watch }}{{ sizes.lane }} * LANES <= {{ sizes.most_lanes }}
+#if LANES > 1 && {{ "0 && " if sizes.watch or stepper.feeds_through }}{{ sizes.lane }} * LANES <= {{ sizes.most_lanes }}
 #define ABREAST LANES
 
 /* Copies one lane of `count` vecs to adjacent numbers. */

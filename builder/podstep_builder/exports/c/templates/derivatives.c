@@ -112,7 +112,16 @@ int model_linearize(const model_sim *sim, const model_real *inputs, const model_
 //% endif
 //% if d.outputs
     memset(result->outputs_by_state, 0, sizeof result->outputs_by_state);
+//% if stepper.feeds_through
+    model_sim fed = *sim;
+    model_feed(&fed, inputs);
+    sim = &fed;
+//% endif
     output_slopes((real *)result->outputs_by_state, sim);
+//% endif
+    memset(result->outputs_by_inputs, 0, sizeof result->outputs_by_inputs);
+//% if stepper.feeds_through and d.outputs
+    chain_feedthrough(result, sim, inputs);
 //% endif
     return finite ? status : MODEL_BAD_RESULT;
 }

@@ -40,6 +40,10 @@ const char *model_identity(void)
 
 //% include "trust.c"
 
+//% if stepper.feeds_through
+//% include "feed.c"
+
+//% endif
 //% include "step.c"
 
 //% include "derivatives.c"

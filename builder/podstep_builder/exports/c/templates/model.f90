@@ -64,6 +64,7 @@ module model_model
     real(model_real) :: by_rise({{ stepper.state_size }}, {{ sizes.inputs }})
     real(model_real) :: outputs_by_state({{ sizes.outputs }}, {{ stepper.state_size }})
     real(model_real) :: next_state({{ stepper.state_size }})
+    real(model_real) :: outputs_by_inputs({{ sizes.outputs }}, {{ sizes.inputs }})
   end type
 //% if d.outputs
 
@@ -101,6 +102,9 @@ module model_model
 {{ update("set_parameters", ["parameters"]) }}
 {{ update("step", ["inputs"]) }}
 {{ update("step_ramp", ["inputs", "next_inputs"]) }}
+//% if stepper.feeds_through
+{{ update("feed", ["inputs"]) }}
+//% endif
 {{ query("outputs") }}
     integer(c_int) function model_bands(sim, bands) &
         bind(c, name="model_bands")

@@ -42,6 +42,7 @@ typedef {{ real }} model_real;
 #define MODEL_N_COEFFICIENTS {{ stepper.rank }}
 #define MODEL_N_STATE {{ stepper.state_size }} /* the coefficients, then any memory */
 #define MODEL_RAMPED {{ ramped | int }} /* 1 if some input varies linearly over a step */
+#define MODEL_FEEDS_THROUGH {{ stepper.feeds_through | int }} /* 1 if outputs follow some input at once */
 #define MODEL_HORIZON {{ d.horizon }} /* steps in the longest training run */
 #define MODEL_DT {{ d.dt | double }} /* unit: {{ d.time_unit | comment }} */
 #define MODEL_START_TIME {{ d.start_time | double }}
@@ -119,6 +120,12 @@ int model_step(model_sim *sim, const model_real *inputs);
  * in `next_inputs`. The other inputs are held, and with NULL all are. */
 int model_step_ramp(model_sim *sim, const model_real *inputs, const model_real *next_inputs);
 
+//% if stepper.feeds_through
+/* Applies the inputs that act at once, without a step. model_step leaves its own inputs applied,
+ * model_step_ramp its `next_inputs`, and model_rollout each time's row, or else the last. */
+int model_feed(model_sim *sim, const model_real *inputs);
+
+//% endif
 /* Returns MODEL_START_TIME + steps * MODEL_DT. */
 double model_time(const model_sim *sim);
 
@@ -167,6 +174,7 @@ typedef struct model_linearization {
     model_real by_rise[{{ sizes.inputs }}][MODEL_N_STATE]; /* by next_inputs alone; 0 unless marked "linear" */
     model_real outputs_by_state[MODEL_N_STATE][{{ sizes.outputs }}];
     model_real next_state[MODEL_N_STATE];
+    model_real outputs_by_inputs[{{ sizes.inputs }}][{{ sizes.outputs }}]; /* D: 0 without feed-through */
 } model_linearization;
 
 /* Writes the exact derivatives of the step that model_step_ramp would take, and returns its

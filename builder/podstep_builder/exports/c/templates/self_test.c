@@ -18,6 +18,9 @@ int model_self_test(void)
 
     for (size_t k = 0; passed && k < RECORDED; k++) {
         if (k > 0) passed = model_step_ramp(&sim, input_row(&recorded, k - 1), input_row(&recorded, k)) >= 0;
+#if MODEL_FEEDS_THROUGH
+        if (k == 0) passed = model_feed(&sim, recorded.inputs) >= 0;
+#endif
         passed = passed && agree(sim.state, recorded_x + k * MODEL_N_STATE, MODEL_N_STATE, tolerance);
     }
 //% if d.outputs

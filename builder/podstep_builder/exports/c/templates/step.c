@@ -79,7 +79,19 @@ KERNEL int step_into(real *to, int count, const model_sim *sim, const real *inpu
 
 int model_step_ramp(model_sim *sim, const model_real *inputs, const model_real *next_inputs)
 {
+//% if stepper.feeds_through
+    const int jumps = next_inputs && next_inputs != inputs;
+    real tried[MODEL_N_STATE + SPARE] = {0};
+    int status = jumps ? feed_into(tried, next_inputs, sim->hoisted) : 0; /* So as to fail before the step. */
+
+    if (status >= 0) {
+        const int verdict = step_into(sim->state, VECS(MODEL_N_STATE) * LANES, sim, inputs, next_inputs);
+        status = verdict < 0 ? verdict : status | verdict;
+    }
+    if (status >= 0 && jumps) model_feed(sim, next_inputs);
+//% else
     const int status = step_into(sim->state, VECS(MODEL_N_STATE) * LANES, sim, inputs, next_inputs);
+//% endif
 
     if (status >= 0) sim->steps++;
     return status;

@@ -1,0 +1,170 @@
+"""The family of nonlinear models with hidden states."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from podstep_builder.basis.pod import Basis
+from podstep_builder.fit.candidates import Candidate, Trained
+from podstep_builder.fit.features import term_counts
+from podstep_builder.fit.hidden import nonlinear
+from podstep_builder.fit.hidden.linear import (
+    WHITE,
+    HiddenLinear,
+    hidden_trained,
+    states,
+    with_timing,
+)
+from podstep_builder.fit.hidden.nonlinear import NeuralStateSpace
+from podstep_builder.fit.hidden.programs import committee_timing, neural_program
+from podstep_builder.fit.hidden.signals import Signals, signals_of
+from podstep_builder.fit.task import Task
+
+MOST_WEIGHTS = 900
+"""The work grows with their square. Models beyond this are of whole fields, which others fit."""
+MOST_VALUES = 20_000
+"""Samples times coefficients in one training."""
+FIRST_ORDER, FIRST_WIDTH = 4, 10
+LENGTHS = 128, 512
+"""Of the stretches. Short ones have few local minima, and long ones show the slow dynamics."""
+COMMITTEE = 6
+"""How many models are averaged where the runs hold fewer independent samples than weights."""
+
+
+@dataclass(frozen=True, eq=False)
+class Committee:
+    members: tuple[NeuralStateSpace, ...]
+    recipe: "HiddenNetwork"
+    size: float
+
+
+@dataclass(frozen=True)
+class HiddenNetwork:
+    """A network beside the linear model of `base`."""
+
+    base: HiddenLinear
+    order: int
+    width: int
+    caution: float
+    """How many samples count as one, since the errors of neighbours are alike."""
+    members: int = 1
+    rounds: int = 1
+    all_fed: bool = False
+    """Whether each held input may act at once. Beside misfit, a linear model misses a little."""
+
+    def weights(self, task: Task) -> int:
+        n, scaled = self.order, task.degrees.shape[1]
+        given = n + len(task.ensemble.inputs) + len(task.ramped) + 1
+        regressors = given * self._terms(task) + self.width
+        return int(regressors * (n + task.basis.rank) + (given + scaled) * self.width)
+
+    def work(self, task: Task) -> float:
+        each = sum(self._iteration_work(task, length) for length in LENGTHS)
+        return self.members * 2 * task.limits.iterations * each
+
+    def train(self, task: Task, warm: Trained | None) -> Trained:
+        signals, work = signals_of(task, self.base.terms), 0.0
+        earlier = warm.weights if warm and isinstance(warm.weights, Committee) else None
+        if warm and earlier and earlier.recipe.base == self.base and self.members == 1:
+            firsts = [_carried(earlier, warm.basis, task, signals)]
+        else:
+            fit, work = self.base.fit(task)
+            firsts = [nonlinear.from_linear(fit, self._terms(task))] * self.members
+        rng, members = np.random.default_rng([task.settings.seed, self.width]), []
+        for first in firsts:
+            model = first.widened(self.width, rng).deepened(self.order, rng)
+            if self.all_fed:
+                model = model.fed_by(
+                    np.setdiff1d(np.flatnonzero(task.input_scaling.gain), task.ramped)
+                )
+            for length in LENGTHS:
+                iterations = task.limits.iterations * 2
+                samples = self._samples(task)
+                model, taken = nonlinear.train(
+                    model, signals, length, samples, iterations, self.caution
+                )
+                work += (taken + 1) * self._iteration_work(task, length) + 4e5 * task.data.horizon
+            members.append(model)
+        order = members[0].order
+        description = f"a nonlinear system of {states(order)} and {self.width} tanh units"
+        description = f"the mean of {self.members} fits of " * (self.members > 1) + description
+        choices = {
+            "stepper": "network",
+            "hidden_states": order,
+            "width": self.width,
+            "members": self.members,
+        }
+        program = neural_program(members, signals, task.data.size)
+        trained = hidden_trained(task, program, work, description, choices)
+        return replace(
+            with_timing(trained, task, committee_timing(members), signals),
+            stable=all(model.is_stable(signals.features) for model in members),
+            weights=Committee(tuple(members), self, task.data.size),
+        )
+
+    def neighbours(self, task: Task, trained: Trained) -> Iterator["HiddenNetwork"]:
+        settings, others = task.settings, []
+        if settings.hidden_states is None:
+            others.append(replace(self, order=self.order + 2))
+        if self.members == 1:
+            others.append(replace(self, rounds=self.rounds + 1))
+        if settings.feedthrough is None:
+            others.append(replace(self, all_fed=True))
+        if settings.width is None:
+            others.append(replace(self, width=self.width * 3 // 2))
+        others += [replace(self, caution=self.caution * factor) for factor in (4, 1 / 4)]
+        return (other for other in others if other.weights(task) <= MOST_WEIGHTS)
+
+    def _terms(self, task: Task) -> int:
+        """Return how many features the linear part has. The units see the parameters too."""
+        return min(self.base.terms, term_counts(task.degrees)[:2][-1])
+
+    def _samples(self, task: Task) -> int:
+        most = min(MOST_VALUES // task.basis.rank, 3 * task.limits.samples)
+        return min(int(task.data.steps.sum()) + max(LENGTHS), most)
+
+    def _iteration_work(self, task: Task, length: int) -> float:
+        weights, rank = self.weights(task), task.basis.rank
+        each = weights * (rank * weights + 150 * (self.order + rank))
+        return float(self._samples(task) * each + 2e6 * min(length, task.data.horizon) + weights**3)
+
+
+def hidden_network(task: Task, found: Sequence[Candidate]) -> Iterator[HiddenNetwork]:
+    """Go on from the best linear model, if what it leaves is more than noise."""
+    settings = task.settings
+    linear = [c for c in found if isinstance(c.recipe, HiddenLinear)]
+    if not linear or settings.width == 0 or not (task.driven or settings.hidden_states):
+        return
+    recipe, fit = linear[0].recipe, linear[0].folds[0].weights
+    assert isinstance(recipe, HiddenLinear)
+    order = settings.hidden_states or min(fit.modes.order, max(FIRST_ORDER, task.basis.rank + 2))
+    caution = fit.correlation_time
+    if caution < WHITE and not settings.width:
+        return
+    first = HiddenNetwork(
+        replace(recipe, lowest=order, highest=order), order, settings.width or FIRST_WIDTH, caution
+    )
+    if first.weights(task) <= MOST_WEIGHTS or settings.width:
+        scarce = fit.signals.samples * task.basis.rank / caution < first.weights(task)
+        yield replace(first, members=COMMITTEE if scarce else 1)
+
+
+def _carried(earlier: Committee, basis: Basis, task: Task, signals: Signals) -> NeuralStateSpace:
+    """Return the model with its outputs in the task's basis, and a start for each of its runs."""
+    model, new = earlier.members[0], task.basis
+    turn = basis.modes.T @ (new.modes / new.scales[:, None] ** 2) * earlier.size / task.data.size
+    n = model.order
+    linear, readout = (
+        np.concatenate([x[..., :n], x[..., n:] @ turn], axis=-1)
+        for x in (model.linear, model.readout)
+    )
+    linear[0, -1, n:] += (
+        (basis.reference - new.reference) / new.scales**2 @ new.modes / task.data.size
+    )
+    starts = model.starts
+    if model.timing.own_starts and basis is not new:
+        starts = np.tile(starts.mean(axis=0), (len(signals.outputs), 1))
+    scales = np.r_[model.scales[:n], np.sqrt(model.scales[n:] ** 2 @ turn**2)]
+    timing = replace(model.timing, direct=model.timing.direct @ turn)
+    return NeuralStateSpace(model.inward, linear, readout, scales, starts, timing)
