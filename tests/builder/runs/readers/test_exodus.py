@@ -84,3 +84,19 @@ def test_a_refined_mesh_goes_on_in_the_next_file(tmp_path):
         tmp_path / "a.e-s002", [2, 3], {"T": np.outer([2, 3], fine @ [1, 2])}, cells, None, fine
     )
     np.testing.assert_allclose(run_in(tmp_path).snapshots, np.outer(range(4), fine @ [1, 2]))
+
+
+def test_moose_has_no_values_off_a_block_even_where_a_processor_holds_only_that(tmp_path):
+    left = np.isin(range(6), QUADS[0])
+    for rank, nodes in enumerate(QUADS):
+        blocks = [("QUAD4", np.arange(4)[None])]
+        nodal = {"T": ((T - T[0]) * left)[:, nodes]}
+        path = write_exodus(tmp_path / f"a.e.2.{rank}", TIMES, nodal, blocks, None, SQUARES[nodes])
+        with netcdf_file(path, "a", mmap=False) as file:
+            file.variables[f"connect{rank + 1}"] = file.variables.pop("connect1")
+            file.createVariable("node_num_map", "i", ("num_nodes",))[:] = nodes + 1
+            letters = np.array(["Created by MOOSE"], "S33").view("S1")[None]
+            file.createVariable("info_records", "c", ("num_nod_var", "len_string"))[:] = letters
+    run = run_in(tmp_path)
+    assert run.layout.mesh.points.tolist() == SQUARES.tolist()
+    assert run.layout.missing.tolist() == (~left).tolist()

@@ -7,8 +7,9 @@ from pathlib import Path
 
 from podstep_builder.runs.readers.archive import Archive
 from podstep_builder.runs.readers.containers.sample import Sample
-from podstep_builder.runs.readers.formats import ansys, comsol, fenics, frd, modelica, netcdf, plain
-from podstep_builder.runs.readers.formats.exodus import pieces as exodus
+from podstep_builder.runs.readers.formats import ansys, comsol, fenics, frd, modelica, plain
+from podstep_builder.runs.readers.formats.exodus import files as exodus
+from podstep_builder.runs.readers.formats.netcdf import values as netcdf
 from podstep_builder.runs.readers.formats.unread import refusal
 from podstep_builder.runs.readers.formats.vtk import files as vtk
 from podstep_builder.runs.readers.formats.vtk import fluent, openfoam, tecplot, timed

@@ -1,4 +1,4 @@
-"""A run that is yet to be read, and how it becomes a `FullRun`."""
+"""A run that is yet to be read, from a file or from arrays."""
 
 import dataclasses
 import hashlib
@@ -13,20 +13,14 @@ import numpy as np
 
 from podstep.arrays import Array
 from podstep.errors import PodstepError
-from podstep.space.mesh import Mesh
 from podstep.variables import Field
-from podstep_builder.runs.checks import at_steps, checked
 from podstep_builder.runs.layouts import REMEDY, is_alike, layout_difference
-from podstep_builder.runs.meshes.blocks import rearranged
-from podstep_builder.runs.meshes.matching import renumbering, same_cells
-from podstep_builder.runs.meshes.weights import checked_mass, layout_of
 from podstep_builder.runs.readers.archive import Archive, Reading, SavedRun
 from podstep_builder.runs.readers.damage import reading, stamp
-from podstep_builder.runs.readers.matrices import read_mass
-from podstep_builder.runs.readers.mesh_files import read_mesh
 from podstep_builder.runs.readers.opening import files_of, open_archive
+from podstep_builder.runs.readers.sources.loading import layout_in, located, run_of, times_of
 from podstep_builder.runs.readers.sources.selection import named_quantities, stacked
-from podstep_builder.runs.readers.tables.signals import inputs_at, one_row_a_time
+from podstep_builder.runs.readers.tables.signals import inputs_at
 from podstep_builder.runs.run import FullRun, Layout, Variable
 from podstep_builder.study.data import DataOptions
 from podstep_builder.text import match_name, units_differ
@@ -133,7 +127,7 @@ class FileCase:
         place, options = f"Run {self.name}", self.reference.options
         fields = stacked(named_quantities(place, archive.quantities, options.fields), options.units)
         if options.mesh and layout.mesh:
-            fields = _located(fields, layout.mesh, options)
+            fields = located(fields, layout.mesh, options)
         time_unit = archive.time_unit if options.time_unit is None and options.dt is None else ""
         own = Layout(fields, (), "uniform", None if options.mesh else archive.mesh, time_unit)
         if difference := layout_difference(own, layout):
@@ -188,73 +182,3 @@ def _shared_layout(reference: Reference) -> tuple[Layout, tuple[str, ...]]:
     """Return the layout, and the names of the nodes if they have any."""
     archive = open_archive(reference.path, reference.options)
     return layout_in(str(reference.path), archive, reference.options), archive.node_names
-
-
-def layout_in(
-    place: str, archive: Archive, options: DataOptions, given: Mesh | None = None
-) -> Layout:
-    """Return the layout of the fields that the options name, on any mesh that is `given`."""
-    fields = stacked(named_quantities(place, archive.quantities, options.fields), options.units)
-    mesh, volumes = archive.mesh, archive.volumes
-    if options.mesh is not None:
-        given = read_mesh(options.mesh)
-    if given is not None:
-        fields = _located(fields, given, options)
-        mesh, volumes = _numbered_as(given, mesh, place), None
-    time_unit = archive.time_unit if options.time_unit is None else options.time_unit
-    if options.mass is not None:
-        return layout_of(fields, mesh, read_mass(options.mass), time_unit=time_unit)
-    if archive.weights is None:
-        return layout_of(fields, mesh, volumes=volumes, time_unit=time_unit)
-    layout = layout_of(fields, mesh, checked_mass(archive.weights, place), time_unit=time_unit)
-    diagonal = archive.weights.nnz == archive.weights.shape[0]
-    return replace(layout, weights_origin="given weights") if diagonal else layout
-
-
-def _numbered_as(given: Mesh, own: Mesh | None, place: str) -> Mesh:
-    """Where data has points of its own, those say which value belongs where."""
-    if own is None or len(own.points) != len(given.points):
-        return given
-    if (points := renumbering(given, own, "point")) is None:
-        if not same_cells(given, own):
-            raise PodstepError(f"{place}: its points are not those of the mesh. Give its own mesh.")
-        return given
-    cells = renumbering(given, own, "cell")
-    return rearranged(given, points, np.arange(given.count("cell")) if cells is None else cells)
-
-
-def _located(fields: tuple[Field, ...], mesh: Mesh, options: DataOptions) -> tuple[Field, ...]:
-    """Put each field on the points or the cells of a mesh that the user gave."""
-    counts = {len(mesh.cell_types): "cell", len(mesh.points): "point"}
-    if odd := [field for field in fields if field.nodes not in counts]:
-        raise PodstepError(
-            f"{options.mesh or 'The mesh'} has {len(mesh.points)} points and "
-            f"{len(mesh.cell_types)} cells, but field `{odd[0].name}` has {odd[0].nodes} "
-            "values. Give the solver's own mesh."
-        )
-    return tuple(f if counts[f.nodes] == "point" else replace(f, location="cell") for f in fields)
-
-
-def times_of(saved: SavedRun, options: DataOptions) -> Array:
-    if options.dt is None:
-        return np.array(saved.times, dtype=np.float64)
-    return np.arange(len(saved.times), dtype=np.float64) * options.dt
-
-
-def run_of(
-    name: str, saved: SavedRun, layout: Layout, inputs: Sequence[Variable], options: DataOptions
-) -> FullRun:
-    """Read a run's snapshots, and check them."""
-    times = times_of(saved, options)
-    signals: Array = np.empty((len(times), 0))
-    if saved.inputs is not None:
-        signals = one_row_a_time(f"Run {name}", saved.inputs, inputs, len(times))
-    found = saved.read(layout.fields)
-    if found.steps is not None:
-        times, signals = times[found.steps], signals[found.steps]
-    notes = (*saved.notes, *(f"Run {name}: {note}" for note in found.notes))
-    snapshots = found.snapshots
-    if options.missing is not None:
-        snapshots = np.where(snapshots == options.missing, np.nan, snapshots)
-    run = FullRun(name, layout, saved.parameters, times, signals, snapshots, notes, found.lost)
-    return checked(at_steps(run, np.array([len(times) - 1])) if options.steady else run)

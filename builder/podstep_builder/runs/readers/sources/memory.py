@@ -16,8 +16,9 @@ from podstep_builder.runs.readers.arrays.groups import joined
 from podstep_builder.runs.readers.arrays.named import array_archive
 from podstep_builder.runs.readers.containers.stored import in_memory
 from podstep_builder.runs.readers.mesh_files import as_mesh
-from podstep_builder.runs.readers.sources.cases import ArrayCase, layout_in
+from podstep_builder.runs.readers.sources.cases import ArrayCase
 from podstep_builder.runs.readers.sources.files import AS_IN_OPTIONS, Interpolations, declared
+from podstep_builder.runs.readers.sources.loading import layout_in
 from podstep_builder.runs.run import Source
 from podstep_builder.study.data import DataOptions
 

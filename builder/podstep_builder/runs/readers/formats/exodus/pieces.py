@@ -1,34 +1,26 @@
-"""Exodus II, read straight from its netCDF.
-
-VTK's reader fills a file that is cut short with zeros, and changes the order of the nodes.
-"""
+"""One Exodus file: a whole run, or one processor's piece of it."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from podstep.arrays import Array, Indices, Mask
-from podstep.errors import PodstepError
+from podstep.arrays import Array, Indices
 from podstep.space.mesh import Mesh
 from podstep_builder.runs.meshes.blocks import cell_block, flattened, mesh_from_blocks, with_regions
 from podstep_builder.runs.meshes.cells import LOCATIONS, Location
-from podstep_builder.runs.readers.archive import Archive
 from podstep_builder.runs.readers.containers.netcdf import Variables
-from podstep_builder.runs.readers.containers.sample import Sample, arrays_in
 from podstep_builder.runs.readers.formats.exodus.regions import regions_in, texts_in
-from podstep_builder.runs.readers.formats.exodus.variables import outside_blocks, vectors_among
+from podstep_builder.runs.readers.formats.exodus.variables import vectors_among
 from podstep_builder.runs.readers.instant import Instant, Key, Keys
-from podstep_builder.runs.readers.numbering import by_value
-from podstep_builder.runs.readers.partitions import merged
-from podstep_builder.runs.readers.series import series_archive
-from podstep_builder.study.data import DataOptions
 
-_PIECE = re.compile(r"(.+\.(?:e|exo|ex2)(?:-s\d+)?)\.(\d+)\.(\d+)", re.IGNORECASE)
+PIECE = re.compile(r"(.+\.(?:e|exo|ex2)(?:-s\d+)?)\.(\d+)\.(\d+)", re.IGNORECASE)
+BLOCKS: Key = ("cell", "ObjectId")
+"""The block of each cell, under a name that is taken for no field."""
+
 _UNWRITTEN = 9.9692099683868690e36
 _SHAPES = {
     **dict.fromkeys(("SPH", "CIR", "NOD", "POI"), "vertex"),
@@ -42,55 +34,10 @@ _HEXAHEDRON = [*range(12), 16, 17, 18, 19, 12, 13, 14, 15, 23, 24, 25, 26, 21, 2
 _WEDGE = [*range(9), 12, 13, 14, 9, 10, 11, 15, 16, 17]
 
 
-def recognises(sample: Sample) -> bool:
-    if sample.start.startswith(b"CDF"):
-        return b"num_dim" in sample.start and b"num_nodes" in sample.start
-    return {"time_whole", "connect1"} <= sample.roots
-
-
-def files(path: Path) -> list[Path]:
-    """Return the file and its sequels, or all of `out.e.4.0` to `out.e.4.3` for a parallel run."""
-    found = _PIECE.fullmatch(path.name)
-    base, ends = path.name, [""]
-    if found:
-        base, count, own = found.groups()
-        ends = [f".{count}.{i:0{len(own)}}" for i in range(min(int(count), 2**17))]
-    sequel = re.compile(rf"({re.escape(base)}-s\d+){re.escape(ends[0])}")
-    later = (
-        match[1]
-        for file in by_value(path.parent.iterdir())
-        if (match := sequel.fullmatch(file.name))
-    )
-    return [path.with_name(name + end) for name in (base, *later) for end in ends]
-
-
-def read(path: Path, options: DataOptions) -> Archive:
-    pieces = [_Piece(arrays_in(file), str(file)) for file in files(path)]
-    if not {"coord", "coordx"} & pieces[0].variables.keys():
-        raise PodstepError(f"{path} has no coordinates, so it is not an Exodus file.")
-    # After each refinement the run goes on in a file of its own: `out.e-s002` and so on.
-    parts: dict[str, list[_Piece]] = {}
-    for piece in pieces:
-        parts.setdefault(_PIECE.sub(r"\1", piece.place), []).append(piece)
-    steps = [
-        (part, step, time)
-        for part in parts.values()
-        for step, time in enumerate(part[0].times[: min(len(piece.times) for piece in part)])
-    ]
-
-    def instant(step: int, keys: Keys) -> Instant:
-        part, own, _ = steps[step]
-        instants = [piece.instant(own, keys) for piece in part]
-        return merged(instants) if len(instants) > 1 else instants[0]
-
-    return series_archive(str(path), [time for *_, time in steps], instant)
-
-
 @dataclass(frozen=True, eq=False)
-class _Piece:
+class Piece:
     variables: Variables
     place: str
-    outside: dict[tuple[Key, ...], Mask] = field(default_factory=dict)
 
     @cached_property
     def times(self) -> Array:
@@ -112,7 +59,7 @@ class _Piece:
         else:
             axes = [f"coord{axis}" for axis in "xyz" if f"coord{axis}" in self.variables]
             points = np.column_stack([self._whole(axis) for axis in axes])
-        alone = not _PIECE.fullmatch(self.place)
+        alone = not PIECE.fullmatch(self.place)
         blocks = [self._cells(number) for number in self.blocks]
         mesh = mesh_from_blocks(self.place, flattened(points) if alone else points, blocks)
         return with_regions(mesh, regions_in(self.place, self.variables, mesh, self.blocks))
@@ -139,30 +86,15 @@ class _Piece:
 
     def instant(self, step: int, keys: Keys) -> Instant:
         values = {
-            key: self._defined(parts, step)
+            key: np.column_stack([self._scalar(part, step) for part in parts])
             for key, parts in self.groups.items()
             if keys is None or key in keys
         }
+        values[BLOCKS] = (
+            np.repeat(list(self.blocks), list(self.blocks.values())) if self.blocks else np.empty(0)
+        )
         parts = {part for group in self.groups.values() if group[1:] for part in group}
         return Instant(values, self.mesh, parts=parts, ids=self.ids)
-
-    def _defined(self, parts: list[Key], step: int) -> NDArray[Any]:
-        """Return a variable, with NaN on the blocks that it does not live on."""
-
-        def at(step: int) -> NDArray[Any]:
-            return np.column_stack([self._scalar(part, step) for part in parts])
-
-        values = at(step)
-        if parts[0][0] == "point" and len(self.blocks) > 1:
-            if tuple(parts) not in self.outside:
-                moose = "MOOSE" in "".join(
-                    texts_in(self.place, self.variables, "info_records")[:10]
-                )
-                self.outside[tuple(parts)] = outside_blocks(
-                    self.mesh, self.blocks, at, len(self.times), moose
-                )
-            values[self.outside[tuple(parts)]] = np.nan
-        return values
 
     def _scalar(self, key: Key, step: int) -> NDArray[Any]:
         number = self.scalars[key]

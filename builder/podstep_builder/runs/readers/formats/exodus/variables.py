@@ -1,13 +1,12 @@
 """What Exodus leaves unsaid of its variables: which form vectors, and where each lives."""
 
-from collections.abc import Callable, Mapping
-from itertools import pairwise
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from podstep.arrays import Mask
+from podstep.arrays import Indices, Mask
 from podstep.space.mesh import Mesh
 from podstep_builder.runs.readers.instant import Key
 
@@ -43,30 +42,28 @@ def vectors_among(scalars: list[Key]) -> dict[Key, list[Key]]:
 
 
 def outside_blocks(
-    mesh: Mesh,
-    blocks: Mapping[int, int],
-    at: Callable[[int], NDArray[Any]],
-    steps: int,
-    moose: bool,
+    mesh: Mesh, blocks: Indices, snapshots: Iterable[NDArray[Any]], moose: bool
 ) -> Mask:
     """Return the points off the blocks of a nodal variable, where MOOSE writes 0 at all times.
+
+    `blocks` has each cell's, and `snapshots` go from the last time to the first.
 
     In another program's file, a variable must also be nowhere 0 on its own blocks at the start,
     since a wave or a load may just not have reached the rest.
     """
-    edges = mesh.offsets[np.cumsum([0, *blocks.values()])]
-    members = [np.unique(mesh.connectivity[start:stop]) for start, stop in pairwise(edges)]
+    owners = np.repeat(blocks, np.diff(mesh.offsets))
+    members = [np.unique(mesh.connectivity[owners == block]) for block in np.unique(blocks)]
     shared = np.bincount(np.concatenate(members), minlength=len(mesh.points)) > 1
     moved = np.zeros(len(mesh.points), bool)
-    for step in reversed(range(steps)):
-        moved |= (values := at(step)).any(axis=1)
+    for values in snapshots:
+        moved |= values.any(axis=1)
         inside = np.zeros(len(mesh.points), bool)
         for points in members:
             inside[points] |= (moved & ~shared)[points].any()
         # A thin layer has no points of its own.
         for points in members:
             inside[points] |= (moved & ~inside)[points].any()
-        if inside.all():
-            return ~inside
+        if inside[mesh.connectivity].all():
+            return np.zeros_like(inside)
     certain = inside.any() and (moose or values[inside].any(axis=1).all())
     return ~inside & ~moved & certain
