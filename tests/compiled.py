@@ -49,6 +49,8 @@ class Compiled:
         compiler = compiler or [tool("gcc")]
         self.surrogate, self.bundle = surrogate, exported(surrogate, folder, **options)
         self.folder, self.path = folder, folder / "model.so"
+        # Copies for other widths would triple the time to compile.
+        flags = [*flags, *["-DPODSTEP_ONE_WIDTH"] * ("-O1" in flags)]
         run(
             [*compiler, *FUSSY, *flags, "-shared", "-fPIC", "model.c", "-lm", "-o", self.path],
             folder,

@@ -58,18 +58,30 @@ def run_compiler(
         )
 
 
+def _targets_windows(compiler: Sequence[str]) -> bool:
+    try:
+        machine = subprocess.run([*compiler, "-dumpmachine"], capture_output=True).stdout
+    except OSError:
+        return False
+    return b"windows" in machine or b"mingw" in machine
+
+
 def compile_library(source: Path) -> Path:
     """Compile NAME.c for this machine's processor, and return the shared library beside it."""
     patterns = {"win32": "{}.dll", "darwin": "lib{}.dylib"}
     target = source.with_name(patterns.get(sys.platform, "lib{}.so").format(source.stem))
     x86 = platform.machine().lower() in ("x86_64", "amd64")
-    flags = ["-O3", "-ffp-contract=fast", "-shared", "-fPIC", *["-march=native"] * x86]
-    if sys.platform.startswith("linux"):
+    flags = ["-O3", "-ffp-contract=fast", "-shared", *["-march=native"] * x86]
+    compiler = find_compiler()
+    if sys.platform == "win32" or _targets_windows(compiler):
+        # Its maths is in the C library, and a clang that targets MSVC refuses -fPIC.
+        system = ["-DPODSTEP_DLL"]
+    else:
         # Calls inside the library then stay there, whatever else the process has loaded.
-        flags.append("-Wl,-Bsymbolic")
+        system = ["-fPIC", "-lm", *["-Wl,-Bsymbolic"] * sys.platform.startswith("linux")]
     # Some linkers write other files beside their output.
     with TemporaryDirectory() as scratch:
         draft = Path(scratch, target.name)
-        run_compiler(find_compiler(), [*flags, "-o", str(draft), source.name, "-lm"], source.parent)
+        run_compiler(compiler, [*flags, "-o", str(draft), source.name, *system], source.parent)
         write_bytes(target, draft.read_bytes())
     return target

@@ -8,17 +8,11 @@ but that the port "step" is an `int64_t`. Each array must have room for SPARE mo
 in a port must have been set. No result may overlap a port.
 """
 
-import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from podstep.program import Program, call, concatenate, port, program_of
-from podstep.program.operations import Operation, Port
 from podstep.program.tangent import tangent
 from podstep.surrogate import Surrogate
-from podstep_builder.exports.c.literals import CArray
-from podstep_builder.exports.c.storage import Place, Tables, packed
-from podstep_builder.exports.c.translation import Body
 
 STEP_PORTS = ("state", "inputs", "next_inputs", "step")
 
@@ -37,18 +31,8 @@ class Function:
     Otherwise it computes any that are not kept from "parameters", which must be among its ports."""
     abreast: bool = False
     """Whether there is a NAME_abreast too, which has a run in each lane of its arrays."""
-
-
-@dataclass(frozen=True, eq=False)
-class Code:
-    """All the functions, as C."""
-
-    definitions: Mapping[str, str]
-    tables: Sequence[CArray]
-    lengths: Mapping[str, int]
-    """Of the arrays "hoisted" and "slopes"."""
-    stack: Mapping[str, int]
-    """The numbers in each function's own arrays, for each lane."""
+    unit: str = ""
+    """A port that is 1 in the place given by the argument "entry", and 0 elsewhere."""
 
 
 def model_functions(surrogate: Surrogate) -> list[Function]:
@@ -86,7 +70,7 @@ def _trust_functions(trust: Program) -> list[Function]:
         "bands": ("widths", "The bands", standing, False),
     }
     return [
-        Function(name, meaning, trust.only(result), ports, hot)
+        Function(name, meaning, trust.only(result), ports, hot, abreast=hot)
         for result, (name, meaning, ports, hot) in forms.items()
         if result in trust.results
     ]
@@ -103,96 +87,3 @@ def equation_functions(surrogate: Surrogate) -> list[Function]:
         Function("drift", "The rate of the state", stepper.program.only("rate"), ports),
         Function("veer", "How far it and the outputs move", moved, (*ports, "d_state", "d_inputs")),
     ]
-
-
-def translate(functions: Sequence[Function], step: Program, precision: str) -> Code:
-    """Return the functions, with `hoist` for their hoisted values, and the derivatives of `step`.
-
-    `touch` evaluates a step into `slopes`, which `carry` and `carry_parameters` read.
-    """
-    moved, with_parameters = STEP_PORTS[:3], ("parameters", "d_parameters")
-    carry = tangent(step, moved).only("d_next_state")
-    carry_parameters = tangent(step, ["parameters"]).only("d_next_state")
-    derived = [
-        Function("carry", "How far the next state moves", carry, tuple(f"d_{p}" for p in moved)),
-        Function("carry_parameters", "The same", carry_parameters, with_parameters, hot=False),
-    ]
-    settled = {*STEP_PORTS, "parameters"}
-    early = [x for f in derived for x in f.program.frontier(lambda x: x.ports <= settled)]
-    slopes = packed("slopes", [x for x in early if not x.hoisted])
-    touched = Program.of({str(i): x for i, x in enumerate(slopes)})
-    programs = [touched, *(f.program for f in (*functions, *derived) if f.hot)]
-    hoisted = packed("hoisted", [x for p in programs for x in p.frontier(lambda x: x.hoisted)])
-    tables, definitions, stack = Tables(), {}, {}
-
-    def define(f: Function, *given: str, fills: str = "", laned: bool = False) -> None:
-        name, stores = f.name + "_abreast" * laned, {"hoisted": hoisted, "slopes": slopes}
-        known = {x: replace(at, laned=laned) for s in given for x, at in stores[s].items()}
-        needed = [*f.program.operations, *f.program.results.values()]
-        known |= {
-            x: Place(x.name, 0, laned) for x in needed if isinstance(x, Port) and x.name in f.ports
-        }
-        several = len(f.program.results) > 1
-        results = [
-            (x, Place(n if several else "result", 0, laned)) for n, x in f.program.results.items()
-        ]
-        results = list(stores[fills].items()) if fills else results
-        lanes = {"parameters", *f.ports} - {"step"} if laned else set()
-        body = Body(name, results, known, lanes, f.hot, tables, precision)
-        outputs = (
-            {fills: _length(stores[fills])} if fills else {at.array: x.width for x, at in results}
-        )
-        definitions[name] = _definition(f, body, outputs, given, bool(fills))
-        stack[name] = sum(body.scratch.widths.values())
-
-    kept = Program.of({str(i): x for i, x in enumerate(hoisted)})
-    define(
-        Function("hoist", "All that is kept of the parameters", kept, ("parameters",), False),
-        fills="hoisted",
-    )
-    for f in functions:
-        for laned in (False, True)[: 1 + f.abreast]:
-            define(f, "hoisted", laned=laned)
-    define(
-        Function("touch", "What a step's derivatives share", touched, STEP_PORTS),
-        "hoisted",
-        fills="slopes",
-    )
-    for f in derived:
-        define(f, "slopes", "hoisted")
-    lengths = {"hoisted": _length(hoisted), "slopes": _length(slopes)}
-    return Code(definitions, list(tables.arrays.values()), lengths, stack)
-
-
-def _length(store: Mapping[Operation, Place]) -> int:
-    return max(sum(x.width for x in store), 1)
-
-
-def _definition(
-    f: Function, body: Body, outputs: Mapping[str, int], stores: Sequence[str], whole: bool
-) -> str:
-    abreast, text = bool(body.lanes), "\n".join(body.lines)
-    arguments = [f"real *{name}" for name in outputs]
-    arguments += [
-        "int64_t step" if p == "step" else f"const real *{p}" for p in (*f.ports, *stores)
-    ]
-    lines = [
-        f"real {at}[{at.numbers(width)}{' + SPARE' * (not at.laned)}] ALIGNED"
-        f"{' = {0}' * (at.array in body.ragged and not at.laned)};"
-        for at, width in body.scratch.widths.items()
-    ]
-    lines += [""] * bool(lines)
-    if unused := [p for p in (*f.ports, *stores) if not re.search(rf"\b{p}\b", text)]:
-        lines.append(", ".join(f"(void){p}" for p in unused) + ";")
-    for name, width in outputs.items():
-        if whole or (name in body.ragged and not abreast):
-            lines.append(f"memset({name}, 0, ({width} + SPARE) * sizeof(real));")
-    meaning, kind = (
-        f.meaning + ", with a run in each lane" * abreast,
-        "KERNEL" if f.hot else "APART",
-    )
-    head = f"/* {meaning}. */\n{kind} void {body.name}({', '.join(arguments)})"
-    inside = "".join(f"    {line}".rstrip() + "\n" for line in [*lines, *body.lines])
-    return (
-        f"#if LANES > 1\n{head}\n{{\n{inside}}}\n#endif" if abreast else f"{head}\n{{\n{inside}}}"
-    )

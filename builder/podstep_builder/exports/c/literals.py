@@ -22,6 +22,8 @@ class CArray:
     """Whether vector loads may run past its end."""
     gaps: bool = False
     """Whether NaN stands for entries without a value."""
+    padded: bool = False
+    """Whether C is to fill each row up to whole vectors. It then has two axes."""
 
     def size(self, precision: str) -> int:
         """Return the bytes that it takes."""
@@ -44,12 +46,17 @@ class CArray:
         columns = self.values.shape[-1]
         across = 96 // (max(map(len, entries)) + 2)
         rows = (entries[i : i + columns] for i in range(0, len(entries), columns))
-        if columns == 1 or kind in _INTEGERS:
+        if (columns == 1 and not self.padded) or kind in _INTEGERS:
             rows = (row for row in [entries])
-        lines = (", ".join(r[i : i + across]) for r in rows for i in range(0, len(r), across))
+        texts = [
+            ",\n    ".join(", ".join(row[i : i + across]) for i in range(0, len(row), across))
+            for row in rows
+        ]
         length = " * ".join(map(str, self.values.shape)) + " + SPARE" * self.spare
-        head = f"/* {self.meaning}. */\nstatic const {ctype} {self.name}[{length}] = {{\n    "
-        return head + ",\n    ".join(lines) + "\n};"
+        if self.padded:
+            length, texts = f"{len(texts)}][ROOM({columns})", [f"{{{text}}}" for text in texts]
+        declaration = f"static const {ctype} {self.name}[{length}]{' ALIGNED' * self.spare}"
+        return f"/* {self.meaning}. */\n{declaration} = {{\n    " + ",\n    ".join(texts) + "\n};"
 
 
 def reals(values: NDArray[Any], precision: str, meaning: str) -> list[str]:

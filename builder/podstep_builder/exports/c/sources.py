@@ -25,9 +25,12 @@ from podstep.surrogate import Precision, Surrogate
 from podstep.variables import Field, Input, Output, Parameter
 from podstep_builder.bundle.self_test import make_self_test
 from podstep_builder.exports.c import names
-from podstep_builder.exports.c.functions import Code, equation_functions, model_functions, translate
+from podstep_builder.exports.c.definitions import Code, translate
+from podstep_builder.exports.c.functions import equation_functions, model_functions
 from podstep_builder.exports.c.literals import reals
+from podstep_builder.exports.c.storage import VECTOR_BYTES
 from podstep_builder.exports.c.tables import field_tables, linear_tolerance, stepper_tables
+from podstep_builder.exports.c.widths import Widths
 
 _FILES = {
     "model.h": "{}.h",
@@ -36,7 +39,6 @@ _FILES = {
     "example.c": "{}_example.c",
     "Makefile": "Makefile",
 }
-_VECTOR_BYTES = 32
 _MOST_LANE_BYTES = 96 * 1024
 """Of stack for a batch. A thread may have as little as 128 KiB."""
 _LONGEST_SYMBOL = 63
@@ -64,7 +66,8 @@ def c_sources(
         self_test = make_self_test(surrogate)
     prefix = names.prefix(name)
     values = _values(surrogate, self_test, prefix, bundle.fingerprint, equations)
-    environment = templates(__package__, prefix)
+    environment, widths = templates(__package__, prefix), Widths()
+    environment.filters.update(each_width=widths.collect, copied=widths.copy)
     return {
         pattern.format(prefix): environment.get_template(template).render(values)
         for template, pattern in _FILES.items()
@@ -99,7 +102,7 @@ def _values(
     functions = model_functions(surrogate) + (equation_functions(surrogate) if equations else [])
     code = translate(functions, stepper.step_program, d.precision)
     single = d.precision == "float32"
-    tables = [*stepper_tables(surrogate, self_test), *code.tables]
+    tables = [*stepper_tables(surrogate, self_test), *code.tables.arrays.values()]
     large = field_tables(space, d) if space else []
     sizes = _sizes(surrogate, code)
     return {
@@ -146,12 +149,12 @@ def _sizes(surrogate: Surrogate, code: Code) -> dict[str, int]:
     """Return the lengths of the arrays of a simulation, and its needs in bytes."""
     stepper, d = surrogate.stepper, surrogate.description
     size = np.dtype(d.precision).itemsize
-    lanes = _VECTOR_BYTES // size
+    lanes, hoisted = VECTOR_BYTES // size, code.stores["hoisted"]
     # Just enough for the widest vector to be loaded from the last entry that counts.
     lengths = {
-        "state": -(-stepper.state_size // lanes) * lanes,
+        "state": -(-stepper.state_size * size // 32) * 32 // size,
         "parameters": max(len(d.parameters), 1),
-        "hoisted": code.lengths["hoisted"] + lanes - 1,
+        "hoisted": hoisted.length + (lanes - 1) * (1 + bool(hoisted.matrices)),
     }
     watch = watch_size(surrogate)
     lengths["watch_room"] = -(-watch // lanes) * lanes + lanes * bool(watch)
@@ -165,10 +168,13 @@ def _sizes(surrogate: Surrogate, code: Code) -> dict[str, int]:
         "factor": unknowns * (unknowns + 1) // 2,
     }
     own = 1 + lengths["parameters"] + observed["outputs"] + sum(observed.values())
-    tangent = code.lengths["slopes"] + lengths["parameters"] * stepper.state_size
-    tangent += max(code.stack[name] for name in ("touch", "carry", "carry_parameters"))
-    start = lengths["hoisted"] + max(code.stack[name] for name in ("hoist", "learned", "begin"))
-    lane = size * (working + stepper.state_size + code.lengths["hoisted"])
+    tangent = code.stores["slopes"].length + lengths["parameters"] * stepper.state_size
+    tangent += max(code.stack[name] for name in ("touch", "carry_state", "carry_parameters"))
+    start = max(code.stack[name] for name in ("hoist", "learned", "begin"))
+    laned = sum(numbers for name, numbers in code.stack.items() if name.endswith("_abreast"))
+    lane = size * (
+        laned + 2 * len(d.inputs) + len(d.outputs) + 2 * stepper.state_size + hoisted.length
+    )
     return lengths | {
         **observed,
         "watch": watch,

@@ -1,15 +1,21 @@
 """Where a program's values lie in C: in tables, in arrays that are handed in, or on the stack."""
 
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from podstep.program.operations import Operation, Port
-from podstep.program.program import in_order
+from podstep.program.operations import Affine, Operation, Port
+from podstep.program.program import Program, in_order
 from podstep_builder.exports.c.literals import CArray
+
+VECTOR_BYTES = 64
+"""Of the widest vec. The layout of a simulation suits it, whatever the compiler's flags."""
+_MOST_PADDING = 0.25
+"""Of a matrix in a simulation, since a microcontroller pays for it too."""
 
 
 @dataclass(frozen=True)
@@ -19,6 +25,10 @@ class Place:
     array: str
     offset: int = 0
     laned: bool = False
+    pitch: str = ""
+    """The entries from one row of a matrix to the next, if there is a gap between them."""
+    columns: int = 0
+    """Of such a matrix, if it is computed."""
 
     def __add__(self, entries: int) -> "Place":
         return replace(self, offset=self.offset + entries)
@@ -33,28 +43,68 @@ class Place:
         return f"{self.array}[{' + '.join(filter(None, [str(self.offset or ''), index])) or 0}]"
 
 
-def packed(array: str, values: Iterable[Operation]) -> dict[Operation, Place]:
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The places of the values that share an array."""
+
+    places: Mapping[Operation, Place]
+    length: int
+    matrices: int
+    """Where those with padded rows begin, or 0 if there are none. A simulation may lie at any
+    address, so it shifts these until they are aligned, and entry 0 says by how much."""
+
+
+def lay_out(
+    array: str,
+    values: Iterable[Operation],
+    columns: Mapping[Operation, int] | None = None,
+    precision: str = "float64",
+) -> Layout:
     """Lay values end to end in the order in which they are written, with ports last.
 
-    The last vec of each then spills only on to values that are yet to be written.
+    The last vec of each then spills only on to values that are yet to be written. Wide matrices
+    follow, with rows of whole vecs: loads that straddle two cache lines are slow.
     """
-    wanted, places, end = dict.fromkeys(values), {}, Place(array)
+    wanted, lanes = dict.fromkeys(values), VECTOR_BYTES // np.dtype(precision).itemsize
+    widths = {
+        x: w for x, w in (columns or {}).items() if x in wanted and x.operands and w > 2 * lanes
+    }
+    pitches = {x: w + -w % lanes for x, w in widths.items() if -w % lanes <= _MOST_PADDING * w}
+    places, end = {}, Place(array, int(bool(pitches)))
     for x in sorted(in_order(wanted), key=lambda x: isinstance(x, Port)):
-        if x in wanted:
+        if x in wanted and x not in pitches:
             places[x], end = end, end + x.width
-    return places
+    if not pitches:
+        return Layout(places, max(end.offset, 1), 0)
+    first = end = end + lanes + -end.offset % lanes
+    for x, pitch in pitches.items():
+        places[x] = replace(end, columns=widths[x], pitch=str(pitch))
+        end += x.width // widths[x] * pitch
+    return Layout(places, end.offset, first.offset)
+
+
+def columns_read(program: Program) -> dict[Operation, int]:
+    """Return the values that serve only as weights, always with the same number of columns."""
+    uses = defaultdict(set, {x: {0} for x in program.results.values()})
+    for x in program.operations:
+        for position, operand in enumerate(x.operands):
+            uses[operand].add(x.width * (isinstance(x, Affine) and position > 0 == position % 2))
+    return {x: max(widths) for x, widths in uses.items() if len(widths) == 1}
 
 
 @dataclass
 class Tables:
     """The constants of all functions. Equal ones are stored once."""
 
-    arrays: dict[tuple[str, bytes], CArray] = field(default_factory=dict)
+    arrays: dict[object, CArray] = field(default_factory=dict)
 
     def place(self, kind: str, values: NDArray[Any], user: str) -> Place:
         name, meaning = f"{kind}_{len(self.arrays) + 1}", f"{kind.capitalize()} of {user}()"
-        table = CArray(name, meaning, values, spare=values.dtype.kind == "f")
-        return Place(self.arrays.setdefault((values.dtype.char, values.tobytes()), table).name)
+        table = CArray(name, meaning, values, values.dtype.kind == "f", padded=kind == "weights")
+        name = self.arrays.setdefault((kind, values.shape, values.tobytes()), table).name
+        if table.padded:
+            return Place(f"(const real *){name}", pitch=f"ROOM({values.shape[1]})")
+        return Place(name)
 
     def indices(self, values: NDArray[Any], user: str) -> Place:
         return self.place("indices", values.astype(np.min_scalar_type(values.max())), user)

@@ -77,7 +77,9 @@ def _limits(surrogate: Surrogate) -> Iterator[CArray]:
         yield _slack("start_slack", "from the learned one", d.start_slack, d.precision)
     yield from _scaling("input", d.inputs, stepper.input_scaling, d.precision)
     yield CArray("fed_inputs", "The inputs that act at once", stepper.fed_inputs.astype(np.uint16))
-    yield CArray("linear", "The inputs that vary linearly", stepper.ramped.astype(np.uint16))
+    if len(stepper.ramped):
+        linear = np.isin(np.arange(len(d.inputs)), stepper.ramped).astype(np.uint8)
+        yield CArray("linear", "Which inputs vary linearly", linear)
     low, high = state_limits(surrogate)
     yield CArray("state_low", "The least state that training covered", low, spare=True)
     yield CArray("state_high", "The greatest state that training covered", high, spare=True)
@@ -118,10 +120,11 @@ def _observer(surrogate: Surrogate) -> Iterator[CArray]:
 def _scaling(
     kind: str, variables: Sequence[Parameter | Input], scaling: Scaling, precision: str
 ) -> Iterator[CArray]:
+    wide = kind == "input"
     ranges = np.array([trusted_range(variable) for variable in variables]).reshape(-1, 2)
     low, high = _finite(ranges.T, precision)
-    yield CArray(f"{kind}_low", f"The least of each {kind} that training covered", low)
-    yield CArray(f"{kind}_high", f"The greatest of each {kind} that training covered", high)
+    yield CArray(f"{kind}_low", f"The least of each {kind} that training covered", low, wide)
+    yield CArray(f"{kind}_high", f"The greatest of each {kind} that training covered", high, wide)
 
     # The shift makes up for rounding the centre: for one such as 101325.3, that moves the range.
     log = scaling.logarithmic
@@ -129,9 +132,11 @@ def _scaling(
     centre = np.where(log, signs * np.exp(scaling.centre * log), scaling.centre)
     rounded = _finite(centre, precision).astype(precision).astype(np.float64)
     error = np.divide(rounded - centre, centre, out=rounded - centre, where=log)
-    yield CArray(f"{kind}_centre", f"The middle of each {kind}'s range", centre)
-    yield CArray(f"{kind}_gain", f"What maps each {kind}'s range onto [-1, 1]", scaling.gain)
-    yield CArray(f"{kind}_shift", "What makes up for rounding the middle", error * scaling.gain)
+    yield CArray(f"{kind}_centre", f"The middle of each {kind}'s range", centre, wide)
+    yield CArray(f"{kind}_gain", f"What maps each {kind}'s range onto [-1, 1]", scaling.gain, wide)
+    yield CArray(
+        f"{kind}_shift", "What makes up for rounding the middle", error * scaling.gain, wide
+    )
 
 
 def _slack(name: str, whence: str, slack: float, precision: str) -> CArray:

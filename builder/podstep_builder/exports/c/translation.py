@@ -5,13 +5,14 @@ Operations that go entry by entry are fused into one loop, and a slice is only a
 """
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from podstep.program import operations as op
 from podstep.program.operations import Operation
 from podstep.program.program import in_order
+from podstep_builder.exports.c.functions import Function
 from podstep_builder.exports.c.literals import reals
 from podstep_builder.exports.c.storage import Place, Scratch, Tables
 
@@ -32,21 +33,25 @@ class Body:
 
     def __init__(
         self,
+        f: Function,
         name: str,
         results: Sequence[tuple[Operation, Place]],
         known: Mapping[Operation, Place],
-        lanes: Collection[str],
-        hot: bool,
+        laned: bool,
         tables: Tables,
         precision: str,
     ) -> None:
-        self.name, self.lanes, self.hot = name, frozenset(lanes), hot
+        self.name, self.hot, self.unit = name, f.hot, Place(f.unit)
+        self.lanes = {"parameters", *f.ports} - {"step"} if laned else set()
+        self.unit_width = f.program.ports.get(f.unit)
         self.tables, self.precision, self.places = tables, precision, dict(known)
         self.scratch, self.lines = Scratch(), list[str]()
         self.ragged: set[str] = set()
         """The arrays of which a vec may be loaded that was not stored whole."""
         order = in_order((x for x, _ in results), known)
         order = tuple(x for x in order if not isinstance(x, op.Constant | op.Port))
+        padded = {x: at for x, at in results if at.columns}
+        results = [(x, at) for x, at in results if x not in padded]
         self.targets = {x: at for x, at in results if x in order and at.laned == self._laned(x)}
         self.stretches: dict[Operation, list[Stretch]] = {
             x: _stretches(x) for x in order if isinstance(x, op.Take)
@@ -56,18 +61,36 @@ class Body:
             for position, operand in enumerate(x.operands):
                 readers[operand].append((x, position))
         wanted = {x for x, _ in results}
-        self.unstored = {x for x in order if x not in wanted and self._passes(x, readers[x])}
+        self.unstored = {
+            x for x in order if x not in {*wanted, *padded} and self._passes(x, readers[x])
+        }
         stored = [x for x in order if x not in self.unstored]
         last = {y: x for x in stored for y in self._reads(x.operands) if y not in wanted}
+        tiled: Operation | None = None
         for x in stored:
             dying = [y for y in self._reads(x.operands) if last.get(y) is x]
             # Going entry by entry, it may overwrite what it reads.
-            held = x.operands[1:] if isinstance(x, op.Affine) else x.operands * (not _fuses(x))
+            in_row = isinstance(x, op.Affine) and not self._laned(x)
+            held = () if _fuses(x) else x.operands[in_row:]
             self.scratch.release(self.places[y] for y in dying if y not in self._reads(held))
             to = self.targets.get(x) or self.scratch.take(x.width, self._laned(x))
-            self._write(x, to)
+            # Done tile by tile with a product, an activation needs no pass of its own.
+            follows = tiled in dying and _fuses(x)
+            if (
+                tiled
+                and follows
+                and x.width == tiled.width
+                and (x in self.targets or to == self.places[tiled])
+            ):
+                self.lines.insert(-1, self._across(to, x.width, self._formula(x, True)))
+            else:
+                self._write(x, to)
+            tiled = x if isinstance(x, op.Affine) and to.laned else None
             self.places[x] = to
-            self.scratch.release(self.places[y] for y in dying if self.places[y] != to)
+            if x in padded:
+                self._pad(x, padded[x])
+                dying += [x] * (x not in last)
+            self.scratch.release(self.places[y] for y in dying if y is x or self.places[y] != to)
         for x, to in results:
             self._copy(x, to)
 
@@ -131,9 +154,19 @@ class Body:
         loop = "UNROLLED" if self.hot and count <= _MOST_UNROLLED else "EACH"
         self.lines.append(f"{loop}(j, {to.numbers(count)}) store({to} + j, {vec});")
 
+    def _across(self, to: Place, width: int, vec: str) -> str:
+        return f"    ACROSS(j, at, {width}) store({to} + j, {vec});"
+
     def _copy(self, x: Operation, to: Place) -> None:
         if self.places.get(x) != to:
             self._each(to, x.width, self._vec(x, to.laned))
+
+    def _pad(self, x: Operation, to: Place) -> None:
+        source = f"{self._place(x, to.columns)} + i * {to.columns}"
+        self.lines.append(f"for (int i = 0; i < {x.width // to.columns}; i++)")
+        self.lines.append(
+            f"    EACH(j, {to.columns}) store({to} + i * {to.pitch} + j, load({source} + j));"
+        )
 
     def _call(self, kernel: str, to: Place, *arguments: object) -> None:
         self.lines.append(f"{kernel}({', '.join(map(str, (to, *arguments)))});")
@@ -145,6 +178,16 @@ class Body:
         match x:
             case _ if _fuses(x):
                 self._each(to, x.width, self._formula(x, to.laned))
+            case op.Affine() if to.laned:
+                self.lines += [
+                    f"TILES(at, {x.width}) {{",
+                    self._across(to, x.width, self._vec(first, True)),
+                ]
+                for row, weights in x.products:
+                    a, b = self._place(row), self._place(weights, x.width)
+                    factors = a, _owner(a), b, _owner(b), row.width, b.pitch or x.width
+                    self._call("    add_abreast", to, *factors, "at", f"TILE({x.width})")
+                self.lines.append("}")
             case op.Affine():
                 self._copy(first, to)
                 for row, weights in x.products:
@@ -155,7 +198,7 @@ class Body:
                 columns = x.operands[1].width // x.inner
                 a, b = self._place(first), self._place(x.operands[1], columns)
                 factors = (a, _owner(a), b, _owner(b)) if to.laned else (a, b)
-                sizes = first.width // x.inner, x.inner, columns
+                sizes = first.width // x.inner, x.inner, b.pitch or columns, columns
                 self._call("multiply_matrices" + "_abreast" * to.laned, to, *factors, *sizes)
             case op.Take():
                 self._take(x, to)
@@ -178,12 +221,12 @@ class Body:
                 raise ValueError(f"{x} has no C")
 
     def _product(self, to: Place, a: Place, weights: Place, rows: int, width: int) -> None:
-        if to.laned:
-            self._call("add_abreast", to, a, _owner(a), weights, _owner(weights), rows, width)
-        elif self.hot:
-            self._call("add_product", to, a, weights, rows, width)
-        else:
-            self._call("add_columns", to, a, weights, rows, width, width)
+        if a == self.unit and rows == self.unit_width:
+            row = f"{weights} + entry * {weights.pitch or width}"
+            self._each(to, width, f"load({to} + j) + load({row} + j)")
+            return
+        kernel = "add_product" if self.hot else "add_columns"
+        self._call(kernel, to, a, weights, rows, weights.pitch or width, width)
 
     def _take(self, x: op.Take, to: Place) -> None:
         stretches = self.stretches[x]

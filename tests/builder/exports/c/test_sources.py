@@ -3,7 +3,10 @@
 import csv
 import io
 import re
+import shlex
 from dataclasses import replace
+from importlib.resources import files
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -122,9 +125,9 @@ def test_the_header_states_what_a_cortex_m4_needs(tmp_path):
     sizes = {name: int(size) for name, size in re.findall(r"(?m)^\.(\S+) +(\d+)", sections)}
     frames = dict(re.findall(r":(\w+)[.\w]*\t(\d+)", (tmp_path / "model.su").read_text()))
     header = (tmp_path / "model.h").read_text()
-    flash, sim, stack, _, _, _, observer_stack = map(int, re.findall(r"(\d+) bytes", header))
+    flash, sim, stack, _, _, _, observer_stack, *_ = map(int, re.findall(r"(\d+) bytes", header))
     assert sizes["rodata"] == pytest.approx(flash, abs=150)
-    assert sizes["text"] < 8192 and sizes["data"] == sizes["bss"] == 0
+    assert sizes["text"] < 10240 and sizes["data"] == sizes["bss"] == 0
     assert sim < 2200 and int(frames["model_step_ramp"]) < stack < 800
     chain = ("model_observer_predict", "carry_parameters")
     deepest = sum(int(frames[name]) for name in chain)
@@ -160,6 +163,22 @@ def test_clean_under_the_sanitizers(tmp_path, monkeypatch, kind, flags):
     sanitizers = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all", *flags]
     run([tool("gcc"), *sanitizers, "-I.", "model.c", HERE / "exercise.c", "-lm"], tmp_path)
     run([tmp_path / "a.out"], tmp_path)
+
+
+@pytest.mark.slow
+def test_a_clang_that_targets_msvc_makes_a_dll_with_every_function(tmp_path, monkeypatch):
+    """Windows' own headers and libraries are not here, so the FMU's stand in, and nothing links."""
+    clang = compiler.zig_compiler() or pytest.skip("ziglang is not installed")
+    stand_in = (files("podstep_builder.exports.fmu") / "templates" / "msvcrt.h").read_text()
+    for header in ("math.h", "string.h"):
+        (tmp_path / header).write_text(stand_in)
+    bare = [*clang[:-1], "clang", "--target=x86_64-pc-windows-msvc", "-c", f"-I{tmp_path}"]
+    headers = Path(find_spec("ziglang").origin).parent / "lib" / "include"
+    monkeypatch.setenv("CC", shlex.join([*bare, f"-I{headers}"]))
+    exported(surrogate_of_kind("linear"), tmp_path, compile=True)
+    found = re.findall(rb"/EXPORT:(\w+)", (tmp_path / "libmodel.so").read_bytes())
+    declared = re.findall(rb"(?m)^\w.*\b(model_\w+)\(", (tmp_path / "model.h").read_bytes())
+    assert sorted(found) == sorted(declared) and len(found) > 15
 
 
 def test_the_example_builds_with_its_makefile(tmp_path):

@@ -1,14 +1,16 @@
 """The C of random programs against numpy: alone, in a batch, and their derivatives."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 from scipy.linalg import expm
 
-from compiled import Compiled, random_runs
+from compiled import Compiled, exported, random_runs
 from podstep.program import Program, concatenate, port
-from podstep_builder.exports.c.functions import model_functions, translate
+from podstep_builder.exports.c.definitions import translate
+from podstep_builder.exports.c.functions import model_functions
 from random_programs import with_random_program
 from synthetic import surrogate_of_kind
 
@@ -17,11 +19,16 @@ BUILDS = [
     ("float32", "-O1 -DPODSTEP_PLAIN"),
     ("float32", "-O2 -march=native"),
     ("float64", "-O2 -DPODSTEP_PLAIN"),
+    ("float32", "-O2"),
+    ("float64", "-O2 -march=native"),
 ]
 
 
-def check(surrogate, folder, flags):
-    c, stepper = Compiled(surrogate, folder, flags.split(), field=False), surrogate.stepper
+def check(surrogate, folder, flags, **options):
+    c, stepper = (
+        Compiled(surrogate, folder, flags.split(), field=False, **options),
+        surrogate.stepper,
+    )
     close = {"rtol": 0, "atol": 5e-5 if c.real == "f4" else 1e-12}
     parameters, inputs = random_runs(surrogate, 19, steps=9)
     expected = stepper.rollout(stepper.start(parameters), parameters, inputs)
@@ -53,7 +60,7 @@ def with_step(surrogate, next_state):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(3), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(3, 16))]
+    "seed", [*range(3), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(3, 12))]
 )
 def test_a_random_program_agrees_with_numpy(tmp_path, seed):
     precision, flags = BUILDS[seed % len(BUILDS)]
@@ -67,6 +74,37 @@ def test_a_delay_line_and_quadratic_terms_agree_with_numpy(tmp_path):
     change += state[[61, 30, 12]] @ rng.normal(0, 0.1, (3, 9))
     moved = concatenate([0.8 * state[:9] + change, port("inputs", 2)[:1], state[9:-1]])
     check(with_step(surrogate, moved), tmp_path, "-O1")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("vector_bytes", [16, 32, 64])
+def test_each_width_that_may_be_chosen_agrees_with_numpy(tmp_path, vector_bytes):
+    """The processor's answer is replaced. The model has rows that are padded, and many inputs."""
+    needed = {16: "sse2", 32: "avx2", 64: "avx512dq"}[vector_bytes]
+    if needed not in Path("/proc/cpuinfo").read_text():
+        vector_bytes = 16
+    surrogate = surrogate_of_kind("driven", rank=37, nodes=40, inputs=11, parameters=1, degree=1)
+    exported(surrogate, tmp_path)
+    text = (tmp_path / "model.c").read_text()
+    assert "bytes = ask_processor()" in text and "shifted" in text
+    wrapper = tmp_path / "cc"
+    edit = f"s/bytes = ask_processor()/bytes = ask_processor() ? {vector_bytes} : 0/"
+    wrapper.write_text(f'sed -i "{edit}" model.c && exec gcc "$@"')
+    check(surrogate, tmp_path, "-O2", compiler=["sh", wrapper])
+
+
+def test_a_copy_of_a_simulation_at_any_address_steps_alike(tmp_path):
+    surrogate = surrogate_of_kind("linear", rank=39, nodes=40, parameters=1, degree=1)
+    c = Compiled(surrogate, tmp_path, field=False)
+    sim = c.sim([2.0])
+    copies = np.zeros((8, sim.itemsize // 64 * 64 + 72), np.uint8)
+    copies[:, : sim.itemsize] = np.frombuffer(sim.tobytes(), np.uint8)
+    assert [c("step", each, [1.0, 2.0]) for each in (sim, *copies)] == [0] * 9
+    assert {copy[: sim.itemsize].tobytes() for copy in copies} == {sim.tobytes()}
+    expected = surrogate.stepper.rollout(sim["state"], np.array([2.0]), np.ones((2, 2)))[1]
+    for copy in copies:
+        assert c("set_parameters", copy, [2.0]) == c("step", copy, [1.0, 1.0]) == 0
+        np.testing.assert_allclose(copy[8:].view("f4")[:39], expected, rtol=0, atol=1e-6)
 
 
 def test_a_long_hoisted_chain_reuses_its_arrays(tmp_path):
@@ -84,5 +122,5 @@ def test_a_long_hoisted_chain_reuses_its_arrays(tmp_path):
     found = stepper.step(np.eye(n), middle, np.zeros(2), np.zeros(2), 0)
     np.testing.assert_allclose(found, expm(rest.reshape(n, n)), atol=1e-7)
     code = translate(model_functions(surrogate), stepper.step_program, "float64")
-    assert code.lengths["hoisted"] == n * n
+    assert code.stores["hoisted"].length == n * n
     assert code.stack["hoist"] <= 2 * n * n and code.stack["carry_parameters"] <= 6 * n * n

@@ -35,66 +35,154 @@ static int roll_alone(const run *r, size_t steps)
     return status;
 }
 
-/* A run in each lane wastes no lane, and no product waits for another. But each lane needs its own
- * hoisted weights, so a model that would crowd the stack takes one run at a time. */
-#if LANES > 1 && {{ "0 && " if sizes.watch or stepper.feeds_through }}{{ sizes.lane }} * LANES <= {{ sizes.most_lanes }}
-#define ABREAST LANES
-
-/* Copies one lane of `count` vecs to adjacent numbers. */
-KERNEL void copy_out(real *to, const real *from, int lane, int count)
+#if LANES > 1
+//% filter each_width
+/* Transposes LANES vecs, by swapping ever smaller blocks. */
+KERNEL void transpose(vec *rows)
 {
-    UNROLL for (int i = 0; i < count; i++) to[i] = from[i * LANES + lane];
+    FLAT for (int size = LANES / 2; size > 0; size /= 2)
+        FLAT for (int i = 0; i < LANES; i++) {
+            if (i & size) continue;
+            const vec a = rows[i], b = rows[i + size];
+            mask from = {0};
+            UNROLL for (int j = 0; j < LANES; j++) from[j] = j & size ? LANES + j - size : j;
+#if defined(__clang__) /* Its shuffle takes one source. */
+            rows[i] = choose((mask)(from < LANES), a, __builtin_shufflevector(b, from));
+            rows[i + size] = choose((mask)(from < LANES), __builtin_shufflevector(a, from + size), b);
+#else
+            rows[i] = __builtin_shuffle(a, b, from);
+            rows[i + size] = __builtin_shuffle(a, b, from + size);
+#endif
+        }
 }
 
-/* Rolls out up to LANES runs. One that fails only gets a negative status: its results are void. */
-APART void roll_abreast(const run *runs, int count, size_t steps, int *statuses)
+/* These move `count` entries between the lanes and each run's own array, from entry `first` of that
+ * on. A last block overlaps the one before it, unless few entries are left. */
+#define BLOCKED(count) ((count) < LANES || (count) % LANES <= LANES / 4 ? (count) / LANES * LANES : (count))
+
+KERNEL void copy_in(real *to, const real *const *from, size_t first, int count)
 {
+    EACH(j, BLOCKED(count)) {
+        const int at = j + LANES <= count ? j : count - LANES;
+        vec rows[LANES];
+        UNROLL for (int i = 0; i < LANES; i++) rows[i] = load(from[i] + first + at);
+        transpose(rows);
+        UNROLL for (int i = 0; i < LANES; i++) store(to + (at + i) * LANES, rows[i]);
+    }
+    for (int lane = 0; lane < LANES; lane++)
+        UNROLL for (int i = BLOCKED(count); i < count; i++) to[i * LANES + lane] = (from[lane] + first)[i];
+}
+
+KERNEL void copy_out(real *const *to, const real *from, size_t first, int count)
+{
+    EACH(j, BLOCKED(count)) {
+        const int at = j + LANES <= count ? j : count - LANES;
+        vec rows[LANES];
+        UNROLL for (int i = 0; i < LANES; i++) rows[i] = load(from + (at + i) * LANES);
+        transpose(rows);
+        UNROLL for (int i = 0; i < LANES; i++) store(to[i] + first + at, rows[i]);
+    }
+    for (int lane = 0; lane < LANES; lane++)
+        UNROLL for (int i = BLOCKED(count); i < count; i++) (to[lane] + first)[i] = from[i * LANES + lane];
+}
+
+/* Like scale_inputs. It clears `inside` in lanes that are out of range, and spoils `zero` in those
+ * that are not finite. */
+KERNEL void scale_abreast(real *now, real *then, const real *const *inputs, size_t k, mask *inside, vec *zero)
+{
+    (void)now, (void)then, (void)inputs, (void)k, (void)inside, (void)zero;
+//% if d.inputs
+    copy_in(now, inputs, k * MODEL_N_INPUTS, MODEL_N_INPUTS);
+    if (MODEL_RAMPED) copy_in(then, inputs, (k + 1) * MODEL_N_INPUTS, MODEL_N_INPUTS);
+    UNROLL for (int i = 0; i < MODEL_N_INPUTS; i++) {
+        const vec x = load(now + i * LANES), low = splat(input_low[i]), high = splat(input_high[i]);
+        const vec scaled = (x - input_centre[i]) * input_gain[i] + input_shift[i];
+
+        *inside &= within(x, low, high);
+        *zero += 0 * x;
+        store(now + i * LANES, scaled);
+//% if ramped
+        const vec next = linear[i] ? load(then + i * LANES) : x;
+        *inside &= within(next, low, high);
+        *zero += 0 * next;
+        store(then + i * LANES, scaled + (next - x) * input_gain[i]);
+//% endif
+    }
+//% endif
+}
+
+/* Rolls out up to LANES runs, and returns how many. One that fails only gets a negative status.
+ * A run in each lane wastes no lane, and no product waits for another. But each lane needs its own
+ * hoisted weights, so a model that would crowd the stack takes none. */
+APART int roll_abreast(const run *runs, int count, size_t steps, int *statuses)
+{
+#if {{ "0 && " if stepper.feeds_through }}{{ sizes.lane }} * LANES <= {{ sizes.most_lanes }}
     enum { N = MODEL_N_STATE, M = MODEL_N_INPUTS };
     real state[N * LANES] ALIGNED = {0}, next[N * LANES] ALIGNED, hoisted[HOISTED * LANES] ALIGNED = {0};
     real now[(M + 1) * LANES] ALIGNED = {0}, then[(M + 1) * LANES] ALIGNED = {0};
+    real *states[LANES], *outputs[LANES];
+    const real *inputs[LANES];
     const mask every = within(splat(0), splat(0), splat(0));
-    mask trusted = every;
-    vec zero = splat(0);
+    mask trusted = every, driven = every;
+    vec zero = splat(0); /* until something is not finite */
+    model_sim sim;
+//% if sizes.watch
+    real watch[WATCH * LANES] ALIGNED = {0}, later[WATCH * LANES] ALIGNED, depths[INPUT_GAPS * LANES] ALIGNED;
+//% endif
 
-    for (int lane = 0; lane < count; lane++) {
-        model_sim sim;
-        statuses[lane] = model_start_from(&sim, runs[lane].parameters, runs[lane].initial);
-        if (statuses[lane] < 0) continue;
+    count = count < LANES ? count : LANES;
+    for (int lane = 0; lane < LANES; lane++) { /* Any lanes that are left over repeat the last run. */
+        const run *r = runs + (lane < count ? lane : count - 1);
+        states[lane] = r->states, outputs[lane] = r->outputs, inputs[lane] = r->inputs;
+        if (lane < count) statuses[lane] = model_start_from(&sim, r->parameters, r->initial);
+        if (statuses[r - runs] < 0) continue;
         for (int i = 0; i < N; i++) state[i * LANES + lane] = sim.state[i];
-        for (int i = 0; i < HOISTED; i++) hoisted[i * LANES + lane] = sim.hoisted[i];
+        for (int i = 0; i < HOISTED; i++) hoisted[i * LANES + lane] = sim.hoisted[MATRICES && i >= MATRICES ? i + (int)sim.hoisted[0] : i];
     }
     for (size_t k = 0;; k++) {
-        mask inside = every;
+        mask moved = ~every;
 
-        for (int lane = 0; M && k < steps && lane < count; lane++)
-            statuses[lane] |= scale_inputs(now + lane, then + lane, LANES, input_row(runs + lane, k),
-                                           input_row(runs + lane, k + MODEL_RAMPED));
-        for (int lane = 0; runs->states && lane < count; lane++) copy_out(runs[lane].states + k * N, state, lane, N);
+        if (k < steps) scale_abreast(now, then, inputs, k, &driven, &zero);
+        if (runs->states) copy_out(states, state, k * N, N);
 //% if d.outputs
         if (runs->outputs) {
             real found[MODEL_N_OUTPUTS * LANES] ALIGNED;
             measure_abreast(found, state, hoisted);
-            for (int lane = 0; lane < count; lane++)
-                copy_out(runs[lane].outputs + k * MODEL_N_OUTPUTS, found, lane, MODEL_N_OUTPUTS);
+            copy_out(outputs, found, k * MODEL_N_OUTPUTS, MODEL_N_OUTPUTS);
         }
+//% else
+        (void)outputs;
 //% endif
         if (k == steps) break;
-        advance_abreast(next, state, now, then, (int64_t)k, hoisted);
-        UNROLL for (int i = 0; i < N; i++) {
-            store(state + i * LANES, load(next + i * LANES));
-            inside &= within(load(next + i * LANES), splat(state_low[i]), splat(state_high[i]));
+//% if sizes.watch
+        sound_inputs_abreast(depths, state, now, watch, hoisted);
+        EACH(j, INPUT_GAPS * LANES) driven &= ~(mask)(load(depths + j) > 0);
+        remember_abreast(later, state, now, watch, hoisted);
+        memcpy(watch, later, sizeof watch);
+//% endif
+        advance_abreast(next, state, now, MODEL_RAMPED ? then : now, (int64_t)k, hoisted);
+        UNROLL for (int i = 0; i < N; i++) { /* A quick test: clamping moves a NaN too. */
+            const vec x = load(next + i * LANES);
+            store(state + i * LANES, x);
+            moved |= (mask)x ^ (mask)at_least(at_most(x, splat(state_high[i])), splat(state_low[i]));
         }
-        if (!all(inside)) EACH(j, N * LANES) zero += 0 * load(state + j); /* NaN if one is not finite */
-        trusted &= inside;
+        if (all((mask)(moved == 0))) continue;
+        for (int i = 0; i < N; i++) {
+            trusted &= within(load(state + i * LANES), splat(state_low[i]), splat(state_high[i]));
+            zero += 0 * load(state + i * LANES);
+        }
     }
     for (int lane = 0; lane < count; lane++) {
-        statuses[lane] |= lateness((int64_t)steps - 1) | (trusted[lane] ? 0 : MODEL_OUTSIDE_STATES);
-        if (zero[lane] != 0) statuses[lane] = MODEL_BAD_RESULT;
+        statuses[lane] |= (driven[lane] ? 0 : MODEL_OUTSIDE_INPUTS) | (trusted[lane] ? 0 : MODEL_OUTSIDE_STATES);
+        statuses[lane] |= zero[lane] == 0 ? lateness((int64_t)steps - 1) : -1;
     }
-}
-
+    return count;
 #else
-#define ABREAST 1
+    (void)runs, (void)count, (void)steps, (void)statuses;
+    return 0;
+#endif
+}
+//% endfilter
 #endif
 
 int model_rollout(size_t runs, size_t steps, const model_real *parameters,
@@ -103,10 +191,10 @@ int model_rollout(size_t runs, size_t steps, const model_real *parameters,
 {
     int overall = 0;
 
-    for (size_t first = 0; first < runs; first += ABREAST) {
-        const int count = runs - first < ABREAST ? (int)(runs - first) : ABREAST;
-        run group[ABREAST];
-        int verdicts[ABREAST];
+    for (size_t first = 0; first < runs; first += MOST_LANES) {
+        const int count = runs - first < MOST_LANES ? (int)(runs - first) : MOST_LANES;
+        run group[MOST_LANES];
+        int verdicts[MOST_LANES];
 
         for (int lane = 0; lane < count; lane++) {
             const size_t i = first + (size_t)lane;
@@ -117,8 +205,9 @@ int model_rollout(size_t runs, size_t steps, const model_real *parameters,
             group[lane].outputs = outputs ? outputs + i * (steps + 1) * MODEL_N_OUTPUTS : NULL;
             verdicts[lane] = -1;
         }
-#if ABREAST > 1
-        if (runs > 1) roll_abreast(group, count, steps, verdicts);
+#if LANES > 1
+        for (int done = 0, more = runs > 1; more && done < count; done += more)
+            more = WIDEST(roll_abreast)(group + done, count - done, steps, verdicts + done);
 #endif
         for (int lane = 0; lane < count; lane++) {
             /* Not run yet, or failed abreast: alone, it shows why and at which step. */

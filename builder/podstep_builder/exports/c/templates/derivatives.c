@@ -1,10 +1,8 @@
 /* ---- Derivatives, in forward mode: one direction at a time ---- */
 
-#define SLOPES ({{ code.lengths.slopes }} + SPARE)
-#define STATE_ROOM (MODEL_N_STATE + SPARE)
+#define SLOPES ({{ code.stores.slopes.length }} + SPARE)
 
-static const real unmoved[STATE_ROOM + INPUT_ROOM] = {0};
-
+//% filter each_width
 /* Evaluates a step without taking it. Returns its status, but for that of the new state. */
 APART int find_slopes(real *slopes, const model_sim *sim, const real *inputs, const real *next_inputs)
 {
@@ -20,8 +18,20 @@ APART void follow_state(real *moved, const real *direction, const real *slopes, 
 {
     real found[STATE_ROOM] ALIGNED;
 
-    carry(found, direction, unmoved, unmoved, slopes, sim->hoisted);
+    carry_state(found, direction, slopes, sim->hoisted);
     memcpy(moved, found, MODEL_N_STATE * sizeof(real));
+}
+
+/* Likewise with each of its entries in turn. */
+APART void follow_entries(real (*moved)[MODEL_N_STATE], const real *slopes, const model_sim *sim)
+{
+    real units[2 * MODEL_N_STATE + SPARE] = {0}, found[STATE_ROOM] ALIGNED;
+
+    units[MODEL_N_STATE] = 1;
+    for (int i = 0; i < MODEL_N_STATE; i++) {
+        carry_entry(found, units + MODEL_N_STATE - i, i, slopes, sim->hoisted);
+        memcpy(moved[i], found, sizeof moved[i]);
+    }
 }
 //% if d.inputs
 
@@ -32,10 +42,11 @@ APART void follow_input(real *moved, int i, real now, const real *slopes, const 
 
     first[i] = now * input_gain[i];
     last[i] = input_gain[i];
-    carry(found, unmoved, first, last, slopes, sim->hoisted);
+    carry_inputs(found, first, last, slopes, sim->hoisted);
     memcpy(moved, found, MODEL_N_STATE * sizeof(real));
 }
 //% endif
+//% endfilter
 //% if d.parameters
 
 /* Likewise with a scaled parameter, which moves by `size`. */
@@ -45,7 +56,7 @@ static void follow_parameter(real *moved, int i, real size, const real *slopes, 
 
     for (int p = 0; p < MODEL_N_PARAMETERS; p++) scaled[p] = scale_parameter(p, sim->parameters[p]);
     direction[i] = size;
-    carry_parameters(found, scaled, direction, slopes, sim->hoisted);
+    WIDEST(carry_parameters)(found, scaled, direction, slopes, sim->hoisted);
     memcpy(moved, found, MODEL_N_STATE * sizeof(real));
 }
 
@@ -85,22 +96,19 @@ int model_linearize(const model_sim *sim, const model_real *inputs, const model_
                     model_linearization *result)
 {
     enum { N = MODEL_N_STATE };
-    real slopes[SLOPES], direction[STATE_ROOM] = {0};
-    int status = step_into(result->next_state, N, sim, inputs, next_inputs), finite = 1;
+    real slopes[SLOPES] ALIGNED, next[{{ sizes.state }}];
+    int status = WIDEST(step_into)(next, sim, inputs, next_inputs), finite;
 
     if (status < 0) return status;
-    find_slopes(slopes, sim, inputs, next_inputs);
+    memcpy(result->next_state, next, sizeof result->next_state);
+    WIDEST(find_slopes)(slopes, sim, inputs, next_inputs);
     memset(result->by_rise, 0, sizeof result->by_rise);
-    for (int i = 0; i < N; i++) {
-        direction[i] = 1;
-        follow_state(result->by_state[i], direction, slopes, sim);
-        direction[i] = 0;
-        finite &= all_finite(result->by_state[i], N);
-    }
+    WIDEST(follow_entries)(result->by_state, slopes, sim);
+    finite = all_finite((const real *)result->by_state, N * N);
 //% if d.inputs
     for (int i = 0; i < MODEL_N_INPUTS; i++) {
-        follow_input(result->by_inputs[i], i, 1, slopes, sim);
-        if (MODEL_RAMPED) follow_input(result->by_rise[i], i, 0, slopes, sim);
+        WIDEST(follow_input)(result->by_inputs[i], i, 1, slopes, sim);
+        if (MODEL_RAMPED) WIDEST(follow_input)(result->by_rise[i], i, 0, slopes, sim);
         finite &= all_finite(result->by_inputs[i], N) && all_finite(result->by_rise[i], N);
     }
 //% endif

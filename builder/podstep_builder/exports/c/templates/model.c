@@ -14,15 +14,20 @@
 #endif
 
 typedef model_real real;
+//% set packed = "ps" if single else "pd"
 
 const char *model_identity(void)
 {
     return "{{ identity }}";
 }
 
+//% include "widths.c"
+
+//% filter each_width
 //% include "vectors.c"
 
 //% include "operations.c"
+//% endfilter
 
 /* ---- Tables ---- */
 
@@ -32,10 +37,13 @@ const char *model_identity(void)
 //% endfor
 /* ---- The model's mathematics, in scaled parameters and inputs ---- */
 
+//% filter each_width
 //% for definition in code.definitions.values()
 {{ definition }}
 
 //% endfor
+//% endfilter
+
 //% include "start.c"
 
 //% include "trust.c"
@@ -65,3 +73,15 @@ const char *model_identity(void)
 
 //% include "field.c"
 //% endif
+
+#ifdef COPIES
+//% for suffix, size, features in [("avx2", 32, "avx2,fma"), ("avx512", 64, "avx512f,avx512dq,fma")]
+
+/* ---- The hot functions again, word for word, for vectors of {{ size }} bytes ---- */
+
+#define VECTOR_BYTES_{{ suffix }} {{ size }}
+#define TARGET_{{ suffix }} __attribute__((target("{{ features }}")))
+
+{{ suffix | copied }}
+//% endfor
+#endif

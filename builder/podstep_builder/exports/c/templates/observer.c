@@ -188,7 +188,7 @@ int model_observer_predict(model_observer *observer, const model_real *inputs,
 {
     model_sim *const sim = &observer->sim;
     real factor[PACKED] = {0}, slopes[SLOPES], by_scaled[{{ sizes.parameters }}][MODEL_N_STATE] = {{ "{{0}}" }};
-    int status = find_slopes(slopes, sim, inputs, next_inputs);
+    int status = WIDEST(find_slopes)(slopes, sim, inputs, next_inputs);
 
     if (status < 0) return status;
     if (!all_sizes(&observer->process_noise, 1) || !all_sizes(observer->input_noise, MODEL_N_INPUTS)
@@ -207,14 +207,14 @@ int model_observer_predict(model_observer *observer, const model_real *inputs,
     for (int i = 0; i < MODEL_N_INPUTS; i++) {
         real moved[MODEL_N_STATE];
         if (observer->input_noise[i] == 0) continue;
-        follow_input(moved, i, 1, slopes, sim);
+        WIDEST(follow_input)(moved, i, 1, slopes, sim);
         widen_along(factor, moved, observer->input_noise[i]);
     }
 //% endif
     for (int i = 0; i < UNKNOWNS; i++) {
         real row[UNKNOWNS + SPARE] = {0};
         for (int j = i; j < UNKNOWNS; j++) row[j] = observer->factor[ROW(i) + j];
-        follow_state(row, row, slopes, sim);
+        WIDEST(follow_state)(row, row, slopes, sim);
         for (int p = 0; p < MODEL_N_PARAMETERS; p++)
             for (int j = 0; j < MODEL_N_STATE; j++) row[j] += row[MODEL_N_STATE + p] * by_scaled[p][j];
         widen(factor, row);

@@ -1,12 +1,12 @@
 /* ---- The other operations that this model has ---- */
 
 /* Like x86's instructions, these return x if it is NaN. */
-#if LANES > 1 && defined(__AVX__)
-KERNEL vec at_most(vec limit, vec x) { return __builtin_ia32_minp{{ "s" if single else "d" }}256(limit, x); }
-KERNEL vec at_least(vec limit, vec x) { return __builtin_ia32_maxp{{ "s" if single else "d" }}256(limit, x); }
+#if VECTOR_BYTES > 16
+KERNEL vec at_most(vec limit, vec x) { vec y; __asm__("vmin{{ packed }} {{ '{' }}%2, %1, %0|%0, %1, %2}" : "=v"(y) : "v"(limit), "v"(x)); return y; }
+KERNEL vec at_least(vec limit, vec x) { vec y; __asm__("vmax{{ packed }} {{ '{' }}%2, %1, %0|%0, %1, %2}" : "=v"(y) : "v"(limit), "v"(x)); return y; }
 #elif LANES > 1 && defined(__SSE2__)
-KERNEL vec at_most(vec limit, vec x) { return __builtin_ia32_minp{{ "s" if single else "d" }}(limit, x); }
-KERNEL vec at_least(vec limit, vec x) { return __builtin_ia32_maxp{{ "s" if single else "d" }}(limit, x); }
+KERNEL vec at_most(vec limit, vec x) { return __builtin_ia32_min{{ packed }}(limit, x); }
+KERNEL vec at_least(vec limit, vec x) { return __builtin_ia32_max{{ packed }}(limit, x); }
 #else
 KERNEL vec at_most(vec limit, vec x) { return choose((mask)(limit < x), limit, x); }
 KERNEL vec at_least(vec limit, vec x) { return choose((mask)(limit > x), limit, x); }
@@ -17,11 +17,16 @@ KERNEL vec at_least(vec limit, vec x) { return choose((mask)(limit > x), limit, 
  * need no branch and no table, and their terms are all positive, so nothing cancels. */
 #define DEGREES(c) ((int)(sizeof c / sizeof c[0]))
 
-/* c[0] + c[1] x + ... + c[count - 1] x^(count - 1), four terms at a time to shorten the chain. */
+/* c[0] + c[1] x + ... + c[count - 1] x^(count - 1). A long one goes four terms at a time, to
+ * shorten the chain. */
 KERNEL vec polynomial(vec x, const real *c, int count)
 {
     const vec square = x * x;
-    vec sum = splat(0);
+    vec sum = splat(c[count - 1]);
+    if (count <= 5) {
+        UNROLL for (int i = count - 2; i >= 0; i--) sum = c[i] + x * sum;
+        return sum;
+    }
     UNROLL for (int i = (count - 1) / 4 * 4; i >= 0; i -= 4) {
         vec group = i + 1 < count ? c[i] + c[i + 1] * x : splat(c[i]);
         if (i + 2 < count)
@@ -109,19 +114,33 @@ KERNEL vec heaviside_of(vec x) { return choose((mask)(x >= splat(0)), splat(1), 
 
 //% endif
 //% if "maximum" in calls
+/* A NaN is passed on. The last vec overlaps the one before it. */
 KERNEL void maximum(real *to, const real *x, int count)
 {
-    real top = x[0];
-    for (int i = 1; i < count; i++) top = x[i] > top || isnan(x[i]) ? x[i] : top;
-    *to = top;
+    real tops[LANES];
+    vec top = splat(*x);
+    mask numbers = within(top, top, top);
+
+    if (count >= LANES) {
+        EACH(j, count) {
+            const vec next = load(x + (j + LANES <= count ? j : count - LANES));
+            top = at_least(next, top);
+            numbers &= (mask)(next == next);
+        }
+        store(tops, top);
+        x = tops, count = LANES;
+    }
+    *to = all(numbers) ? *x : (real)NAN;
+    for (int i = 1; i < count; i++) *to = x[i] > *to || isnan(x[i]) ? x[i] : *to;
 }
 
 //% endif
 //% if "multiply_matrices" in calls
-APART void multiply_matrices(real *to, const real *a, const real *b, size_t rows, size_t inner, size_t columns)
+APART void multiply_matrices(real *to, const real *a, const real *b, size_t rows, size_t inner, size_t pitch,
+                             size_t columns)
 {
     memset(to, 0, rows * columns * sizeof(real));
-    for (size_t i = 0; i < rows; i++) add_columns(to + i * columns, a + i * inner, b, inner, columns, columns);
+    for (size_t i = 0; i < rows; i++) add_columns(to + i * columns, a + i * inner, b, inner, pitch, columns);
 }
 
 //% endif
@@ -150,40 +169,40 @@ KERNEL void look_up(real *to, int64_t step, const real *table, int64_t rows, siz
 
 //% endif
 #if LANES > 1
-/* With a run in each lane, a value is each lane's OWN, a vec for each entry, or is SHARED. */
-enum { SHARED = 1, OWN = LANES };
+/* With a run in each lane. */
+KERNEL const real *after(const real *x, int own, int entries) { return x + entries * (own ? LANES : 1); }
+KERNEL vec entry_of(const real *x, int own, int i) { return own ? load(x + i * LANES) : splat(x[i]); }
 
-KERNEL vec entry_of(const real *x, int size, int i) { return size == OWN ? load(x + i * LANES) : splat(x[i]); }
+/* A product goes by tiles of columns that fit the registers. All are of one size, so the last may
+ * overlap the one before it. */
+#define MOST_COLUMNS(width) (VECTOR_BYTES < 64 ? 12 : (width) <= 24 ? 24 : 16)
+#define TILE(width) (((width) - 1) / (((width) - 1) / MOST_COLUMNS(width) + 1) + 1)
+#define TILES(at, width) \
+    for (int at = 0, end = 0; end < (width); end += TILE(width), at = end + TILE(width) > (width) ? (width) - TILE(width) : end)
+#define ACROSS(j, at, width) FLAT for (int k = TILE(width), j = at * LANES; k > 0; k--, j += LANES)
 
-KERNEL void add_lane_tile(real *sum, const real *x, int x_size, const real *weights, int size, int rows,
-                          int width, int count)
+/* sum += x @ weights, for `count` columns from `at` on. */
+KERNEL void add_abreast(real *sum, const real *x, int own_x, const real *weights, int own, int rows, int pitch,
+                        int at, int count)
 {
-    vec part[12] = {{ "{{0}}" }};
+    vec part[24] = {{ "{{0}}" }};
 
-    UNROLL for (int j = 0; j < count; j++) part[j] = load(sum + j * LANES);
+    sum += at * LANES, weights = after(weights, own, at);
+    FLAT for (int j = 0; j < count; j++) part[j] = load(sum + j * LANES);
     ROLLED for (int i = 0; i < rows; i++)
-        UNROLL for (int j = 0; j < count; j++) part[j] += entry_of(x, x_size, i) * entry_of(weights, size, i * width + j);
+        FLAT for (int j = 0; j < count; j++) part[j] += entry_of(x, own_x, i) * entry_of(weights, own, i * pitch + j);
     UNROLL for (int j = 0; j < count; j++) store(sum + j * LANES, part[j]);
-}
-
-/* sum += x @ weights in every lane. */
-KERNEL void add_abreast(real *sum, const real *x, int x_size, const real *weights, int size, int rows, int width)
-{
-    /* Tiles of nearly equal size, each within the 16 registers of x86. */
-    const int tiles = (width + 11) / 12, count = (width + tiles - 1) / tiles, rest = width % count;
-
-    for (int j = 0; j < width - rest; j += count)
-        add_lane_tile(sum + j * LANES, x, x_size, weights + j * size, size, rows, width, count);
-    if (rest) add_lane_tile(sum + (width - rest) * LANES, x, x_size, weights + (width - rest) * size, size, rows, width, rest);
 }
 //% if "multiply_matrices_abreast" in calls
 
-KERNEL void multiply_matrices_abreast(real *to, const real *a, int a_size, const real *b, int b_size, int rows,
-                                      int inner, int columns)
+KERNEL void multiply_matrices_abreast(real *to, const real *a, int own_a, const real *b, int own_b, int rows,
+                                      int inner, int pitch, int columns)
 {
-    EACH(j, rows * columns * LANES) store(to + j, splat(0));
-    for (int i = 0; i < rows; i++)
-        add_abreast(to + i * columns * LANES, a + i * inner * a_size, a_size, b, b_size, inner, columns);
+    for (int i = 0; i < rows; i++, to += columns * LANES)
+        TILES(at, columns) {
+            ACROSS(j, at, columns) store(to + j, splat(0));
+            add_abreast(to, after(a, own_a, i * inner), own_a, b, own_b, inner, pitch, at, TILE(columns));
+        }
 }
 //% endif
 //% if "maximum_abreast" in calls

@@ -39,14 +39,14 @@ int model_self_test(void)
         passed = agree(&entry, &expected, 1, {{ checks.entry_tolerance }});
     }
 //% endif
-#if ABREAST > 1
+#if LANES > 1
     if (passed) { /* The lanes have code of their own. */
-        real states[RECORDED * MODEL_N_STATE];
+        real states[RECORDED * MODEL_N_STATE] = {0};
         run abreast = recorded;
-        int status;
+        int status = 0;
         abreast.states = states;
-        roll_abreast(&abreast, 1, RECORDED - 1, &status);
-        passed = status >= 0 && agree(states, recorded_x, RECORDED * MODEL_N_STATE, tolerance);
+        if (WIDEST(roll_abreast)(&abreast, 1, RECORDED - 1, &status))
+            passed = status >= 0 && agree(states, recorded_x, RECORDED * MODEL_N_STATE, tolerance);
     }
 #endif
     return passed ? 0 : MODEL_BAD_SELF_TEST;

@@ -28,14 +28,10 @@ static real largest_size(const real *x, int count)
 /* Writes the step's derivative by the state, column after column. */
 static void find_jacobian(real *a, const model_sim *sim, const real *inputs)
 {
-    real slopes[SLOPES], direction[STATE_ROOM] = {0};
+    real slopes[SLOPES];
 
-    find_slopes(slopes, sim, inputs, NULL);
-    for (int j = 0; j < MODEL_N_STATE; j++) {
-        direction[j] = 1;
-        follow_state(a + j * MODEL_N_STATE, direction, slopes, sim);
-        direction[j] = 0;
-    }
+    WIDEST(find_slopes)(slopes, sim, inputs, NULL);
+    WIDEST(follow_entries)((real(*)[MODEL_N_STATE])a, slopes, sim);
 }
 
 /* Replaces x by the solution of a y = x, by Gauss's elimination with partial pivoting. It spoils a,
@@ -65,12 +61,12 @@ static void eliminate(real *a, real *x)
 static int find_fixed_point(real *a, model_sim *sim, const real *inputs)
 {
     enum { N = MODEL_N_STATE };
-    real move[N], size = (real){{ steady.size | double }}, last = INFINITY;
+    real move[{{ sizes.state }}], size = (real){{ steady.size | double }}, last = INFINITY;
 
     for (int iteration = 0; iteration < {{ steady.iterations }}; iteration++) {
         real change, length;
 
-        if (step_into(move, N, sim, inputs, NULL) < 0) return 0;
+        if (WIDEST(step_into)(move, sim, inputs, NULL) < 0) return 0;
         find_jacobian(a, sim, inputs);
         for (int i = 0; i < N; i++) move[i] -= sim->state[i], a[i * N + i] -= 1;
         change = largest_size(move, N);

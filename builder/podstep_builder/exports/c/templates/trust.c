@@ -4,6 +4,7 @@
 #define INPUT_GAPS {{ trust.input_gaps.width }}
 #define WATCH {{ sizes.watch }}
 
+//% filter each_width
 /* Returns 0 or MODEL_OUTSIDE_INPUTS for a step from this state. The inputs are scaled. */
 KERNEL int in_gap(const model_sim *sim, const real *inputs)
 {
@@ -23,8 +24,9 @@ KERNEL void keep_watch(real *watch, const model_sim *sim, const real *inputs, in
     /* A watch that remembers no inputs stays at zero outside the gaps. */
     if (WATCH == 1 && !(status & MODEL_OUTSIDE_INPUTS) && !(watch[0] > 0)) return;
     remember(after, sim->state, inputs, watch, sim->hoisted);
-    UNROLLED(j, WATCH) store(watch + j, leading(load(after + j), WATCH - j));
+    UNROLLED(j, WATCH) store(watch + j, choose(first_lanes(WATCH - j), load(after + j), splat(0)));
 }
+//% endfilter
 
 //% endif
 int model_bands(const model_sim *sim, model_real *bands)
