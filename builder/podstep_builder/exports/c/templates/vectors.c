@@ -113,14 +113,14 @@ KERNEL vec load_some(const real *from, int count)
 {
     vec x = splat(0);
     if (count >= LANES) return load(from);
-    memcpy(&x, from, (size_t)count * sizeof(real));
+    if (count > 0) memcpy(&x, from, (size_t)count * sizeof(real));
     return x;
 }
 
 KERNEL void store_some(real *to, vec x, int count)
 {
     if (count >= LANES) store(to, x);
-    else memcpy(to, &x, (size_t)count * sizeof(real));
+    else if (count > 0) memcpy(to, &x, (size_t)count * sizeof(real));
 }
 
 APART int finite_throughout(const real *x, int count)
