@@ -132,7 +132,7 @@ def _text(f: Function, body: Body, outputs: list[str], ports: list[str], opening
     if "shifted" in words:
         lines.append(f"{'const ' * ('hoisted' in ports)}real *shifted = hoisted + (int)hoisted[0];")
     lines += [""] * bool(lines)
-    if unused := [f"(void){p}" for p in ports if p not in words]:
+    if unused := [f"(void){p}" for p in (*outputs, *ports) if p not in words]:
         lines.append(", ".join(unused) + ";")
     types = {"step": "int64_t ", "entry": "int "}
     arguments = [f"real *{n}" for n in outputs] + [types.get(p, "const real *") + p for p in ports]
