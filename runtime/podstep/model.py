@@ -94,11 +94,7 @@ class Model:
         mesh = space.mesh
         if any(field.location == "point" for field in self.fields) or not len(mesh.cell_types):
             return mesh.points
-        sizes = np.diff(mesh.offsets)
-        cells = np.repeat(np.arange(len(sizes)), sizes)
-        sums = [np.bincount(cells, axis[mesh.connectivity], len(sizes)) for axis in mesh.points.T]
-        centres: Array = np.stack(sums, axis=1) / np.maximum(sizes, 1)[:, None]
-        return centres
+        return mesh.centres()
 
     def rollout(
         self,

@@ -140,7 +140,8 @@ def build(
 def export(
     bundle: BundlePath,
     to: Annotated[
-        Literal["bundle", "c", "fmu", "casadi", "statespace", "spice"], Option(help="What to make.")
+        Literal["bundle", "c", "fmu", "casadi", "statespace", "spice", "html"],
+        Option(help="What to make."),
     ],
     out: Annotated[
         Path, Option("-o", "--output", metavar="PATH", help="A folder for C, otherwise a file.")

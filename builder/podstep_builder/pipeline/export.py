@@ -16,7 +16,7 @@ from podstep_builder.bundle.rounding import float32_loss
 from podstep_builder.pipeline.step_change import with_step
 from podstep_builder.study.settings import FitSettings
 
-Target = Literal["bundle", "c", "fmu", "casadi", "statespace", "spice"]
+Target = Literal["bundle", "c", "fmu", "casadi", "statespace", "spice", "html"]
 _LINEAR = ("statespace", "spice")
 
 
@@ -61,6 +61,11 @@ def export(
     if to in _LINEAR:
         _write_linear(opened, to, path, name, constants or {}, discrete=False)
         return [path]
+    if to == "html":
+        from podstep_builder.exports.html import write_html
+
+        write_html(opened, path, name=name, field=field)
+        return [path]
     if to == "fmu":
         from podstep_builder.exports.fmu.sources import usual_precision
 
@@ -96,7 +101,7 @@ def _check_options(to: str, precision: str | None, compile: bool, fmi: int | Non
         raise PodstepError("--compile makes a library of the C, so it needs --to c.")
     if fmi is not None and to != "fmu":
         raise PodstepError("--fmi gives the version of an FMU, so it needs --to fmu.")
-    if precision == "float32" and to in ("casadi", *_LINEAR):
+    if precision == "float32" and to in ("casadi", "html", *_LINEAR):
         raise PodstepError(f"--to {to} always writes float64. Leave out --precision.")
 
 

@@ -49,7 +49,7 @@ class Canvas:
 def layout_of(mesh: Mesh | None, field: Field, focus: int) -> Line | Canvas:
     """Return the way to draw this field. A solid is turned so that node `focus` faces the eye."""
     on_cells = mesh is not None and field.location == "cell" and len(mesh.cell_types) > 0
-    places = None if mesh is None else _cell_centres(mesh) if on_cells else mesh.points
+    places = None if mesh is None else mesh.centres() if on_cells else mesh.points
     if mesh is None or places is None or len(places) != field.nodes:
         return Line("node index", np.arange(field.nodes), np.arange(field.nodes, dtype=float))
     axes, labels = _spanned_axes(places)
@@ -67,12 +67,6 @@ def layout_of(mesh: Mesh | None, field: Field, focus: int) -> Line | Canvas:
     else:
         points, triangles, nodes = _dots(places @ view, solid)
     return _canvas(points, triangles, nodes, view, labels)
-
-
-def _cell_centres(mesh: Mesh) -> Array:
-    sums = [np.add.reduceat(axis[mesh.connectivity], mesh.offsets[:-1]) for axis in mesh.points.T]
-    centres: Array = np.column_stack(sums) / np.diff(mesh.offsets)[:, None]
-    return centres
 
 
 def _spanned_axes(places: Array) -> tuple[Array, tuple[str, ...]]:

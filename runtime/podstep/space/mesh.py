@@ -42,6 +42,14 @@ class Mesh:
         """Return the number of points or of cells."""
         return len(self.points if location == "point" else self.cell_types)
 
+    def centres(self) -> Array:
+        """Return the mean of each cell's points."""
+        sizes = np.diff(self.offsets)
+        cells = np.repeat(np.arange(len(sizes)), sizes)
+        sums = [np.bincount(cells, axis[self.connectivity], len(sizes)) for axis in self.points.T]
+        centres: Array = np.stack(sums, axis=1) / np.maximum(sizes, 1)[:, None]
+        return centres
+
     def region_nodes(self, name: str, location: str) -> Indices:
         """Return a region's points or cells. A set with no whole cell has those it touches."""
         region, sizes = self.regions[name], np.diff(self.offsets)
