@@ -9,6 +9,19 @@ from podstep_builder.basis.pod import Basis
 from podstep_builder.fit.task import Task
 
 
+@dataclass(frozen=True)
+class Score:
+    """Mean relative errors of the rollouts of held-out runs, and the price of a step."""
+
+    error: float
+    floor: float
+    """The error of the projection, which no stepper can beat."""
+    gap: float
+    """The distance from the projection: the stepper's own share."""
+    cost: int
+    """Multiply-adds."""
+
+
 @dataclass(frozen=True, eq=False)
 class Trained:
     """A recipe, trained on one task."""
@@ -31,6 +44,8 @@ class Trained:
     """What it assumes of the system, which the user should confirm."""
     knows_start: bool = False
     """Whether the first snapshots differ only by noise or feed-through, so none is needed."""
+    score: Score | None = None
+    """On the task's held runs. The search adds it, for `neighbours` to read."""
 
 
 class Recipe(Protocol):
@@ -51,19 +66,6 @@ class Recipe(Protocol):
 
     def neighbours(self, task: Task, trained: Trained) -> Iterable["Recipe"]:
         """Yield the recipes to try next, likeliest first. They are drawn only as needed."""
-
-
-@dataclass(frozen=True)
-class Score:
-    """Mean relative errors of the rollouts of held-out runs, and the price of a step."""
-
-    error: float
-    floor: float
-    """The error of the projection, which no stepper can beat."""
-    gap: float
-    """The distance from the projection: the stepper's own share."""
-    cost: int
-    """Multiply-adds."""
 
 
 @dataclass(frozen=True, eq=False)

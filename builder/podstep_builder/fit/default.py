@@ -1,24 +1,34 @@
 """The default fit: search on held-out runs, then fit the winner to all but the test runs."""
 
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from podstep import PodstepError
+from podstep.stepper import Stepper
+from podstep_builder.basis.pod import Basis, pod, refined
 from podstep_builder.ensemble.ensemble import Ensemble
 from podstep_builder.fit.candidates import Candidate, Score, Trained
-from podstep_builder.fit.families import FAMILIES, FINISHING, FORCING
+from podstep_builder.fit.families import ALWAYS, FAMILIES, FINISHING, FORCING
 from podstep_builder.fit.interpolation import Interpolation
+from podstep_builder.fit.rank import usable_rank
 from podstep_builder.fit.result import Fit, Trial
 from podstep_builder.fit.rule import NEAR_BEST, Rule
 from podstep_builder.fit.scaling import other_scales
 from podstep_builder.fit.scoring import floor_of, score
-from podstep_builder.fit.search import Search
+from podstep_builder.fit.search import FINISH, Search
 from podstep_builder.fit.split import split_runs
 from podstep_builder.fit.task import Task
 from podstep_builder.fit.tasks import tasks_of
+from podstep_builder.fit.trainer import Trainer
+from podstep_builder.fit.truncation import Truncated
 from podstep_builder.progress import Progress, silent
+from podstep_builder.runs.workers import usable_cores
 from podstep_builder.study.settings import FitSettings
 
 MOST_REFITS = 3
@@ -35,23 +45,33 @@ class Refit:
     replay: Score
 
 
-def fit_default(ensemble: Ensemble, settings: FitSettings, progress: Progress = silent) -> Fit:
+def fit_default(
+    ensemble: Ensemble, settings: FitSettings, progress: Progress = silent, jobs: int | None = 1
+) -> Fit:
     """Return the cheapest stepper that meets the tolerance on runs that it has not seen."""
-    # The matrices are too small for threads to pay, and one thread gives the same bytes under
-    # any setting of the environment. Candidates that overflow are expected, and simply lose.
-    with threadpool_limits(1), np.errstate(all="ignore"):
-        fit = _fit(ensemble, settings, progress)
+    with _repeatable():
+        fit = _fit(ensemble, settings, progress, jobs or usable_cores())
     progress("Fitting", 100, 100)
     return fit
 
 
-def _fit(ensemble: Ensemble, settings: FitSettings, progress: Progress) -> Fit:
+@contextmanager
+def _repeatable() -> Iterator[None]:
+    # The matrices are too small for BLAS's threads to pay, and one gives the same bytes under
+    # any setting of the environment. Candidates that overflow are expected, and simply lose.
+    with threadpool_limits(1), np.errstate(all="ignore"):
+        yield
+
+
+def _fit(ensemble: Ensemble, settings: FitSettings, progress: Progress, threads: int) -> Fit:
     split = split_runs(ensemble, settings.seed)
     tasks = tasks_of(ensemble, split, settings)
     final, forced = tasks.final, tuple(key for key in FORCING if getattr(settings, key))
     floor = float(np.mean([floor_of(task) for task in tasks.folds]))
     rule = Rule(tasks.tolerance, floor, tasks.noise > 0, forced)
-    chosen = _chosen(Search(tasks.folds, rule, progress), final)
+    with closing(Trainer(tasks.folds, threads)) as trainer:
+        search = Search(trainer, rule, progress)
+        chosen = _chosen(search, final)
     trained, stepper = chosen.trained, chosen.trained.stepper
     trials = [Trial(trained.basis, stepper, split.test)] if split.test else []
     if not split.test:
@@ -69,9 +89,45 @@ def _fit(ensemble: Ensemble, settings: FitSettings, progress: Progress) -> Fit:
         follows_initial=not (interpolates or on_rails),
         needs_initial=final.given_initial and not trained.knows_start,
         noise=tasks.noise,
-        choices={**trained.choices, "stable": trained.stable},
+        choices=_choices(chosen, search),
         notes=(*tasks.notes, *trained.notes, *cautions),
+        refit=partial(_fitted_again, ensemble, final, chosen),
     )
+
+
+def _choices(chosen: Refit, search: Search) -> dict[str, Any]:
+    """Return what was found, and the other points of the trade between error and cost."""
+    points = [
+        {
+            "description": c.folds[0].description,
+            "rank": c.folds[0].basis.rank,
+            "multiply_adds": c.score.cost,
+            "error": float(f"{c.score.error:.3g}"),
+            "chosen": c is chosen.candidate,
+        }
+        for c in search.rule.trade_off(search.found, chosen.candidate)
+    ]
+    return {
+        **chosen.trained.choices,
+        "stable": chosen.trained.stable,
+        "description": chosen.trained.description,
+        "trade_off": points,
+        "exhausted": search.exhausted,
+    }
+
+
+def _fitted_again(
+    ensemble: Ensemble, final: Task, chosen: Refit, indices: Sequence[int], rank: int
+) -> tuple[Basis, Stepper]:
+    runs, recipe = [ensemble.runs[i] for i in indices], chosen.candidate.recipe
+    with _repeatable():
+        whole = pod(ensemble, saved := [run.saved for run in runs])
+        basis = refined(whole, saved, max(1, min(rank, usable_rank(whole))))
+        settings = final.settings.model_copy(update={"rank": basis.rank})
+        task = replace(final, settings=settings, basis=basis, runs=runs, final=False)
+        recipe = recipe.recipe if isinstance(recipe, Truncated) else recipe
+        trained = recipe.train(task, chosen.trained)
+    return trained.basis, trained.stepper
 
 
 def _chosen(search: Search, final: Task) -> Refit:
@@ -83,12 +139,12 @@ def _chosen(search: Search, final: Task) -> Refit:
     asked = any(getattr(final.settings, key) is not None for key in FORCING)
     if final.driven or final.given_initial or asked:
         return _learned(search, final)
-    other = Search(search.folds, search.rule, silent)
+    other = Search(search.trainer, search.rule, silent)
     for flipped in [(), *other_scales(final.ensemble)]:
         other.evaluate(Interpolation(flipped))
     fallback = min(other.found, key=lambda c: round(np.log(search.rule.excess(c)), 1))
     # Of two runs at different parameters a fold keeps one, and so can judge nothing.
-    if final.degrees.any() and all(len(task.runs) == 1 for task in search.folds):
+    if final.degrees.any() and all(len(task.runs) == 1 for task in search.trainer.folds):
         return _refit(fallback, final)
     learned = _learned(search, final)
     allowed = CLEAR_MISS * max(search.rule.tolerance or 0, learned.replay.floor)
@@ -103,8 +159,8 @@ def _learned(search: Search, final: Task) -> Refit:
 
     A refit that is clearly worse than its folds, or less stable, is ranked again as what it is.
     """
-    search.run(FAMILIES, final.limits.work)
-    search.run(FINISHING if search.found else (), final.limits.work / 4)
+    search.run(FAMILIES, ALWAYS)
+    search.finish(FINISHING)
     rule, refits = search.rule, dict[Candidate, Refit]()
     if not search.found or not rule.allows(search.best):
         raise PodstepError(
@@ -120,7 +176,9 @@ def _learned(search: Search, final: Task) -> Refit:
         replayed = replace(judged, score=replace(refit.replay, cost=best.score.cost))
         worse = refit.replay.gap > CLEAR_MISS * best.score.gap and not rule.met(replayed)
         search.found[search.found.index(best)] = judged = replayed if worse else judged
-        refits[judged] = refit
+        refits[judged] = replace(refit, candidate=judged)
+        if sum(x.trained.work for x in refits.values()) > FINISH * final.limits.work / 2:
+            break
     return refits[rule.ranked(list(refits))[0]]
 
 

@@ -5,9 +5,11 @@ from podstep_builder.fit.discrete.clock import Clock, Schedule
 from podstep_builder.fit.discrete.families import adding, growing, linear, on_rollouts
 from podstep_builder.fit.discrete.form import State
 from podstep_builder.fit.discrete.network import Network
+from podstep_builder.fit.discrete.products import Products
 from podstep_builder.fit.hidden.linear import hidden_linear
 from podstep_builder.fit.hidden.neural import hidden_network
 from podstep_builder.fit.hidden.retimed import retimed
+from podstep_builder.fit.truncation import fewer_modes
 
 ADDED: tuple[Family, ...] = (
     adding(Clock),
@@ -15,6 +17,7 @@ ADDED: tuple[Family, ...] = (
     adding(State),
     growing,
     adding(Schedule),
+    adding(Products),
     adding(Network),
 )
 
@@ -28,8 +31,11 @@ FAMILIES: tuple[Family, ...] = (
 )
 """In the order in which they get their first look: those that are quick to train come first."""
 
-FINISHING: tuple[Family, ...] = (on_rollouts,)
+ALWAYS: tuple[Family, ...] = ()
+"""Those of them that get a look even when the tolerance is already met."""
+
+FINISHING: tuple[Family, ...] = (on_rollouts, fewer_modes)
 """Those that improve on the winner, once the others are done."""
 
-FORCING = ("periods", "memory", "width", "hidden_states", "dead_times", "feedthrough")
+FORCING = ("periods", "memory", "width", "products", "hidden_states", "dead_times", "feedthrough")
 """Study keys that force a choice. Where one is set, only `Trained.choices` that have it can win."""

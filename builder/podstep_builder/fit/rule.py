@@ -64,13 +64,30 @@ class Rule:
             self.error(c) == best and "hidden_states" in c.folds[0].choices for c in candidates
         )
 
-        def place(c: Candidate) -> tuple[bool, bool, bool, float, float]:
+        def place(c: Candidate) -> tuple[float, ...]:
             inside = self.met(c) and c.score.error <= within
             near = inside or self.error(c) <= (NEAR_BEST_HIDDEN if probes else NEAR_BEST) * best
             ties = math.log(self.error(c) + 1e-300) - math.log(best + 1e-300)
-            return not self.allows(c), not inside, not near, c.score.cost * near, ties // TIE
+            # Among equals, one that can take any time step.
+            flexible = c.folds[0].stepper.continuous and self.at_floor(c)
+            order = not self.allows(c), not inside, not near, c.score.cost * near, not flexible
+            return *order, ties // TIE
 
         return sorted(candidates, key=place)
+
+    def trade_off(self, candidates: Sequence[Candidate], winner: Candidate) -> list[Candidate]:
+        """Return those that no cheaper one comes near, and the winner, from cheap to dear."""
+        front: list[Candidate] = []
+        sound = [
+            c for c in candidates if _handicap(c) == 1 and self.allows(c) and c.score.error < 1
+        ]
+        for c in sorted(
+            [winner, *sound], key=lambda c: (c.score.cost, c is not winner, c.score.error)
+        ):
+            nearer = not front or NEAR_BEST * c.score.error < front[-1].score.error
+            if c not in front and (nearer or c is winner):
+                front.append(c)
+        return front
 
 
 def _handicap(candidate: Candidate) -> float:

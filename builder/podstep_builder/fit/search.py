@@ -1,20 +1,22 @@
 """The search: a hill climb from each family's first recipes, with most work for those that lead."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import astuple, dataclass, field
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass, field
+from itertools import islice, tee
 
 import numpy as np
 
-from podstep_builder.fit.candidates import Candidate, Family, Recipe, Score
+from podstep_builder.fit.candidates import Candidate, Family, Recipe
 from podstep_builder.fit.rule import Rule
-from podstep_builder.fit.scoring import score, scoring_work
-from podstep_builder.fit.task import Task
+from podstep_builder.fit.trainer import Trainer
 from podstep_builder.progress import Progress
 
 PROGRESS = 0.9
 """A climb moves on only for a tenth less error. Smaller gains are mostly luck on the held runs."""
 FIRST_LOOK = 0.1
 """The share of the work that the leading climb gets, before the next one begins."""
+FINISH = 0.5
+"""The share more for improving on the winner."""
 
 
 @dataclass(eq=False)
@@ -28,73 +30,99 @@ class Climb:
 class Search:
     """Work is counted and not timed, so that a build repeats exactly."""
 
-    folds: Sequence[Task]
+    trainer: Trainer
     rule: Rule
     progress: Progress
     found: list[Candidate] = field(default_factory=list)
     spent: float = 0.0
+    exhausted: bool = False
+    """Whether a recipe was left untried for lack of work."""
     _tried: set[Recipe] = field(default_factory=set)
 
     @property
     def best(self) -> Candidate:
         return self.rule.ranked(self.found)[0]
 
-    def run(self, families: Iterable[Family], total: float) -> None:
-        """Climb until the tolerance is met, nothing helps, or the `total` work is spent.
+    @property
+    def met(self) -> bool:
+        return bool(self.found) and self.rule.met(self.best)
 
-        Each climb gets work in inverse proportion to its error. Once the tolerance is met, those
-        that cost no more for a step get one more look.
+    def run(self, families: Iterable[Family], always: Collection[Family] = ()) -> None:
+        """Climb until the tolerance is met, nothing helps, or the work is spent.
+
+        Each climb gets work in inverse proportion to its error. Once the tolerance is met, only the
+        families in `always` begin, and the climbs that cost no more for a step get one more look.
         """
-        task, rule, climbs = self.folds[0], self.rule, list[Climb]()
-        limit = self.spent + total
-        firsts: Iterator[Recipe] = (
-            r for family in families for r in family(task, rule.ranked(self.found))
-        )
+        rule, climbs, firsts = self.rule, list[Climb](), self._firsts(families, always)
+        limit = total = self.trainer.folds[0].limits.work
         while True:
-            best = self.best if self.found else None
-            if best and rule.met(best):
-                limit, firsts = min(limit, self.spent + FIRST_LOOK * total), iter(())
-                climbs = [c for c in climbs if c.head.score.cost <= best.score.cost]
+            if met := self.met:
+                limit = min(limit, self.spent + FIRST_LOOK * total)
+                climbs = [c for c in climbs if c.head.score.cost <= self.best.score.cost]
             least = min(map(rule.excess, self.found), default=1.0)
             claims = {c: c.spent * rule.excess(c.head) / least for c in climbs}
-            climb = min(climbs, key=claims.__getitem__, default=None)
-            before, room = self.spent, limit - self.spent if best and rule.allows(best) else np.inf
-            if (not climb or claims[climb] > FIRST_LOOK * total) and (first := next(firsts, None)):
-                if head := self.evaluate(first, None, room):
+            climb, before = min(climbs, key=claims.__getitem__, default=None), self.spent
+            due = met or not climb or claims[climb] > FIRST_LOOK * total
+            if due and (first := next(firsts, None)):
+                needed = not any(map(rule.allows, self.found))
+                if head := self.evaluate(first, None, np.inf if needed else limit - self.spent):
                     climbs.append(Climb(head, self._neighbours(head), self.spent - before))
-            elif not climb or claims[climb] > total or self.spent >= limit:
+            elif not climb or claims[climb] > total:
                 return
-            elif recipe := next(climb.untried, None):
-                trial = self.evaluate(recipe, climb.head, limit - self.spent)
-                climb.spent += self.spent - before
-                if trial and rule.excess(trial) < PROGRESS * rule.excess(climb.head):
-                    dearer = best and rule.met(best) and trial.score.cost > best.score.cost
-                    if not dearer:
-                        climb.head, climb.untried = trial, self._neighbours(trial)
-            else:
+            elif not self._advance(climb, limit - self.spent):
                 climbs.remove(climb)
+
+    def finish(self, families: Iterable[Family]) -> None:
+        """Try what these families make of the winner, unless it meets the tolerance."""
+        task = self.trainer.folds[0]
+        limit = self.spent + FINISH * task.limits.work
+        for family in families:
+            ranked = self.rule.ranked(self.found)
+            for recipe in family(task, ranked) if ranked and not self.met else ():
+                self.evaluate(recipe, ranked[0], limit - self.spent)
 
     def evaluate(
         self, recipe: Recipe, after: Candidate | None = None, room: float = np.inf
     ) -> Candidate | None:
         """Train and score a recipe on each fold, unless it was tried, is too dear, or fails."""
-        if recipe in self._tried or (work := sum(map(recipe.work, self.folds))) > room:
+        if recipe in self._tried:
+            return None
+        if self.trainer.work(recipe) > room:
+            self.exhausted = True
             return None
         self._tried.add(recipe)
-        try:
-            warm = after.folds if after else [None] * len(self.folds)
-            trained = tuple(map(recipe.train, self.folds, warm))
-        except np.linalg.LinAlgError:
-            self.spent += work
-            return None
-        scores = [astuple(score(task, x)) for task, x in zip(self.folds, trained, strict=True)]
-        error, floor, gap, _ = np.mean(scores, axis=0).tolist()
-        cost = max(each[-1] for each in scores)
-        self.spent += sum(x.work for x in trained) + sum(scoring_work(t, cost) for t in self.folds)
-        self.progress("Fitting", min(99, int(80 * self.spent / self.folds[0].limits.work)), 100)
-        self.found.append(Candidate(recipe, trained, Score(error, floor, gap, cost)))
-        return self.found[-1]
+        candidate, work = self.trainer.finish(recipe, after)
+        self.found += [candidate] if candidate else []
+        self.spent += work
+        share = self.spent / self.trainer.folds[0].limits.work
+        self.progress("Fitting", min(99, int(70 * share)), 100)
+        return candidate
+
+    def _firsts(self, families: Iterable[Family], always: Collection[Family]) -> Iterator[Recipe]:
+        for family in families:
+            if family in always or not self.met:
+                for recipe in family(self.trainer.folds[0], self.rule.ranked(self.found)):
+                    yield recipe
+                    if self.met and family not in always:
+                        break
 
     def _neighbours(self, head: Candidate) -> Iterator[Recipe]:
         if not self.rule.at_floor(head):
-            yield from head.recipe.neighbours(self.folds[0], head.folds[0])
+            yield from head.recipe.neighbours(self.trainer.folds[0], head.folds[0])
+
+    def _advance(self, climb: Climb, room: float) -> bool:
+        """Try the next neighbour, and move to it if it is better. Tell whether there was one."""
+        climb.untried, ahead = tee(climb.untried)
+        fresh = (recipe for recipe in ahead if recipe not in self._tried)
+        for recipe in islice(fresh, self.trainer.foresight):
+            if self.trainer.work(recipe) <= room:
+                self.trainer.begin(recipe, climb.head)
+        if (neighbour := next(climb.untried, None)) is None:
+            return False
+        before, ceiling = self.spent, self.best.score.cost if self.met else np.inf
+        trial, excess = self.evaluate(neighbour, climb.head, room), self.rule.excess
+        climb.spent += self.spent - before
+        if trial and excess(trial) < PROGRESS * excess(climb.head) and trial.score.cost <= ceiling:
+            self.trainer.abandon(climb.head)
+            climb.head, climb.untried = trial, self._neighbours(trial)
+        return True

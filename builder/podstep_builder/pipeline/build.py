@@ -59,6 +59,7 @@ def build(
     `source` is an example's name, a study, a data file, a table of runs, or an array of
     snapshots (runs, times, nodes). `data` takes the other arrays of the `.npz` format, such as
     `times` and `parameters`, and the keys of a study's `[data]` table, such as `dt` and `mass`.
+    It takes the keys of the `[fit]` table too, such as `width` and `periods`.
     `outputs` are as in a study: `{"tip": {"node": 0}}`. An option left at None is the study's,
     or else the default.
 
@@ -69,10 +70,11 @@ def build(
     if jobs is not None and jobs < 1:
         raise PodstepError(f"--jobs is {jobs}, but at least one process is needed.")
     fields = [fields] if isinstance(fields, str) else fields
+    choices = {key: data.pop(key) for key in FitSettings.model_fields if key in data}
     opened = open_origin(source, fields, data)
     study, name = opened.study, name or opened.source.name
     given = {"tolerance": tolerance, "rank": rank, "effort": effort, "precision": precision}
-    settings = _settings(study.fit if study else FitSettings(), {**given, "seed": seed})
+    settings = _settings(study.fit if study else FitSettings(), {**given, **choices, "seed": seed})
     tables = {name: OutputTable(node=0, field=name) for name in opened.source.measured}
     tables |= _of_fields(study.outputs if study else {}, fields)
     tables |= {
@@ -87,7 +89,7 @@ def build(
     # Before the fit, so that a misplaced probe is not found only at the end.
     functionals = reduced_outputs(ensemble, tables)
     recipe = (study.paper if study else PaperSettings()) if paper else None
-    fit = _fit(ensemble, settings, recipe, progress)
+    fit = _fit(ensemble, settings, recipe, progress, jobs)
     progress("Measuring", 0, 1)
     findings = assess(ensemble, fit, functionals, settings, paper=paper)
     progress("Measuring", 1, 1)
@@ -151,7 +153,11 @@ def _gather(
 
 
 def _fit(
-    ensemble: Ensemble, settings: FitSettings, paper: PaperSettings | None, progress: Progress
+    ensemble: Ensemble,
+    settings: FitSettings,
+    paper: PaperSettings | None,
+    progress: Progress,
+    jobs: int | None,
 ) -> Fit:
     if ensemble.steady:
         if paper is not None:
@@ -164,7 +170,7 @@ def _fit(
         return fit_paper(ensemble, paper, settings, progress)
     from podstep_builder.fit.default import fit_default
 
-    return fit_default(ensemble, settings, progress)
+    return fit_default(ensemble, settings, progress, jobs)
 
 
 def _publish(

@@ -31,3 +31,5 @@ class FitSettings(Section):
     """By the input's name, in the unit of time. Inputs that are not named have none."""
     feedthrough: bool | None = None
     """Whether the held inputs act on the snapshot of their own time."""
+    products: bool | None = None
+    """Whether the step has products of the inputs and the coefficients."""

@@ -10,16 +10,20 @@ from podstep_builder.fit.candidates import Candidate, Family
 from podstep_builder.fit.discrete.clock import Clock, Schedule
 from podstep_builder.fit.discrete.form import Inputs, Offset, State, Term
 from podstep_builder.fit.discrete.network import Network
+from podstep_builder.fit.discrete.products import Products
 from podstep_builder.fit.discrete.recipe import SumOfTerms
 from podstep_builder.fit.discrete.stability import radii
 from podstep_builder.fit.features import term_counts
 from podstep_builder.fit.task import Task
+from podstep_builder.fit.truncation import rank_for
 
-TERMS: tuple[type[Term], ...] = (State, Inputs, Offset, Clock, Schedule, Network)
+TERMS = (State, Inputs, Offset, Clock, Schedule, Products, Network)
 """In the order in which they are fitted. Each sees the residuals of those before it."""
 WORTH_A_TERM = (4.0, 1.4)
 """What a term must gain to be built on. With less than the first it may only mimic the one that is
 missing, so the next is also tried without it."""
+FIRST_GAIN = 30
+"""What a nonlinear term may gain at once. Its first rank and noise leave room for that."""
 
 
 def linear(task: Task, found: Sequence[Candidate]) -> Iterator[SumOfTerms]:
@@ -36,7 +40,7 @@ def adding(kind: type[Term]) -> Family:
     def family(task: Task, found: Sequence[Candidate]) -> Iterator[SumOfTerms]:
         for base, gap in _bases(found):
             linear = replace(base, terms=tuple(t for t in base.terms if t.role != "bounded"))
-            for term in kind.proposed(task, linear.problem(task)):
+            for term in kind.proposed(task, replace(linear, rank=None).problem(task)):
                 terms = {type(t): t for t in (*base.terms, term)}
                 recipe = replace(base, terms=tuple(terms[t] for t in TERMS if t in terms))
                 yield _cautious(recipe, task, gap) if kind.role == "bounded" else recipe
@@ -74,6 +78,7 @@ def _bases(found: Sequence[Candidate]) -> list[tuple[SumOfTerms, float]]:
 
 def _cautious(recipe: SumOfTerms, task: Task, gap: float) -> SumOfTerms:
     """Begin a nonlinear term with much noise, beside the polynomials that it would else mimic."""
+    recipe = replace(recipe, rank=rank_for(task, gap / FIRST_GAIN))
     counts, size = term_counts(task.degrees), recipe.form(task).state_size
     least = max(c for c in counts[:3] if c <= max(1, len(task.runs) / 3))
     most = max(c for c in counts if c <= max(1, task.limits.rows / 2 / size))
@@ -81,7 +86,7 @@ def _cautious(recipe: SumOfTerms, task: Task, gap: float) -> SumOfTerms:
         recipe,
         transition=min(max(least, recipe.transition), most),
         forcing=max(least, recipe.forcing),
-        noise=float(f"{np.clip(gap / 50, 3e-5, 3e-3):.0e}"),
+        noise=float(f"{np.clip(gap / FIRST_GAIN, 3e-5, 3e-3):.0e}"),
         smoothing=SumOfTerms.smoothing,
     )
 

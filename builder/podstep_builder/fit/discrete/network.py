@@ -114,7 +114,10 @@ def noisy_samples(samples: Samples, count: int, noise: float, rng: np.random.Gen
     noise cancels to first order, which leaves a pure penalty on the Jacobian.
     """
     steps, runs, rank = samples.changes.shape
-    each, alive = max(2, min(-(-count // runs), max(steps, 1000 // runs), 8 * steps)), samples.weights[..., 0] > 0
+    each, alive = (
+        max(2, min(-(-count // runs), max(steps, 1000 // runs), 8 * steps)),
+        samples.weights[..., 0] > 0,
+    )
     speed = np.linalg.norm(samples.changes, axis=2) * alive
     density = alive / alive.sum(axis=0).clip(1) + FAST_SHARE * speed / (speed.sum(axis=0) + 1e-300)
     density = (density + 1e-300) / (density + 1e-300).sum(axis=0)

@@ -16,9 +16,12 @@ from podstep_builder.fit.discrete.stability import stabilise
 from podstep_builder.fit.features import graded_degrees, highest_degrees, term_counts
 from podstep_builder.fit.scaling import other_scales
 from podstep_builder.fit.task import Task
+from podstep_builder.fit.truncation import rank_for
 
 NOISES = (3e-8, 3e-2)
 """Less is lost in float32, and more damps the dynamics themselves."""
+HEADROOM = 8
+"""The floor is kept this many times below the error, so that no move is held back by it."""
 PROBES = {False: (32, 0), True: (512, 4)}
 """Points and strides of the search for unstable parameters: on a fold, and for the final fit."""
 
@@ -36,6 +39,8 @@ class SumOfTerms:
     """The parameters that are on the other scale than the task's, linear or logarithmic."""
     lateness: tuple[float, ...] = ()
     """What a degree in each parameter counts for, in the order of the polynomials."""
+    rank: int | None = None
+    """Beside a nonlinear term, it follows the error: spare modes slow the fit, and overfit."""
     stabilised: bool = True
     on_rollouts: bool = False
     move: int = field(default=0, compare=False)
@@ -45,7 +50,11 @@ class SumOfTerms:
     def memory(self) -> int:
         return sum(term.memory for term in self.terms if isinstance(term, State))
 
+    def _narrowed(self, task: Task) -> Task:
+        return task.truncated(self.rank) if self.rank and not task.settings.rank else task
+
     def form(self, task: Task) -> Form:
+        task = self._narrowed(task)
         degrees, scaling = task.degrees, task.scaling(self.flipped)
         if self.lateness:
             highest = highest_degrees(scaling(np.array([r.parameters for r in task.ensemble.runs])))
@@ -56,13 +65,14 @@ class SumOfTerms:
 
     def problem(self, task: Task, warm: Dynamics | None = None) -> LeastSquares:
         """Fit all but the linear weights."""
-        form = replace(self.form(task), terms=())
+        task, form = self._narrowed(task), replace(self.form(task), terms=())
         problem = LeastSquares(form, samples_of(form, task.data), self.noise, self.smoothing)
         for term in self.terms:
             problem = term.added_to(problem, task, warm)
         return problem
 
     def work(self, task: Task) -> float:
+        task = self._narrowed(task)
         form, (steps, runs, _) = self.form(task), task.data.coefficients.shape
         signals, n = sum(width for _, width in form.shapes), form.state_size
         solve = form.rows**2 * (form.rows / 2 + 2 * runs + 800)
@@ -80,6 +90,7 @@ class SumOfTerms:
         return count, count * each
 
     def train(self, task: Task, warm: Trained | None) -> Trained:
+        task = self._narrowed(task)
         earlier = warm.weights if warm and isinstance(warm.weights, Dynamics) else None
         problem, data = self.problem(task, earlier), task.data
         form, linear, stable = problem.form, problem.solve(), False
@@ -121,7 +132,8 @@ class SumOfTerms:
     def neighbours(self, task: Task, trained: Trained) -> Iterator["SumOfTerms"]:
         if self.on_rollouts:
             return
-        moves = self._moves(task)
+        rank = self.rank and trained.score and rank_for(task, trained.score.error / HEADROOM)
+        moves = replace(self, rank=max(rank, self.rank or 0) if rank else None)._moves(task)
         for move in np.roll(np.arange(len(moves)), -self.move).tolist():
             for recipe in moves[move]:
                 small = recipe.form(task).rows <= task.limits.rows
@@ -143,7 +155,7 @@ class SumOfTerms:
             return [
                 replace(base, terms=(*self.terms[:k], variant, *self.terms[k + 1 :]))
                 for k, term in enumerate(self.terms)
-                for variant in term.variants(task)
+                for variant in term.variants(self._narrowed(task))
             ]
 
         smoother = [replace(self, smoothing=10 * self.smoothing)] * (self.forcing > 1)
