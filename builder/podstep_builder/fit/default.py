@@ -90,7 +90,8 @@ def _fit(ensemble: Ensemble, settings: FitSettings, progress: Progress, threads:
         needs_initial=final.given_initial and not trained.knows_start,
         noise=tasks.noise,
         choices=_choices(chosen, search),
-        notes=(*tasks.notes, *trained.notes, *cautions),
+        notes=(*tasks.notes, *trained.notes),
+        warnings=tuple(cautions),
         refit=partial(_fitted_again, ensemble, final, chosen),
     )
 
@@ -120,11 +121,12 @@ def _fitted_again(
     ensemble: Ensemble, final: Task, chosen: Refit, indices: Sequence[int], rank: int
 ) -> tuple[Basis, Stepper]:
     runs, recipe = [ensemble.runs[i] for i in indices], chosen.candidate.recipe
+    rests = [run for run in final.runs if run not in ensemble.runs]
     with _repeatable():
         whole = pod(ensemble, saved := [run.saved for run in runs])
         basis = refined(whole, saved, max(1, min(rank, usable_rank(whole))))
         settings = final.settings.model_copy(update={"rank": basis.rank})
-        task = replace(final, settings=settings, basis=basis, runs=runs, final=False)
+        task = replace(final, settings=settings, basis=basis, runs=[*runs, *rests], final=False)
         recipe = recipe.recipe if isinstance(recipe, Truncated) else recipe
         trained = recipe.train(task, chosen.trained)
     return trained.basis, trained.stepper

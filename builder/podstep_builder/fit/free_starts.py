@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from podstep.arrays import Array
+from podstep.arrays import Array, Indices
 from podstep.program.parts import chebyshev_features
 from podstep_builder.fit.features import regress, too_few_to_leave_out
 from podstep_builder.fit.task import Task
@@ -13,13 +13,21 @@ UNEXPLAINED_BY_FEW = 0.25
 """The same among few runs, where a plain law is all that can be tested. Chance leaves about 1."""
 
 
+def fit_start(
+    features: Array, degrees: Indices, starts: Array, enough: float
+) -> tuple[Array, bool]:
+    """Return the polynomial's terms for starts (runs, rank), and whether it clearly misses them."""
+    regression = regress(features, degrees, starts, enough)
+    spread = float(np.linalg.norm(starts.std(axis=0)))
+    return regression.operator @ starts, regression.miss > max(10 * enough, UNEXPLAINED * spread)
+
+
 def starts_are_free(task: Task) -> bool:
     """Tell whether a run's start cannot be predicted from those of the others."""
     starts, scaled = task.data.coefficients[0], task.parameter_scaling(task.data.parameters)
     spread = float(np.linalg.norm(starts.std(axis=0)))
     features = chebyshev_features(scaled, task.degrees)
-    miss = regress(features, task.degrees, starts, task.enough).miss
-    if miss > max(10 * task.enough, UNEXPLAINED * spread):
+    if fit_start(features, task.degrees, starts, task.enough)[1]:
         return True
     if spread <= 10 * task.enough or not too_few_to_leave_out(len(starts), task.degrees):
         return False

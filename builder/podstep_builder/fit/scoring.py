@@ -30,9 +30,9 @@ def score(task: Task, trained: Trained) -> Score:
         errors = [
             field_errors(task.ensemble, basis, saved, c).max() for c in (predicted, projected)
         ]
-        scores.append(
-            [*errors, weight * np.linalg.norm(predicted - projected) / len(projected) ** 0.5]
-        )
+        squares = ((predicted - projected) ** 2).sum(axis=1)
+        gap = max(squares.mean(), squares[saved.positions >= saved.cut].mean()) ** 0.5
+        scores.append([*errors, weight * gap])
     error, floor, gap = np.mean(scores, axis=0).tolist()
     return Score(error, floor, gap, stepper.step_program.multiply_adds)
 

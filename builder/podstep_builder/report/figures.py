@@ -58,6 +58,7 @@ def figures_of(findings: Findings) -> Figures:
         "singular_values": findings.singular_values,
         "coefficients": _coefficients(scores),
         "model": _model(findings),
+        "trade_off": _choices(findings).get("trade_off", []),
         "fitted": _fitted(findings),
         "long_rollout": _long_rollout(findings),
         "cost": findings.cost and asdict(findings.cost),
@@ -123,9 +124,16 @@ def _coefficients(scores: Sequence[RunScore]) -> Figures:
     }
 
 
+def _choices(findings: Findings) -> Figures:
+    """Return what a build's search recorded. A bundle that is only validated may hold anything."""
+    record = findings.surrogate.description.provenance
+    return dict(record.get("choices", {})) if findings.training else {}
+
+
 def _model(findings: Findings) -> Figures:
     description, stepper = findings.surrogate.description, findings.surrogate.stepper
     return {
+        "description": _choices(findings).get("description", ""),
         "rank": stepper.rank,
         "state_size": stepper.state_size,
         "hidden_widths": [

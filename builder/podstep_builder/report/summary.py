@@ -1,6 +1,8 @@
 """The closing summary of a build or a validation, as plain text."""
 
+import math
 from collections.abc import Sequence
+from itertools import takewhile
 from textwrap import fill
 
 from podstep_builder.report.figures import Figures
@@ -43,6 +45,8 @@ def _facts(figures: Figures) -> list[str]:
     facts = [
         f"Model: {counted(model['rank'], 'mode')} for {counted(model['entries'], 'value')}, "
         f"{model['precision']}, steps of {step}{origin}.",
+        f"Found: {model['description']}." if model["description"] else "",
+        _trade_off(figures),
         f"Inner product: {figures['inner_product']}.",
     ]
     if held := [row["within_band"] for row in figures["outputs"] if row["within_band"] is not None]:
@@ -50,6 +54,20 @@ def _facts(figures: Figures) -> list[str]:
     if long and long["bounded"]:
         facts.append(f"Long rollouts: bounded over {long['horizons'][-1]:.0f} times the horizon.")
     return facts
+
+
+def _trade_off(figures: Figures) -> str:
+    """Name the cheaper steppers, where the tolerance was out of reach and so did not choose."""
+    points = figures["trade_off"]
+    cheaper = list(takewhile(lambda point: not point["chosen"], points))
+    if figures["verdict"]["met"] or not cheaper:
+        return ""
+    shown = [*cheaper[:: -math.ceil(len(cheaper) / 3)][::-1], points[len(cheaper)]]
+    listed = [f"{x['multiply_adds']:,} for {scientific(x['error'])}" for x in shown]
+    return (
+        f"Multiply-adds a step, for the error in the search: {', '.join(listed)} (this model). "
+        "For a cheaper one, give a --tolerance of 1.5 times its error."
+    )
 
 
 def _wrapped(paragraphs: Sequence[str]) -> str:

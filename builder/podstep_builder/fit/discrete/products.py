@@ -62,5 +62,5 @@ class Products(Term):
         return term_counts(form.degrees)[: self.degree + 1][-1]
 
     def described(self, dt: float) -> tuple[str, dict[str, Any]]:
-        words = "quadratic terms" if self.quadratic else "inputs that multiply the state"
+        words = "quadratic terms" if self.quadratic else "products of the inputs and the state"
         return words, {"stepper": "polynomial", "products": self.count}

@@ -127,7 +127,8 @@ class SumOfTerms:
             phrase, values = term.described(dt)
             phrases += [phrase] if phrase else []
             choices |= values
-        return " with ".join(["a linear step", *filter(None, [" and ".join(phrases)])]), choices
+        more = ", ".join(phrases[:-1]) + " and " * (len(phrases) > 1) + "".join(phrases[-1:])
+        return f"a linear step plus {more}" if more else "a linear step", choices
 
     def neighbours(self, task: Task, trained: Trained) -> Iterator["SumOfTerms"]:
         if self.on_rollouts:

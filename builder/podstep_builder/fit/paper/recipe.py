@@ -14,6 +14,7 @@ from podstep.stepper import Stepper, input_signals
 from podstep_builder.basis.pod import Basis, field_errors
 from podstep_builder.ensemble.ensemble import Ensemble, ReducedRun
 from podstep_builder.fit.features import HIGHEST_DEGREE, graded_degrees
+from podstep_builder.fit.free_starts import fit_start
 from podstep_builder.fit.paper.basis import two_stage_pod
 from podstep_builder.fit.paper.loss import windows
 from podstep_builder.fit.paper.network import (
@@ -26,7 +27,6 @@ from podstep_builder.fit.paper.training import train
 from podstep_builder.fit.result import Fit, Trial
 from podstep_builder.fit.scaling import input_scaling, parameter_scaling, ramped_inputs
 from podstep_builder.fit.split import Fold, split_runs
-from podstep_builder.fit.start import fit_start
 from podstep_builder.progress import Progress, silent
 from podstep_builder.study.paper import PaperSettings
 from podstep_builder.study.settings import FitSettings
