@@ -53,7 +53,8 @@ class Retimed:
         return replace(trained, weights=inner, knows_start=knows_start)
 
     def neighbours(self, task: Task, trained: Trained) -> Iterator["Retimed"]:
-        return map(Retimed, self.inner.neighbours(_untimed(task).task, trained.weights))
+        inner = replace(trained.weights, score=trained.score)
+        return map(Retimed, self.inner.neighbours(_untimed(task).task, inner))
 
 
 def retimed(family: Family) -> Family:
