@@ -138,6 +138,9 @@ class Model:
         values = one_row(
             levels_numbered(parameters, self.parameters), loaded.parameter_names, "parameter"
         )
+        usual = initial is None and coefficients is None and history is None
+        if usual and (cursor := loaded.engine.started(values)):
+            return Simulation(loaded, (cursor, values), strict)
         # Raises for values from which no state can be computed.
         loaded.parameter_doubts(values)
         initial, coefficients = resolved(loaded, values, initial, coefficients, history)

@@ -13,6 +13,10 @@ class Cursor(Protocol):
     def state(self) -> Array:
         """(n,): the current state. Writing to it sets the state, until the next step."""
 
+    @property
+    def outputs(self) -> Array | None:
+        """The outputs after the last step, if it computed them. The next step overwrites them."""
+
     def step(self, inputs: Sequence[float], next_inputs: Sequence[float], number: int) -> bool:
         """Step on from step `number`. Return whether the new state is finite and in bounds."""
 
@@ -25,6 +29,9 @@ class Engine(Protocol):
 
     def cursor(self, parameters: Array) -> Cursor:
         """Return a cursor for these physical parameters (P,). The caller sets its state."""
+
+    def started(self, parameters: Array) -> Cursor | None:
+        """Return a cursor at the learned start, if that is quick and needs no warning."""
 
     def rollout(
         self, parameters: Array, coefficients: Array | None, inputs: Array

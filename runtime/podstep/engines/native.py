@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +24,7 @@ from podstep.replay.trust import Status
 _INTERFACE = 1
 _OUTSIDE_STATES = Status.STATE.value
 _REMEDY = "Make it again with `podstep export BUNDLE --to c --compile`."
-_LANES = 8
+_LANES = 16
 _STEPS_IN_A_SHARE = 16384
 """About a millisecond of work, which dwarfs the cost of starting a thread."""
 
@@ -56,20 +57,42 @@ class NativeEngine:
         self._identity = identity = _identify(self._path, bundle)
         self._dtype = np.dtype(identity.precision)
         self._state_size = bundle.compact.stepper.state_size
-        functions, pointer, size = _open(self._path, identity), ctypes.c_void_p, ctypes.c_size_t
-        self._set_parameters = functions[f"{identity.prefix}_set_parameters"]
-        self._set_parameters.argtypes = [pointer] * 2
-        self._step = functions[f"{identity.prefix}_step_ramp"]
-        self._rollout = functions[f"{identity.prefix}_rollout"]
+        library, pointer, size = _open(self._path, identity), ctypes.c_void_p, ctypes.c_size_t
+
+        def function(name: str) -> Any:
+            """Return None for one that the library lacks, as an older one may."""
+            return getattr(library, f"{identity.prefix}_{name}", None)
+
+        self._start, self._set_parameters = function("start"), function("set_parameters")
+        self._step, self._drive = function("step_ramp"), function("drive")
+        self._rollout, self.filter = function("rollout"), function("filter")
+        self.filter_bytes: int = function("filter_bytes")() if self.filter else 0
+        if self.filter:
+            self.filter.argtypes = [pointer] * 3 + [ctypes.c_int] * 3
+        readout, inputs = bundle.compact.readout, bundle.compact.description.inputs
+        self._readout = [np.append(x, 0.0) for x in (readout.matrix.T, readout.offset)]
+        self._readout_addresses = [*map(address, self._readout)]
+        self._sim_type = ctypes.c_int64 * (identity.sim_bytes // 8)
+        self._row_type = np.ctypeslib.as_ctypes_type(self._dtype) * len(inputs)
         self._rollout.argtypes = [size, size, *[pointer] * 3, size, *[pointer] * 3]
-        if functions[f"{identity.prefix}_self_test"]():
+        if function("self_test")():
             raise PodstepError(f"The library {self._path} fails its self-test. {_REMEDY}")
 
     def __reduce__(self) -> tuple[type["NativeEngine"], tuple[object, ...]]:
         return NativeEngine, (self._bundle, self._path, self._threads)
 
     def cursor(self, parameters: Array) -> "_Cursor":
-        return _Cursor(self, parameters)
+        cursor = _Cursor(self)
+        if self._set_parameters(cursor.sim, self._bytes(parameters)) < 0:
+            raise PodstepError(
+                f"The parameters {parameters.tolist()} are too far outside the trained ranges to "
+                f"be evaluated in {self._dtype}. Check their units."
+            )
+        return cursor
+
+    def started(self, parameters: Array) -> "_Cursor | None":
+        cursor = _Cursor(self)
+        return None if self._start(cursor.sim, self._bytes(parameters)) else cursor
 
     def rollout(
         self, parameters: Array, coefficients: Array | None, inputs: Array
@@ -111,52 +134,53 @@ class NativeEngine:
             None if start is None else self._bytes(start),
             self._bytes(inputs if stride else inputs[0]) if width else None,
             stride,
-            _address(states),
+            address(states),
             None,
             None,
         )
         return 0 <= status < _OUTSIDE_STATES
 
-    def _bytes(self, values: Array) -> bytes:
+    def _bytes(self, values: Array) -> Any:
         # Either way, a number too large for float32 becomes infinite, which C refuses.
         if values.size < 32:
             return array(self._dtype.char, values.ravel().tolist()).tobytes()
         with np.errstate(over="ignore"):
-            return values.astype(self._dtype, copy=False).tobytes()
+            return np.ascontiguousarray(values, self._dtype).ctypes
 
 
 class _Cursor:
     """A C simulation, which starts with its count of steps and then its state."""
 
-    def __init__(self, engine: NativeEngine, parameters: Array) -> None:
-        inputs = engine._bundle.compact.description.inputs
-        self._sim = (ctypes.c_int64 * (engine._identity.sim_bytes // 8))()
-        self._step = engine._step
-        self.state: Array = np.asarray(self._sim)[1:].view(engine._dtype)[: engine._state_size]
-        self._previous = self.state.copy()
-        self._current_bytes, self._previous_bytes = self.state.data, self._previous.data
-        row = np.ctypeslib.as_ctypes_type(engine._dtype) * len(inputs)
-        self._inputs, self._next_inputs = row(), row()
-        if engine._set_parameters(self._sim, engine._bytes(parameters)) < 0:
-            raise PodstepError(
-                f"The parameters {parameters.tolist()} are too far outside the trained ranges to "
-                f"be evaluated in {engine._dtype}. Check their units."
-            )
+    def __init__(self, engine: NativeEngine) -> None:
+        self.sim, self._engine, self._drive = engine._sim_type(), engine, engine._drive
+        self.state: Array = np.ndarray(engine._state_size, engine._dtype, self.sim, 8)
+        self._previous, outputs = self.state.copy(), np.empty(len(engine._readout[1]))
+        self._inputs, self._next_inputs = engine._row_type(), engine._row_type()
+        self.outputs = outputs[:-1] if self._drive else None
+        self._driver = (ctypes.c_void_p * 7)(
+            *map(ctypes.addressof, (self.sim, self._inputs, self._next_inputs)),
+            address(self._previous),
+            *engine._readout_addresses,
+            address(outputs),
+        )
 
     def step(self, inputs: Sequence[float], next_inputs: Sequence[float], number: int) -> bool:
-        self._previous_bytes[:] = self._current_bytes
-        self._inputs[:], self._next_inputs[:], self._sim[0] = inputs, next_inputs, number
-        status = self._step(self._sim, self._inputs, self._next_inputs)
+        self._inputs[:], self._next_inputs[:], self.sim[0] = inputs, next_inputs, number
+        if self._drive:
+            status = self._drive(self._driver)
+        else:
+            self._previous[:] = self.state
+            status = self._engine._step(self.sim, self._inputs, self._next_inputs)
         if status < 0:
             # C kept the old state. The caller tells a failure from a warning by looking at it.
             self.state[:] = np.nan
         return bool(0 <= status < _OUTSIDE_STATES)
 
     def undo(self) -> None:
-        self._current_bytes[:] = self._previous_bytes
+        self.state[:] = self._previous
 
 
-def _address(values: Array) -> int:
+def address(values: Array) -> int:
     # A third of the cost of `values.ctypes.data`.
     return ctypes.addressof(ctypes.c_char.from_buffer(values.data))
 

@@ -65,6 +65,9 @@ class OnnxEngine:
         with running(), np.errstate(all="ignore"):
             return OnnxCursor(self, parameters)
 
+    def started(self, parameters: Array) -> None:
+        return None
+
     def rollout(
         self, parameters: Array, coefficients: Array | None, inputs: Array
     ) -> tuple[Array, bool]:
@@ -112,6 +115,8 @@ class OnnxEngine:
 
 class OnnxCursor:
     """Steps between two rows that onnxruntime reads and writes in place."""
+
+    outputs = None
 
     def __init__(self, engine: OnnxEngine, parameters: Array) -> None:
         self._engine, parts, width = engine, engine.step.parts, engine.step.row.width

@@ -1,14 +1,17 @@
 """A virtual sensor: the whole field, and how sure it is, from a few noisy readings."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from podstep.arrays import Array
+from podstep.engines.native import NativeEngine
 from podstep.errors import PodstepError
 from podstep.estimation import ekf
+from podstep.estimation.belief import Belief
+from podstep.estimation.compiled import CompiledFilter
 from podstep.estimation.history import History, Initial, resolved
 from podstep.estimation.sensors import Sensor, sensors_of, surprised
 from podstep.estimation.uncertainty import (
@@ -26,21 +29,6 @@ from podstep.replay.outputs import Outputs
 from podstep.replay.simulation import SavedState
 from podstep.replay.trust import Doubt, Status, state_doubts, time_doubt, voice
 from podstep.space.fields import Choice, deviation, reconstruct
-
-
-@dataclass(frozen=True, eq=False)
-class _Belief:
-    state: Array
-    parameters: Array
-    factor: Array
-    """R, where `R.T @ R` is the covariance of the state and the scaled parameters."""
-    innovations: Array
-    surprise: Array
-    """The running mean square of each sensor's innovations."""
-    steps: int = 0
-    at_an_end: bool = False
-    """Whether the last readings would have taken a parameter out of its range."""
-    watch: Array | None = None
 
 
 class Observer:
@@ -87,6 +75,10 @@ class Observer:
         self._input_noise = deviations(input_noise, loaded.input_names, "input", "input_noise")
         self._drift = deviations(drift, names, "parameter", "drift")
         self._ranges = np.reshape([(p.minimum, p.maximum) for p in model.parameters], (-1, 2)).T
+        self._compiled = None
+        if isinstance(loaded.engine, NativeEngine) and loaded.engine.filter_bytes:
+            settings = self._noise, self._step_noise, np.append(self._input_noise, self._drift)
+            self._compiled = CompiledFilter(loaded, self._sensors, *settings)
 
         guess = one_row(levels_numbered(parameters, model.parameters), names, "parameter").copy()
         loaded.parameter_doubts(guess)
@@ -100,7 +92,7 @@ class Observer:
             self._of_state(state_factor(initial_noise, start_factor(surrogate), "initial_noise")),
             self._of_parameters(guess_deviations(estimate, surrogate), guess),
         )
-        self._accept(_Belief(state, guess, factor, np.nan * self._noise, 0 * self._noise), [])
+        self._accept(Belief(state, guess, factor, np.nan * self._noise, 0 * self._noise), [])
 
     @property
     def time(self) -> float:
@@ -168,24 +160,33 @@ class Observer:
 
     def predict(self, inputs: Values = None, *, next_inputs: Values = None) -> Status:
         """Take one step of `model.dt`, with the arguments of `Simulation.step`."""
-        return self._accept(*self._predicted(inputs, next_inputs))
+        return self._update(self._loaded.ramp(inputs, next_inputs), None)
 
     def correct(self, readings: Values) -> Status:
         """Take in what the sensors read now, in their order or by name. NaN is no reading."""
-        return self._accept(self._corrected(self._belief, readings), [])
+        return self._update(None, self._sensors.readings(readings))
 
     def step(self, inputs: Values, readings: Values, *, next_inputs: Values = None) -> Status:
         """Predict over one step with these inputs, then correct with the readings at its end."""
-        belief, doubts = self._predicted(inputs, next_inputs)
-        return self._accept(self._corrected(belief, readings), doubts)
+        return self._update(
+            self._loaded.ramp(inputs, next_inputs), self._sensors.readings(readings)
+        )
 
     def __repr__(self) -> str:
         return f"<Observer of {self._loaded.description.name!r} at time {self.time:g}>"
 
-    def _predicted(self, inputs: Values, next_inputs: Values) -> tuple[_Belief, list[Doubt]]:
+    def _update(self, ramp: Array | None, readings: Array | None) -> Status:
+        if self._compiled and (usual := self._compiled.update(self._belief, ramp, readings)):
+            self._belief, self._status = usual, Status(0)
+            return self._status
+        belief, doubts = (self._belief, []) if ramp is None else self._predicted(ramp)
+        return self._accept(
+            belief if readings is None else self._corrected(belief, readings), doubts
+        )
+
+    def _predicted(self, ramp: Array) -> tuple[Belief, list[Doubt]]:
         loaded, belief, stepper = self._loaded, self._belief, self._loaded.stepper
-        ramp, n = loaded.ramp(inputs, next_inputs), len(belief.state)
-        doubts = loaded.input_doubts(ramp[None])
+        n, doubts = len(belief.state), loaded.input_doubts(ramp[None])
         if belief.steps >= loaded.last_trusted_step:
             doubts.append(time_doubt(loaded.description, belief.steps + 1))
         with np.errstate(all="ignore"):
@@ -209,10 +210,9 @@ class Observer:
             belief, doubts = replace(belief, watch=watch), doubts + gaps
         return replace(belief, state=state, factor=factor, steps=steps, at_an_end=False), doubts
 
-    def _corrected(self, belief: _Belief, readings: Values) -> _Belief:
+    def _corrected(self, belief: Belief, values: Array) -> Belief:
         sensors, rank, n = self._sensors, self._loaded.rank, len(belief.state)
-        scaling, values = self._loaded.stepper.parameter_scaling, sensors.readings(readings)
-        read = ~np.isnan(values)
+        scaling, read = self._loaded.stepper.parameter_scaling, ~np.isnan(values)
         matrix = np.zeros((read.sum(), len(belief.factor)))
         matrix[:, :rank] = sensors.matrix[read]
         with np.errstate(all="ignore"):
@@ -229,11 +229,11 @@ class Observer:
             parameters = np.where(change != 0, np.clip(moved, *self._ranges), old)
             state = belief.state + shift[:n]
         surprise = surprised(belief.surprise, misses)
-        return _Belief(
+        return Belief(
             state, parameters, factor, misses, surprise, belief.steps, stopped, belief.watch
         )
 
-    def _accept(self, belief: _Belief, doubts: Sequence[Doubt]) -> Status:
+    def _accept(self, belief: Belief, doubts: Sequence[Doubt]) -> Status:
         loaded, voiced = self._loaded, set(self._voiced)
         # A covariance that has overflowed is a divergence too.
         judged = belief.state if np.isfinite(belief.factor).all() else belief.state * np.nan

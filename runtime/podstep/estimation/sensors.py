@@ -1,5 +1,6 @@
 """What an observer reads: outputs by name, and values of a field at nodes or at points."""
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Integral
@@ -50,7 +51,7 @@ class Sensors:
     def readings(self, values: Values) -> Array:
         """Return a number for each sensor. One that is NaN, None or left out by name is NaN."""
         readings = self._each(values, "readings", shared=values is None)
-        if np.isinf(readings).any():
+        if math.inf in map(abs, readings.tolist()):
             raise PodstepError(
                 f"The readings are {readings.tolist()}. Give finite numbers, or NaN for none."
             )

@@ -31,6 +31,7 @@ class Loaded:
         self.input_names = [input_.name for input_ in description.inputs]
         self.parameter_ranges = [trusted_range(parameter) for parameter in description.parameters]
         self.input_ranges = [trusted_range(input_) for input_ in description.inputs]
+        self.numbered_ranges = [(i, *limits) for i, limits in enumerate(self.input_ranges)]
         self._input_limits = np.reshape(self.input_ranges, (-1, 2)).T
         self.ramped: list[int] = self.stepper.ramped.tolist()
         self.fed: list[int] = self.stepper.fed_inputs.tolist()
@@ -39,21 +40,22 @@ class Loaded:
         self.state_limits = state_limits(surrogate)
         self.last_trusted_step = last_trusted_step(description)
         self.coverage = Coverage(surrogate)
-        self._columns = {output.name: i for i, output in enumerate(description.outputs)}
+        self.columns = {output.name: i for i, output in enumerate(description.outputs)}
 
     def __reduce__(self) -> tuple[type["Loaded"], tuple[Bundle, Engine]]:
         return Loaded, (self.bundle, self.engine)
 
     def outputs(self, coefficients: Array) -> Outputs:
         """Return the outputs for coefficients (..., rank), in float64."""
-        return Outputs(self._columns, self.surrogate.readout(coefficients))
+        return Outputs(self.columns, _outputs_first(self.surrogate.readout(coefficients)))
 
     def bands(self, states: Array, parameters: Array, watch: Array, elapsed: Array) -> Outputs:
-        return Outputs(self._columns, self.coverage.bands(states, parameters, watch, elapsed))
+        bands = self.coverage.bands(states, parameters, watch, elapsed)
+        return Outputs(self.columns, _outputs_first(bands))
 
     def ramp(self, inputs: Values, next_inputs: Values) -> Array:
         """Return the inputs (2, m) at the two ends of a step. Held ones end where they began."""
-        ends = np.stack([one_row(inputs, self.input_names, "input")] * 2)
+        ends = np.array([one_row(inputs, self.input_names, "input")] * 2)
         if next_inputs is not None:
             ends[1, self.ahead] = one_row(next_inputs, self.input_names, "input")[self.ahead]
         return ends
@@ -95,3 +97,7 @@ class Loaded:
                     f"{variable.maximum:g}."
                 )
         return doubts
+
+
+def _outputs_first(values: Array) -> Array:
+    return values.transpose(-1, *range(values.ndim - 1)) if values.ndim > 1 else values

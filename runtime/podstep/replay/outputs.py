@@ -13,17 +13,20 @@ from podstep.replay.arguments import unknown_name
 class Outputs(Mapping[str, Any]):
     """Maps each name to its values. `numpy.asarray` gives them all, with the outputs last."""
 
-    __slots__ = ("_columns", "_values")
+    __slots__ = ("_columns", "_rows")
 
-    def __init__(self, columns: Mapping[str, int], values: Array) -> None:
+    def __init__(self, columns: Mapping[str, int], rows: Array) -> None:
+        """`rows` has the outputs on its first axis."""
         self._columns = columns
-        self._values = values
+        self._rows = rows
 
     def __getitem__(self, name: str | int) -> Any:
-        column = self._columns.get(name) if isinstance(name, str) else name
-        if not isinstance(column, int | np.integer) or not -len(self) <= column < len(self):
-            raise unknown_name("output", name, list(self))
-        return self._values[column] if self._values.ndim == 1 else self._values[..., column]
+        try:
+            return self._rows[self._columns[name]]  # type: ignore[index]
+        except (KeyError, TypeError):
+            if not isinstance(name, int | np.integer) or not -len(self) <= name < len(self):
+                raise unknown_name("output", name, list(self)) from None
+        return self._rows[name]
 
     def __contains__(self, name: object) -> bool:
         return name in self._columns
@@ -40,7 +43,7 @@ class Outputs(Mapping[str, Any]):
         return all(np.array_equal(self[name], other[name]) for name in self)
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
-        return self._values.astype(dtype, copy=bool(copy))
+        return np.moveaxis(self._rows, 0, -1).astype(dtype, copy=bool(copy))
 
     def __repr__(self) -> str:
         return repr({name: self[name] if self[name].ndim else float(self[name]) for name in self})

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from podstep.arrays import Array
+from podstep.engines.engine import Cursor
 from podstep.errors import PodstepError
 from podstep.replay.arguments import Values, check_size, numbers, one_row, whole_number
 from podstep.replay.linearization import Linearization, linearize
@@ -54,20 +55,26 @@ class Simulation:
     def __init__(
         self,
         loaded: Loaded,
-        saved: SavedState,
+        saved: SavedState | tuple[Cursor, Array],
         strict: bool,
         doubts: Sequence[Doubt] = (),
         voiced: frozenset[str] = frozenset(),
     ) -> None:
         self._loaded, self._strict = loaded, strict
-        self._ranges = [(i, *limits) for i, limits in enumerate(loaded.input_ranges)]
+        self._ranges = loaded.numbered_ranges
         self._last_trusted_step = loaded.last_trusted_step
         self._voiced, self._watching = set(voiced), bool(loaded.coverage.watch_size)
         self._parameters: Array | None = None
         self._steps, self._remainder = 0, 0.0
         self._watch: Array
         self._status = self._parameter_status = 0
-        self._restore(saved, doubts)
+        self._outputs: Array | None = None
+        """Those of the state, if the last step left them."""
+        if isinstance(saved, SavedState):
+            self._restore(saved, doubts)
+        else:
+            self._move(saved[0], saved[1].copy())
+            self._watch = loaded.coverage.first_watch(None)
 
     @property
     def time(self) -> float:
@@ -98,7 +105,9 @@ class Simulation:
     @property
     def outputs(self) -> Outputs:
         """Each output by its name."""
-        return self._loaded.outputs(self._cursor.state[: self._loaded.rank])
+        if self._outputs is None:
+            return self._loaded.outputs(self._cursor.state[: self._loaded.rank])
+        return Outputs(self._loaded.columns, self._outputs.copy())
 
     @property
     def bands(self) -> Outputs:
@@ -132,7 +141,9 @@ class Simulation:
                 status |= self._judge(now, then, inside, fine, before)
             except BaseException:
                 cursor.undo()
+                self._outputs = None
                 raise
+        self._outputs = cursor.outputs
         if then is not now:
             self._feed(then)
         self._steps, self._status = steps + 1, status
@@ -180,6 +191,7 @@ class Simulation:
                 self._feed(then)
         except BaseException:
             self._cursor.state[:], self._steps, self._status, self._watch = before
+            self._outputs = None
             raise
         self._remainder, self._status = carried + span - max(whole, 0) * dt, status
         return _STATUSES[status]
@@ -235,12 +247,15 @@ class Simulation:
         doubts += state_doubts(loaded.state_limits, state[None, None], steps)
         voice(doubts, self._voiced, strict=self._strict)
         if self._parameters is None or parameters.tolist() != self._parameters.tolist():
-            self._cursor = loaded.engine.cursor(parameters)
-            self._hoisted = loaded.coverage.hoisted(parameters) if self._watching else {}
-        self._cursor.state[:], self._watch = state, watch
-        self._parameters, self._steps, self._remainder = parameters, steps, remainder
+            self._move(loaded.engine.cursor(parameters), parameters)
+        self._cursor.state[:], self._watch, self._outputs = state, watch, None
+        self._steps, self._remainder = steps, remainder
         self._status = sum({doubt.status.value for doubt in doubts})
         self._parameter_status = self._status & _PARAMETER
+
+    def _move(self, cursor: Cursor, parameters: Array) -> None:
+        self._hoisted = self._loaded.coverage.hoisted(parameters) if self._watching else {}
+        self._cursor, self._parameters = cursor, parameters
 
     def _read(self, inputs: Any) -> tuple[Sequence[float], bool]:
         """Return the inputs as Python numbers, and whether all are in range.
@@ -287,6 +302,7 @@ class Simulation:
         if self._loaded.fed:
             state, parameters = self._cursor.state, np.asarray(self._parameters)
             state[:] = self._loaded.stepper.fed(state, parameters, np.array(inputs, float))
+            self._outputs = None
 
     def _check_finite(self, now: Sequence[float], then: Sequence[float]) -> None:
         if not all(abs(value) <= sys.float_info.max for value in (*now, *then)):

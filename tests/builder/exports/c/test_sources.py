@@ -178,7 +178,7 @@ def test_a_clang_that_targets_msvc_makes_a_dll_with_every_function(tmp_path, mon
     exported(surrogate_of_kind("linear"), tmp_path, compile=True)
     found = re.findall(rb"/EXPORT:(\w+)", (tmp_path / "libmodel.so").read_bytes())
     declared = re.findall(rb"(?m)^\w.*\b(model_\w+)\(", (tmp_path / "model.h").read_bytes())
-    assert sorted(found) == sorted(declared) and len(found) > 15
+    assert {*found} >= {*declared, b"model_drive", b"model_filter"} and len(declared) > 15
 
 
 def test_the_example_builds_with_its_makefile(tmp_path):

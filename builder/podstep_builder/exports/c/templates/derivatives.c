@@ -127,7 +127,9 @@ int model_linearize(const model_sim *sim, const model_real *inputs, const model_
 //% endif
     output_slopes((real *)result->outputs_by_state, sim);
 //% endif
+//% if stepper.feeds_through
     memset(result->outputs_by_inputs, 0, sizeof result->outputs_by_inputs);
+//% endif
 //% if stepper.feeds_through and d.outputs
     chain_feedthrough(result, sim, inputs);
 //% endif

@@ -68,6 +68,8 @@ const char *model_identity(void)
 //% endif
 //% include "batch.c"
 
+//% include "python.c"
+
 //% include "self_test.c"
 //% if field
 

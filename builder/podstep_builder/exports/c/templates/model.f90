@@ -64,7 +64,9 @@ module model_model
     real(model_real) :: by_rise({{ stepper.state_size }}, {{ sizes.inputs }})
     real(model_real) :: outputs_by_state({{ sizes.outputs }}, {{ stepper.state_size }})
     real(model_real) :: next_state({{ stepper.state_size }})
+//% if stepper.feeds_through
     real(model_real) :: outputs_by_inputs({{ sizes.outputs }}, {{ sizes.inputs }})
+//% endif
   end type
 //% if d.outputs
 

@@ -181,7 +181,9 @@ typedef struct model_linearization {
     model_real by_rise[{{ sizes.inputs }}][MODEL_N_STATE]; /* by next_inputs alone; 0 unless marked "linear" */
     model_real outputs_by_state[MODEL_N_STATE][{{ sizes.outputs }}];
     model_real next_state[MODEL_N_STATE];
-    model_real outputs_by_inputs[{{ sizes.inputs }}][{{ sizes.outputs }}]; /* D: 0 without feed-through */
+//% if stepper.feeds_through
+    model_real outputs_by_inputs[{{ sizes.inputs }}][{{ sizes.outputs }}]; /* D */
+//% endif
 } model_linearization;
 
 /* Writes the exact derivatives of the step that model_step_ramp would take, and returns its

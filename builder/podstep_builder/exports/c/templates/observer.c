@@ -148,7 +148,7 @@ static void doubt_shift(real *factor, const real *shift)
 
 /* Returns MODEL_OUTSIDE_STATES if the estimate is outside the trusted states by more than it is
  * uncertain or by their whole span, or if some output's readings keep contradicting it. */
-static int doubtful(const model_observer *observer)
+static int doubtful(const model_observer *observer, const real *surprise, int count)
 {
     for (int i = 0; i < MODEL_N_STATE; i++) {
         const real x = observer->sim.state[i], beyond = x < state_low[i] ? state_low[i] - x : x - state_high[i];
@@ -156,8 +156,8 @@ static int doubtful(const model_observer *observer)
         if (beyond > state_high[i] - state_low[i] || beyond > 3 * own_deviation(observer->factor, i))
             return MODEL_OUTSIDE_STATES;
     }
-    for (int i = 0; i < MODEL_N_OUTPUTS; i++)
-        if (observer->surprise[i] > {{ most_surprise }}{{ f }}) return MODEL_OUTSIDE_STATES;
+    for (int i = 0; i < count; i++)
+        if (surprise[i] > {{ most_surprise }}{{ f }}) return MODEL_OUTSIDE_STATES;
     return 0;
 }
 
@@ -183,8 +183,9 @@ int model_observer_start(model_observer *observer, model_real uncertainty,
     return observer->sim.parameter_status;
 }
 
-int model_observer_predict(model_observer *observer, const model_real *inputs,
-                           const model_real *next_inputs)
+/* `errors` has `count` independent errors of a step. */
+static int predict(model_observer *observer, const real *inputs, const real *next_inputs, const real *errors,
+                   int count)
 {
     model_sim *const sim = &observer->sim;
     real factor[PACKED] = {0}, slopes[SLOPES], by_scaled[{{ sizes.parameters }}][MODEL_N_STATE] = {{ "{{0}}" }};
@@ -195,8 +196,7 @@ int model_observer_predict(model_observer *observer, const model_real *inputs,
         || !all_sizes(observer->drift, MODEL_N_PARAMETERS))
         return MODEL_BAD_NOISE;
 
-    for (int i = 0; i < MODEL_N_STATE; i++)
-        widen_along(factor, step_errors + i * MODEL_N_STATE, observer->process_noise);
+    for (int i = 0; i < count; i++) widen_along(factor, errors + i * MODEL_N_STATE, observer->process_noise);
 //% if d.parameters
     for (int i = 0; i < MODEL_N_PARAMETERS; i++) {
         widen_parameter(factor, sim, i, observer->drift[i]);
@@ -224,42 +224,52 @@ int model_observer_predict(model_observer *observer, const model_real *inputs,
     status = model_step_ramp(sim, inputs, next_inputs ? next_inputs : inputs);
     if (status < 0) return status;
     memcpy(observer->factor, factor, sizeof factor);
-    return (status & ~MODEL_OUTSIDE_STATES) | doubtful(observer);
+    return status & ~MODEL_OUTSIDE_STATES;
+}
+
+int model_observer_predict(model_observer *observer, const model_real *inputs,
+                           const model_real *next_inputs)
+{
+    const int status = predict(observer, inputs, next_inputs, step_errors, MODEL_N_STATE);
+
+    return status < 0 ? status : status | doubtful(observer, observer->surprise, MODEL_N_OUTPUTS);
 }
 
 /* Takes in one reading, which is `miss` above the estimate before its shift. */
-static void absorb(real *factor, real *shift, const real *weights, real miss, real noise)
+static void absorb(real *factor, real *shift, const real *weights, size_t stride, real miss, real noise)
 {
     real gain[UNKNOWNS] = {0};
 
-    for (int j = 0; j < MODEL_N_COEFFICIENTS; j++) miss -= weights[j * MODEL_N_OUTPUTS] * shift[j];
+    for (int j = 0; j < MODEL_N_COEFFICIENTS; j++) miss -= weights[(size_t)j * stride] * shift[j];
     /* From the last row up, so that R stays triangular. The noise grows into that of the miss. */
     for (int i = MODEL_N_COEFFICIENTS - 1; i >= 0; i--)
-        noise = rotate(gain, factor + ROW(i), i, noise, seen(factor, i, weights, MODEL_N_OUTPUTS));
+        noise = rotate(gain, factor + ROW(i), i, noise, seen(factor, i, weights, stride));
     for (int j = 0; j < UNKNOWNS; j++) shift[j] += gain[j] * (miss / noise);
 }
 
-int model_observer_correct(model_observer *observer, const model_real *readings,
-                           const model_real *noise)
+/* `weights` has a column for each. `values` are the readings less their offsets, and are spoilt. */
+typedef struct {
+    int count;
+    const real *weights, *errors;
+    real *values, *innovations, *surprise;
+} sensors;
+
+static int correct(model_observer *observer, const sensors *read)
 {
     model_sim *const sim = &observer->sim;
-    real factor[PACKED], shift[UNKNOWNS] = {0}, innovations[MODEL_N_OUTPUTS], moved[{{ sizes.parameters }}];
+    const size_t stride = (size_t)read->count;
+    real factor[PACKED], shift[UNKNOWNS] = {0}, moved[{{ sizes.parameters }}];
     int status = 0;
 
     memcpy(factor, observer->factor, sizeof factor);
-    for (int i = 0; i < MODEL_N_OUTPUTS; i++) {
-        const real *const weights = output_matrix + i;
-        /* The offset goes first: added to the sum, one such as 293 K would cost it digits. */
-        real miss = readings[i] - output_offset[i], error;
+    for (int i = 0; i < read->count; i++) {
+        const real *const weights = read->weights + i;
+        real miss = read->values[i];
 
-        innovations[i] = (real)NAN;
-        if (isnan(readings[i])) continue;
-        if (!isfinite(readings[i]){{ "" if readout.is_linear else " || !readable[i]" }}) return MODEL_BAD_READINGS;
-        if (!(noise[i] > 0 && isfinite(noise[i]))) return MODEL_BAD_NOISE;
-        for (int j = 0; j < MODEL_N_COEFFICIENTS; j++) miss -= weights[j * MODEL_N_OUTPUTS] * sim->state[j];
-        error = length(noise[i], output_errors[i]);
-        innovations[i] = miss / deviation(observer->factor, weights, MODEL_N_OUTPUTS, error);
-        absorb(factor, shift, weights, miss, error);
+        if (isnan(miss)) continue;
+        for (int j = 0; j < MODEL_N_COEFFICIENTS; j++) miss -= weights[j * read->count] * sim->state[j];
+        read->values[i] = miss / deviation(observer->factor, weights, stride, read->errors[i]);
+        absorb(factor, shift, weights, stride, miss, read->errors[i]);
     }
 //% if d.parameters
     status = confine(moved, shift, factor, sim);
@@ -276,13 +286,32 @@ int model_observer_correct(model_observer *observer, const model_real *readings,
 
     memcpy(sim->state, shift, MODEL_N_STATE * sizeof(real));
     memcpy(observer->factor, factor, sizeof factor);
-    for (int i = 0; i < MODEL_N_OUTPUTS; i++) {
+    for (int i = 0; i < read->count; i++) {
         /* One wild reading counts as 6 standard deviations, and is forgiven. */
-        const real square = innovations[i] * innovations[i];
-        if (!isnan(square)) observer->surprise[i] += ((square < 36 ? square : 36) - observer->surprise[i]) / 10;
-        observer->innovations[i] = innovations[i];
+        const real square = read->values[i] * read->values[i];
+        if (!isnan(square)) read->surprise[i] += ((square < 36 ? square : 36) - read->surprise[i]) / 10;
+        read->innovations[i] = read->values[i];
     }
-    return status | sim->parameter_status | doubtful(observer);
+    return status | sim->parameter_status;
+}
+
+int model_observer_correct(model_observer *observer, const model_real *readings,
+                           const model_real *noise)
+{
+    real values[MODEL_N_OUTPUTS], errors[MODEL_N_OUTPUTS] = {0};
+    const sensors read = {MODEL_N_OUTPUTS, output_matrix, errors, values, observer->innovations, observer->surprise};
+    int status;
+
+    for (int i = 0; i < MODEL_N_OUTPUTS; i++) {
+        /* The offset goes first: added to the sum, one such as 293 K would cost it digits. */
+        values[i] = readings[i] - output_offset[i];
+        if (isnan(readings[i])) continue;
+        if (!isfinite(readings[i]){{ "" if readout.is_linear else " || !readable[i]" }}) return MODEL_BAD_READINGS;
+        if (!(noise[i] > 0 && isfinite(noise[i]))) return MODEL_BAD_NOISE;
+        errors[i] = length(noise[i], output_errors[i]);
+    }
+    status = correct(observer, &read);
+    return status < 0 ? status : status | doubtful(observer, observer->surprise, MODEL_N_OUTPUTS);
 }
 
 void model_observer_std(const model_observer *observer, model_real *outputs, model_real *parameters)
