@@ -8,7 +8,7 @@ import pytest
 
 import podstep
 from compiled import Compiled, random_runs
-from designs import with_every_gap
+from designs import runs_into_every_gap, with_every_gap
 from hidden_models import hidden_surrogate
 from podstep import ExtrapolationWarning, PodstepError
 from podstep.estimation.compiled import CompiledFilter
@@ -73,13 +73,15 @@ def test_a_refused_step_leaves_the_outputs(pair):
 def test_the_observer_is_numpys(pair, monkeypatch):
     c, ours, theirs = pair
     (true,), (inputs,) = random_runs(c.surrogate, 1, steps=20)
+    if c.surrogate.description.gaps:
+        true, inputs = (each[0] for each in runs_into_every_gap()[:2])
     inputs[12] += 100
     outputs = [y.name for y, x in zip(ours.outputs, c.surrogate.readout.linear, strict=True) if x]
     n, run = c.surrogate.stepper.state_size, theirs.rollout(true, inputs)
     readings = np.column_stack([run.outputs[outputs[0]], run.field()[:, 1]])
     readings[5, 0] = np.nan
     options = {"sensors": [outputs[0], 1], "noise": [0.1, 0.2], "input_noise": 0.3, "drift": 0.01}
-    options |= {"estimate": ["p0"], "process_noise": 1e-5 * (np.eye(n) + 0.5)}
+    options |= {"estimate": {"p0": 0.01}, "process_noise": 1e-5 * (np.eye(n) + 0.5)}
     observers = [podstep.Observer(model, true, **options) for model in (ours, theirs)]
     taken, update = [], CompiledFilter.update
     monkeypatch.setattr(CompiledFilter, "update", lambda *a: taken.append(update(*a)) or taken[-1])

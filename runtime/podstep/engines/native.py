@@ -153,7 +153,7 @@ class _Cursor:
 
     def __init__(self, engine: NativeEngine) -> None:
         self.sim, self._engine, self._drive = engine._sim_type(), engine, engine._drive
-        self.state: Array = np.ndarray(engine._state_size, engine._dtype, self.sim, 8)
+        self.state: Array = np.ndarray(engine._state_size, engine._dtype, memoryview(self.sim), 8)
         self._previous, outputs = self.state.copy(), np.empty(len(engine._readout[1]))
         self._inputs, self._next_inputs = engine._row_type(), engine._row_type()
         self.outputs = outputs[:-1] if self._drive else None

@@ -20,7 +20,7 @@ class CompiledFilter:
         parts = [jitter, step_noise, sensors.matrix.T, noise, np.zeros(3 * len(noise))]
         with np.errstate(over="ignore"):
             self._settings = np.concatenate(parts, axis=None).astype(loaded.description.precision)
-        self._room = np.zeros(self._engine.filter_bytes // 8 + 1, np.int64)
+        self._room = np.zeros(self._engine.filter_bytes // 8 + 1)
         self._held = np.zeros(2 * len(loaded.input_names))
         n, p, q = loaded.stepper.state_size, len(loaded.parameter_names), len(noise)
         ends = np.cumsum([0, n, p, (n + p) ** 2, q, q, loaded.coverage.watch_size]).tolist()

@@ -75,6 +75,7 @@ class Observer:
         self._input_noise = deviations(input_noise, loaded.input_names, "input", "input_noise")
         self._drift = deviations(drift, names, "parameter", "drift")
         self._ranges = np.reshape([(p.minimum, p.maximum) for p in model.parameters], (-1, 2)).T
+        self._belief: Belief
         self._compiled = None
         if isinstance(loaded.engine, NativeEngine) and loaded.engine.filter_bytes:
             settings = self._noise, self._step_noise, np.append(self._input_noise, self._drift)

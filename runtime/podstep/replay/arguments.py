@@ -122,7 +122,7 @@ def rows_of(values: Values, names: Sequence[str], kind: str) -> Array:
 
 def one_row(values: Values, names: Sequence[str], kind: str) -> Array:
     """Return one value for each name. A row or a column of them will do."""
-    if type(values) is list and len(values) == len(names) and {*map(type, values)} <= {float}:
+    if isinstance(values, list) and len(values) == len(names) and {*map(type, values)} <= {float}:
         return np.array(values)
     if values is not None and not has_names(values):
         array = numbers(values, f"The {kind}s")

@@ -185,8 +185,8 @@ class Body:
                 ]
                 for row, weights in x.products:
                     a, b = self._place(row), self._place(weights, x.width)
-                    factors = a, _owner(a), b, _owner(b), row.width, b.pitch or x.width
-                    self._call("    add_abreast", to, *factors, "at", f"TILE({x.width})")
+                    terms = a, _owner(a), b, _owner(b), row.width, b.pitch or x.width
+                    self._call("    add_abreast", to, *terms, "at", f"TILE({x.width})")
                 self.lines.append("}")
             case op.Affine():
                 self._copy(first, to)
