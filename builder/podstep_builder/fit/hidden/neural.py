@@ -8,7 +8,7 @@ import numpy as np
 from podstep_builder.basis.pod import Basis
 from podstep_builder.fit.candidates import Candidate, Trained
 from podstep_builder.fit.features import term_counts
-from podstep_builder.fit.hidden import nonlinear
+from podstep_builder.fit.hidden import shooting
 from podstep_builder.fit.hidden.linear import (
     WHITE,
     HiddenLinear,
@@ -70,7 +70,7 @@ class HiddenNetwork:
             firsts = [_carried(earlier, warm.basis, task, signals)]
         else:
             fit, work = self.base.fit(task)
-            firsts = [nonlinear.from_linear(fit, self._terms(task))] * self.members
+            firsts = [shooting.from_linear(fit, self._terms(task))] * self.members
         rng, members = np.random.default_rng([task.settings.seed, self.width]), []
         for first in firsts:
             model = first.widened(self.width, rng).deepened(self.order, rng)
@@ -81,10 +81,10 @@ class HiddenNetwork:
             for length in LENGTHS:
                 iterations = task.limits.iterations * 2
                 samples = self._samples(task)
-                model, taken = nonlinear.train(
+                model, taken = shooting.train(
                     model, signals, length, samples, iterations, self.caution
                 )
-                work += (taken + 1) * self._iteration_work(task, length) + 4e5 * task.data.horizon
+                work += (taken + 1) * self._iteration_work(task, length) + 6e5 * task.data.horizon
             members.append(model)
         order = members[0].order
         description = f"a nonlinear system of {states(order)} and {self.width} tanh units"
@@ -167,4 +167,4 @@ def _carried(earlier: Committee, basis: Basis, task: Task, signals: Signals) -> 
         starts = np.tile(starts.mean(axis=0), (len(signals.outputs), 1))
     scales = np.r_[model.scales[:n], np.sqrt(model.scales[n:] ** 2 @ turn**2)]
     timing = replace(model.timing, direct=model.timing.direct @ turn)
-    return NeuralStateSpace(model.inward, linear, readout, scales, starts, timing)
+    return NeuralStateSpace(model.inward, linear, readout, scales, starts, timing, model.added)

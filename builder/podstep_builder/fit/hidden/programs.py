@@ -14,7 +14,8 @@ from podstep.program import Expression, Program, call, concatenate, constant, po
 from podstep.program.parts import chebyshev_features, tabulated
 from podstep.stepper import Stepper, input_signals
 from podstep_builder.fit.hidden.modal import ModalFit
-from podstep_builder.fit.hidden.nonlinear import NeuralStateSpace, replay
+from podstep_builder.fit.hidden.nonlinear import NeuralStateSpace
+from podstep_builder.fit.hidden.shooting import replay
 from podstep_builder.fit.hidden.signals import Signals
 from podstep_builder.fit.hidden.timing import Timing
 
