@@ -1,6 +1,7 @@
 """The kinds of stepper that the search tries."""
 
 from podstep_builder.fit.candidates import Family
+from podstep_builder.fit.continuous.recipe import equations
 from podstep_builder.fit.discrete.clock import Clock, Schedule
 from podstep_builder.fit.discrete.families import adding, growing, linear, on_rollouts
 from podstep_builder.fit.discrete.form import State
@@ -23,6 +24,7 @@ ADDED: tuple[Family, ...] = (
 
 FAMILIES: tuple[Family, ...] = (
     linear,
+    equations,
     hidden_linear,
     *map(retimed, (linear, *ADDED)),
     *ADDED[:-1],
@@ -31,11 +33,20 @@ FAMILIES: tuple[Family, ...] = (
 )
 """In the order in which they get their first look: those that are quick to train come first."""
 
-ALWAYS: tuple[Family, ...] = ()
+ALWAYS: tuple[Family, ...] = (equations,)
 """Those of them that get a look even when the tolerance is already met."""
 
 FINISHING: tuple[Family, ...] = (on_rollouts, fewer_modes)
 """Those that improve on the winner, once the others are done."""
 
-FORCING = ("periods", "memory", "width", "products", "hidden_states", "dead_times", "feedthrough")
+FORCING = (
+    "periods",
+    "memory",
+    "width",
+    "products",
+    "hidden_states",
+    "dead_times",
+    "feedthrough",
+    "continuous",
+)
 """Study keys that force a choice. Where one is set, only `Trained.choices` that have it can win."""

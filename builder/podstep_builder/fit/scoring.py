@@ -1,11 +1,14 @@
 """The one way in which a candidate is scored: roll out its program on the held runs."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from podstep.replay.times import interpolated
 from podstep_builder.basis.pod import field_errors
 from podstep_builder.fit.candidates import Score, Trained
 from podstep_builder.fit.task import Task
+from podstep_builder.trajectories import side_by_side
 
 DIVERGED = 1e3
 """States are clipped to this many times their usual size, so that errors can still be averaged."""
@@ -14,17 +17,23 @@ DIVERGED = 1e3
 def score(task: Task, trained: Trained) -> Score:
     """Replay the held runs from their start as a user would, and compare at their saved times."""
     task, stepper = task.truncated(trained.basis.rank), trained.stepper
+    task = replace(task, basis=trained.basis) if trained.basis.rank > task.basis.rank else task
     data, basis, limit = task.held_data, task.basis, DIVERGED * task.data.size
     given = (
         data.size * data.coefficients[0] if task.given_initial and not trained.knows_start else None
     )
     start = stepper.start(data.parameters, given)
-    states = stepper.rollout(start, data.parameters, data.inputs.swapaxes(0, 1))[..., : basis.rank]
-    states = np.nan_to_num(states, nan=limit).clip(-limit, limit)
+    if timed := stepper.continuous and any(run.original for run in task.held):
+        inputs = side_by_side([run.saved.inputs for run in task.held]).swapaxes(0, 1)
+        positions = side_by_side([run.saved.positions for run in task.held]).T
+        states = stepper.rollout_at(start, data.parameters, inputs, positions)
+    else:
+        states = stepper.rollout(start, data.parameters, data.inputs.swapaxes(0, 1))
+    states = np.nan_to_num(states[..., : basis.rank], nan=limit).clip(-limit, limit)
     scores = []
     for run, predicted, weight in zip(task.held, states, data.weights / data.size, strict=True):
-        predicted, saved = predicted[: len(run.inputs)], run.saved
-        if saved is not run:
+        predicted, saved = predicted[: len((run.saved if timed else run).inputs)], run.saved
+        if saved is not run and not timed:
             predicted = interpolated(predicted, saved.positions.clip(0, len(predicted) - 1))
         projected = basis.project(saved)
         errors = [

@@ -33,3 +33,5 @@ class FitSettings(Section):
     """Whether the held inputs act on the snapshot of their own time."""
     products: bool | None = None
     """Whether the step has products of the inputs and the coefficients."""
+    continuous: bool | None = None
+    """Whether the model is of dx/dt, and so can take any time step."""

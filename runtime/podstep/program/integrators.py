@@ -25,6 +25,7 @@ import numpy as np
 from podstep.arrays import Array, Indices
 from podstep.program.exponential import Flow, flows, scaled
 from podstep.program.expressions import Expression, call, concatenate, constant, port, program_of
+from podstep.program.operations import Take
 from podstep.program.program import Program
 
 _PHIS = {1: 1, 2: 2, 4: 3}
@@ -60,7 +61,9 @@ def integrated(
 ) -> Program:
     """Return a program of these results, with `rate`, `scheme` and `next_state` derived anew."""
     state = port("state", math.isqrt(results["generator"].width))
-    rate = state @ results["generator"] + results["signals"] @ results["forcing"]
+    rate = state @ results["generator"] + _forced(
+        results["signals"], results["forcing"], state.width
+    )
     given = {**results, "rate": rate, "scheme": constant(astuple(scheme))}
     count = scheme.count()
     substep = _substep(program_of(**given), 1 / count, 1 / count, ramped)
@@ -74,7 +77,9 @@ def integrated(
 def rescaled(program: Program, ratio: float, inputs: int, ramped: Indices) -> Program:
     """Return the program of the same equations, at `ratio` times the step."""
     results, old = call(program), Scheme.of(program)
-    results |= {name: scaled(results[name], ratio) for name in ("generator", "forcing")}
+    blocks = _blocks(results["forcing"], results["rate"].width)
+    results["forcing"] = concatenate([scaled(block, ratio) for block in blocks])
+    results["generator"] = scaled(results["generator"], ratio)
     scheme = replace(old, substeps=ratio * old.substeps, stiffness=ratio * old.stiffness)
     return integrated(results, scheme, inputs, ramped)
 
@@ -120,7 +125,7 @@ def _substep(
 
         def remainder(x: Expression, inputs: Expression) -> Expression:
             values = call(signals, state=x, inputs=inputs)["signals"]
-            values = values if direct else values @ forcing
+            values = values if direct else _forced(values, forcing, size)
             if drifts and inputs is not middle:
                 values += x @ call(generator, inputs=inputs)["generator"] - x @ frozen
             return values.computed()
@@ -148,6 +153,21 @@ def _substep(
         return (state + (euler + correction).computed()).computed()
 
     return substep
+
+
+def _forced(signals: Expression, forcing: Expression, size: int) -> Expression:
+    """Return `signals @ forcing`, block by block, so that no run needs a copy of a constant one."""
+    blocks = _blocks(forcing, size)
+    edges = pairwise(np.cumsum([0, *(block.width // size for block in blocks)]))
+    products = (signals[a:b] @ block for (a, b), block in zip(edges, blocks, strict=True))
+    return sum(products, constant(np.zeros(size)))
+
+
+def _blocks(matrix: Expression, size: int) -> list[Expression]:
+    """Return the groups of rows that a matrix of `size` columns was joined from."""
+    x = matrix.operation
+    joined = isinstance(x, Take) and x.only_joins and not any(y.width % size for y in x.operands)
+    return [Expression.of(part) for part in x.operands] if joined else [matrix]
 
 
 def _anchors(program: Program) -> Array:

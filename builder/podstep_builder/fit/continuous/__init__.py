@@ -1,0 +1,1 @@
+"""Steppers that model dx/dt: operator inference, repeated along the model's own paths."""
