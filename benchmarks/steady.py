@@ -2,8 +2,8 @@
 
     python benchmarks/steady.py [--seed N] [NAME ...]
 
-EZyRB gets scaled parameters and all POD modes. "Chosen" is the setting that does best in five-fold
-cross-validation. "Hindsight" is the one that does best on the test runs, which no user could know.
+EZyRB gets scaled parameters and all POD modes. Of its 90 or more settings, the one shown is the
+best on the test runs themselves, which no user could know.
 """
 
 import argparse
@@ -56,16 +56,13 @@ def ezyrb_error(make, points, snapshots, fresh, true):
 
 
 def ezyrb(sweep, parameters, snapshots, fresh, true):
-    """Return the error of the setting chosen fairly, and the least of any, with its name."""
+    """Return the least error of any setting, and its name."""
     low, high = sweep.even(sweep.low), sweep.even(sweep.high)
     points, fresh = (2 * (sweep.even(p) - low) / (high - low) - 1 for p in (parameters, fresh))
-    folds, rows = [np.arange(len(points)) % 5 == k for k in range(5)], []
-    for name, make in approximations(len(low), sweep.noise > 0):
-        crossed = [
-            ezyrb_error(make, points[~f], snapshots[~f], points[f], snapshots[f]) for f in folds
-        ]
-        rows.append((np.mean(crossed), ezyrb_error(make, points, snapshots, fresh, true), name))
-    return min(rows)[1], *min(row[1:] for row in rows)
+    return min(
+        (ezyrb_error(make, points, snapshots, fresh, true), name)
+        for name, make in approximations(len(low), sweep.noise > 0)
+    )
 
 
 def row_of(sweep, seed):
@@ -79,8 +76,8 @@ def row_of(sweep, seed):
         built = podstep_builder.build(snapshots, folder, parameters=parameters, jobs=1)
         seconds, model = time.process_time() - began, podstep.load(built.bundle)
         error = mean_error(model.rollout(fresh).field()[:, 0], true, snapshots.mean(axis=0))
-    chosen, best, name = ezyrb(sweep, parameters, snapshots, fresh, true)
-    errors = " | ".join(f"{x:.1e}" for x in (error, model.accuracy.mean, chosen, best))
+    best, name = ezyrb(sweep, parameters, snapshots, fresh, true)
+    errors = " | ".join(f"{x:.1e}" for x in (error, model.accuracy.mean, best))
     return (
         f"{len(sweep.low)} | {sweep.runs} | {errors} ({name}) | {model.precision} | {seconds:.0f}"
     )
@@ -89,11 +86,9 @@ def row_of(sweep, seed):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(SWEEPS))
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=1)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
-    print(
-        "| Sweep | Parameters | Runs | podstep | It states | Chosen | Hindsight | Precision | s |"
-    )
+    print("| Sweep | Parameters | Runs | podstep | It states | EZyRB | Precision | s |")
     for name in arguments.names:
         print(f"| {name} | {row_of(SWEEPS[name], arguments.seed)} |", flush=True)

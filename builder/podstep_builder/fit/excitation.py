@@ -42,10 +42,10 @@ class Excitation:
         return int(np.count_nonzero(np.linalg.eigvalsh(gram) > self._least))
 
 
-def are_step_responses(runs: Sequence[ReducedRun]) -> bool:
-    """Tell whether the inputs differ, but none changes more than once in a run."""
+def are_step_responses(runs: Sequence[ReducedRun], *, or_pulses: bool = False) -> bool:
+    """Tell whether the inputs differ, but none changes more than once in a run, or twice."""
     changes = [np.count_nonzero(np.diff(run.inputs, axis=0), axis=0) for run in runs]
-    if not np.size(changes) or np.max(changes) > 1:
+    if not np.size(changes) or np.max(changes) > 1 + or_pulses:
         return False
     rows = np.vstack([run.inputs for run in runs])
     return bool(np.ptp(rows, axis=0).any() or len(_stepped_sources(runs)[0]))

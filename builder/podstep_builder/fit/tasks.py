@@ -48,6 +48,10 @@ def tasks_of(ensemble: Ensemble, split: Split, settings: FitSettings) -> Tasks:
     to_floor = settings.rank is not None and "tolerance" not in settings.model_fields_set
     if stepped := are_step_responses(groups[0]):
         settings = settings.model_copy(update={"tolerance": settings.tolerance / SWITCHING})
+    sole = any(fold.cuts for fold in split.folds) and are_step_responses(groups[0], or_pulses=True)
+    if sole and settings.width is None:
+        # A network can copy one response for each source, and their ends would not give it away.
+        settings = settings.model_copy(update={"width": 0})
     rank, noise, notes = _rank_and_noise(ensemble, split, bases[0], bases[1:], settings)
     notes += [STEPPED] * stepped
     basis, *twins = (

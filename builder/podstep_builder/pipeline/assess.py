@@ -93,6 +93,7 @@ def assess(
     training = Training(
         parameters=np.array([run.parameters for run in ensemble.runs]),
         fitted_runs=len(fit.fitted),
+        cut_runs=len({i for trial in fit.trials for i in trial.cuts}),
         fitted_error=fitted_error,
         fitted_floor=gauge.fitted_floor(),
         float64_error=exact,
@@ -114,7 +115,7 @@ def assess(
         notes=tuple(dict.fromkeys([*surrogate.description.notes, *ensemble.notes])),
         training=training,
         worst=measured.worst,
-        long_rollout=_long_rollout(ensemble, fit, surrogate),
+        long_rollout=None if ensemble.steady else _long_rollout(ensemble, fit, surrogate),
     )
     description = replace(surrogate.description, warnings=warnings_of(findings))
     return replace(findings, surrogate=replace(surrogate, description=description))

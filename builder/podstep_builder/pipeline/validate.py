@@ -154,4 +154,4 @@ def _with_checks(
         max(run.largest for run in runs),
     )
     cost = step_cost(model, findings.surrogate.stepper, bundle)
-    return replace(findings, long_rollout=long, cost=cost)
+    return replace(findings, long_rollout=long if model.horizon else None, cost=cost)

@@ -129,6 +129,14 @@ def _stepper(findings: Findings, training: Training) -> Iterator[Diagnosis]:
         f"The stepper limits it: the basis would allow {scientific(findings.mean_floor)}, but even "
         f"the fitted runs replay only within {scientific(training.fitted_error)}."
     )
+    if not about.horizon:
+        yield Diagnosis(
+            "noise",
+            "The snapshots scatter about any smooth function of the parameters: even the fitted "
+            f"runs are met only within {scientific(training.fitted_error)}.",
+            "Converge the solver further, and give whatever else sets runs apart as a parameter. "
+            "If the fields jump or are noisy, accept this error with a larger --tolerance.",
+        )
     if training.paper:
         remedy = "Build without --paper: the default stepper is usually far more accurate."
         yield Diagnosis("stepper", explanation, remedy)

@@ -49,7 +49,7 @@ def worst_run(worst: Comparison, field: Field, layout: Line | Canvas, time_unit:
     name = caption(field.name if field.components == 1 else f"|{field.name}|", field.unit)
     height = _height(layout, PAGE_WIDTH / 3 - 1.1) + 0.9
     figure, grid = panels(1, 3, PAGE_WIDTH, height)
-    k = worst.steps.index(worst.score.worst_step)
+    k, timed = worst.steps.index(worst.score.worst_step), len(worst.score.times) > 1
     if isinstance(layout, Line):
         shown = [k] if _jagged(_scalars(truth[k], field)[layout.order]) else range(len(times))
         for i in shown:
@@ -60,11 +60,12 @@ def worst_run(worst: Comparison, field: Field, layout: Line | Canvas, time_unit:
                 _curve(axes, layout, _scalars(snapshot, field), color=colour, label=times[i])
         grid[1].sharey(grid[0])
         grid[0].set_ylabel(name)
-        figure.legend(*grid[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
+        if timed:
+            figure.legend(*grid[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
     else:
         snapshots = (truth[k], predicted[k], predicted[k] - truth[k])
         _triptych(figure, grid, layout, [_scalars(s, field) for s in snapshots], field)
-        figure.suptitle(f"{name} at {times[k]}", fontsize=9.5, fontweight="bold")
+        figure.suptitle(f"{name} at {times[k]}" if timed else name, fontsize=9.5, fontweight="bold")
     for axes, title in zip(grid, ("truth", "prediction", "difference"), strict=True):
         axes.set_title(title)
     return figure

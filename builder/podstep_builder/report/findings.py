@@ -148,6 +148,8 @@ class Training:
     evidence: Evidence = Evidence()
     exhausted: bool = False
     """Whether the effort's limit ended the search."""
+    cut_runs: int = 0
+    """How many of the scored runs were fitted to, but for their ends."""
 
 
 @dataclass(frozen=True, eq=False)

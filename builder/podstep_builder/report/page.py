@@ -28,7 +28,7 @@ def render_page(findings: Findings, figures: Figures) -> str:
         drawn = {
             "singular_values": charts.singular_values(figures),
             "coefficients": charts.coefficient_errors(figures),
-            "time": charts.error_over_time(figures),
+            "time": surrogate.description.horizon and charts.error_over_time(figures),
             "parameters": charts.error_over_parameters(figures, solved, logarithmic),
             "long_rollout": charts.long_rollout(figures),
         }

@@ -40,11 +40,11 @@ def _table(figures: Figures) -> str:
 
 def _facts(figures: Figures) -> list[str]:
     model, fitted, long = figures["model"], figures["fitted"], figures["long_rollout"]
-    step = f"{model['dt']:.6g} {model['time_unit']}".strip()
+    step = f"steps of {model['dt']:.6g} {model['time_unit']}".strip()
     origin = f", fitted to {counted(fitted['runs'], 'run')}" if fitted else ""
     facts = [
         f"Model: {counted(model['rank'], 'mode')} for {counted(model['entries'], 'value')}, "
-        f"{model['precision']}, steps of {step}{origin}.",
+        f"{model['precision']}, {step if model['horizon'] else 'steady'}{origin}.",
         f"Found: {model['description']}." if model["description"] else "",
         _trade_off(figures),
         f"Inner product: {figures['inner_product']}.",

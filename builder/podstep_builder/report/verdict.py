@@ -66,6 +66,10 @@ def _headline(findings: Findings, judged: float) -> str:
         "cross-validation": f"{counted(runs, 'unseen run')}, by cross-validation",
         "validation": counted(runs, "run"),
     }[findings.method]
+    if findings.training and findings.training.cut_runs:
+        cut = findings.training.cut_runs
+        ends = f"the held-out end{'s' * (cut > 1)} of {counted(cut, 'run')}"
+        where = ends if cut == runs else f"{counted(runs - cut, 'unseen run')} and {ends}"
     measured = f"Error on {where}: {errors}."
     if moved := movement_errors(findings.scores):
         measured += (

@@ -36,6 +36,14 @@ def test_one_run_for_each_source_gives_the_model_and_its_error(tmp_path, inputs)
     assert np.abs(model.steady(inputs=[0, 0, 0]).field() - 293).max() < 1e-3
 
 
+@pytest.mark.slow
+def test_step_responses_at_a_few_probes_give_a_model_that_superposes(tmp_path):
+    probes, fresh = [7, 16, 25], np.random.default_rng(0).random((6, 3)).repeat(10, axis=0)
+    result = build([heated(u)[:, probes] for u in STEPS], tmp_path, inputs=STEPS, dt=DT, jobs=1)
+    run, true = podstep.load(result.bundle).rollout(inputs=fresh), heated(fresh)[:, probes]
+    assert np.linalg.norm(run.field() - true) < 1e-3 * np.linalg.norm(true - 293)
+
+
 def test_a_sources_only_run_is_cut_and_never_left_out():
     [fold] = split_runs(ensemble_under(STEPS), 0).folds
     assert fold.train == fold.held == (0, 1, 2) and set(fold.cuts.values()) == {46}

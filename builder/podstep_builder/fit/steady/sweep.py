@@ -70,6 +70,8 @@ def _fit(ensemble: Ensemble, settings: FitSettings, progress: Progress) -> Fit:
         progress("Fitting", 100 * done // (len(split.folds) + 1), 100)
         twin = regressed(ensemble, fold.train, scaling, settings)
         trials.append(Trial(twin.basis, twin.stepper, fold.held))
+    kind = "a polynomial" if model.kinds == ["polynomial"] else "a Gaussian-process regression"
+    found = f"{kind} from the parameters to the steady fields"
     return Fit(
         basis=model.basis,
         stepper=model.stepper,
@@ -79,7 +81,12 @@ def _fit(ensemble: Ensemble, settings: FitSettings, progress: Progress) -> Fit:
         follows_initial=False,
         needs_initial=False,
         noise=0.0,
-        choices={"stepper": "steady", "regression": model.kinds, "stable": True},
+        choices={
+            "stepper": "steady",
+            "regression": model.kinds,
+            "stable": True,
+            "description": found,
+        },
         needs_float64=model.needs_float64,
     )
 
