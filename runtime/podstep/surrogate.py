@@ -83,7 +83,7 @@ class Description:
 
 @dataclass(frozen=True, eq=False)
 class Weights:
-    """The inner product in which the basis is orthonormal: a diagonal, or a CSR matrix."""
+    """The inner product in which a snapshot is projected: a diagonal, or a CSR matrix."""
 
     values: Array
     columns: Indices | None = None
@@ -103,6 +103,8 @@ class Space:
     """(entries,): the root mean square of what the basis leaves out, if that was measured."""
     functionals: Weights | None = None
     """A CSR matrix from a snapshot to the first outputs, filled for those given by weights."""
+    inverse_gram: Array | None = None
+    """The inverse of `basis.T @ weights @ basis`, if the basis is not orthonormal."""
 
     @cached_property
     def affine(self) -> Array:

@@ -10,7 +10,7 @@ from podstep_builder.ensemble.hapod.product import is_diagonal
 
 
 def lift(ensemble: Ensemble, basis: Basis) -> Space:
-    """Return the basis on the mesh, orthonormal in weights that carry the fields' scales."""
+    """Return the basis on the mesh, with weights that carry the fields' scales."""
     modes = np.empty((len(ensemble.origin), basis.rank))
     reference = ensemble.origin.astype(np.float64)
     weights = []
@@ -27,7 +27,9 @@ def lift(ensemble: Ensemble, basis: Basis) -> Space:
         scale = basis.scales[part.start] if frame.shape[1] else 1.0
         weights.append(matrix / scale**2)
     reference[ensemble.layout.missing] = np.nan
-    return Space(modes, reference, _joined(weights), ensemble.layout.mesh)
+    scaled = basis.modes / basis.scales[:, None]
+    inverse = None if basis.oblique is None else np.linalg.inv(scaled.T @ scaled)
+    return Space(modes, reference, _joined(weights), ensemble.layout.mesh, inverse_gram=inverse)
 
 
 def _joined(matrices: list[sparse.csr_array]) -> Weights:

@@ -24,6 +24,17 @@ class Basis:
     """(coordinates,): the size of each coordinate's field. With one field it is 1."""
     singular_values: Array
     """All of them, also those of modes that were cut off."""
+    oblique: Array | None = None
+    """The `duals` of a basis that is not orthonormal."""
+
+    @property
+    def duals(self) -> Array:
+        """(coordinates, rank): what takes the coefficients out of `coordinates - reference`."""
+        return (
+            self.modes / self.scales[:, None] ** 2
+            if self.oblique is None
+            else self.oblique[:, : self.rank]
+        )
 
     @property
     def rank(self) -> int:
@@ -34,7 +45,7 @@ class Basis:
 
     def project(self, run: ReducedRun) -> Array:
         """Return the run's coefficients, (times, rank)."""
-        return ((run.coordinates - self.reference) / self.scales**2) @ self.modes
+        return (run.coordinates - self.reference) @ self.duals
 
 
 def field_energies(ensemble: Ensemble, run: ReducedRun, coordinates: Array) -> Array:

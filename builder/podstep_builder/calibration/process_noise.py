@@ -27,7 +27,7 @@ def process_noise(ensemble: Ensemble, fit: Fit) -> Array:
     errors, drifts, shakes = [], [0.0], []
     for trial in trials:
         single, drifted, shaken = _errors(ensemble, trial)
-        errors.append(single @ ((trial.basis.modes.T / basis.scales**2) @ basis.modes))
+        errors.append(single @ (trial.basis.modes.T @ basis.duals))
         drifts += drifted.tolist()
         shakes += shaken.tolist()
     inflation = np.sqrt(max(drifts) / np.mean(shakes)) if any(shakes) else 1.0

@@ -20,6 +20,7 @@ from podstep_builder.bundle import write_bundle
 from podstep_builder.calibration.outputs import reduced_outputs
 from podstep_builder.ensemble.ensemble import Ensemble
 from podstep_builder.ensemble.gather import gather
+from podstep_builder.fit.modal_form import in_modal_form
 from podstep_builder.fit.result import Fit
 from podstep_builder.fit.steady.sweep import fit_steady
 from podstep_builder.measurement.endurance import step_cost
@@ -90,6 +91,7 @@ def build(
     functionals = reduced_outputs(ensemble, tables)
     recipe = (study.paper if study else PaperSettings()) if paper else None
     fit = _fit(ensemble, settings, recipe, progress, jobs)
+    fit = fit if paper else in_modal_form(ensemble, fit, settings.tolerance)
     progress("Measuring", 0, 1)
     findings = assess(ensemble, fit, functionals, settings, paper=paper)
     progress("Measuring", 1, 1)

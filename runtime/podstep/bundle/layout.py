@@ -28,7 +28,7 @@ _SCALING = ("centre", "gain", "logarithmic")
 _SELF_TEST = ("parameters", "inputs", "states", "outputs")
 _MESH = (*GEOMETRY, *REGION_ARRAYS)
 _WEIGHTS = ("values", "columns", "row_starts")
-_BY_ENTRY = ("basis", "reference", "truncation")
+_BY_ENTRY = ("basis", "reference", "truncation", "inverse_gram")
 _MATRICES = ("weights", "functionals")
 _SPACE = {*_BY_ENTRY, *(f"mesh/{n}" for n in _MESH)}
 _SPACE |= {f"{matrix}/{n}" for matrix in _MATRICES for n in _WEIGHTS}
@@ -165,8 +165,8 @@ def to_space(arrays: Arrays) -> Space:
             _check_indices("mesh/region_indices", region.indices, mesh.count(region.location))
         _check_indices("mesh/connectivity", mesh.connectivity, len(mesh.points))
         _check_starts("mesh/offsets", mesh.offsets, len(mesh.connectivity))
-    truncation = arrays.get("truncation")
-    return Space(arrays["basis"], arrays["reference"], weights, mesh, truncation, functionals)
+    optional = arrays.get("truncation"), functionals, arrays.get("inverse_gram")
+    return Space(arrays["basis"], arrays["reference"], weights, mesh, *optional)
 
 
 def _to_matrix(arrays: Arrays, name: str) -> Weights:
@@ -247,6 +247,7 @@ def check_shapes(
     expect("process_noise", n, n)
     optional = {
         "initial_noise": (n, n),
+        "inverse_gram": (rank, rank),
         "outputs/truncation": (q,),
         "truncation": (description.fields[-1].stop,),
     }

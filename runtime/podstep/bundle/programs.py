@@ -13,7 +13,7 @@ from podstep import limits
 from podstep.bundle.archive import REMEDY
 from podstep.errors import PodstepError
 from podstep.program import Program
-from podstep.program.integrators import Scheme
+from podstep.program.integrators import Scheme, modal_form
 from podstep.program.operations import Constant, Operation
 
 _KINDS = {kind.__name__: kind for kind in Operation.__subclasses__()}
@@ -98,9 +98,12 @@ def check_equations(program: Program, size: int, inputs: int, fixed: Mapping[str
     if "anchors" in found:
         shares = found.get("shares", 1)
         results |= {"anchors": (shares * inputs, {}), "shares": (shares, {"inputs": inputs})}
+    if "modes" in found:
+        results |= {"modes": (size, fixed), "pairs": (1, {})}
     check_program(what, program, results)
     try:
         Scheme.of(program)
+        modal_form(program)
     except ValueError as error:
         raise PodstepError(f"{what} is not valid: {error}. {REMEDY}") from None
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from podstep.program.expressions import Expression, concatenate, constant
+from podstep.program.modal import ModalForm
 from podstep.program.operations import Add
 
 _SMALL_NORM = 0.25
@@ -35,29 +36,33 @@ class Flow:
         return constant(padded).matmul(self.responses, self.count)
 
 
-def flows(matrix: Expression, norm: float, rows: Expression, count: int) -> tuple[Flow, Flow]:
+def flows(
+    matrix: Expression, norm: float, rows: Expression, count: int, form: ModalForm | None = None
+) -> tuple[Flow, Flow]:
     """Return the flows of half the matrix and of all of it, with phi_1 to phi_count.
 
-    `norm` is no less than the matrix's 2-norm.
+    `norm` is no less than the matrix's 2-norm. With a `form`, it and the changes are modal.
     """
     size = math.isqrt(matrix.width)
+    times = form.times if form else lambda a, b: a.matmul(b, size)
     squarings = max(1, math.ceil(math.log2(max(norm, _SMALL_NORM) / _SMALL_NORM)))
-    identity, small = constant(np.eye(size)), scaled(matrix, 0.5**squarings)
+    identity = form.identity if form else constant(np.eye(size))
+    small = scaled(matrix, 0.5**squarings)
     series, phis = identity, []
     for k in range(_DEGREE - 1, 0, -1):
-        series = _sum(identity, scaled(small.matmul(series, size), 1 / (k + 1)))
+        series = _sum(identity, scaled(times(small, series), 1 / (k + 1)))
         if k <= count:
-            phis.insert(0, scaled(rows.matmul(series, size), 1 / math.factorial(k)))
-    half = whole = Flow(small.matmul(series, size), concatenate(phis), count)
+            phis.insert(0, scaled(times(rows, series), 1 / math.factorial(k)))
+    half = whole = Flow(times(small, series), concatenate(phis), count)
     # phi_k(2Z) = (phi_k (exp(Z) + I) + the sum over j < k of phi_j / (k - j)!) / 2^k
     lower = sum(np.eye(count, k=-j) / math.factorial(j) for j in range(1, count))
     earlier, halvings = constant(lower), constant(np.diag(0.5 ** np.arange(1, count + 1)))
     for _ in range(squarings):
         half, doubler = whole, _sum(identity, _sum(identity, whole.change))
-        responses = half.responses.matmul(doubler, size)
+        responses = times(half.responses, doubler)
         if count > 1:
             responses = _sum(responses, earlier.matmul(half.responses, count))
-        whole = Flow(half.change.matmul(doubler, size), halvings.matmul(responses, count), count)
+        whole = Flow(times(half.change, doubler), halvings.matmul(responses, count), count)
     return half, whole
 
 

@@ -11,8 +11,10 @@ Time is counted in steps, and the equations are further results of a stepper's p
 | `scheme` | | The fields of `Scheme` |
 | `anchors` | | Rows of scaled inputs, at which the generator's exponential is computed |
 | `shares` | inputs | The weights that interpolate between those exponentials |
+| `modes`, `pairs` | parameters | The generator again, if it has a `ModalForm`, and that form |
 
-The last two exist only if the generator reads the inputs. So no step computes an exponential.
+`anchors` and `shares` exist only if the generator reads the inputs. So no step computes an
+exponential.
 """
 
 import math
@@ -25,6 +27,7 @@ import numpy as np
 from podstep.arrays import Array, Indices
 from podstep.program.exponential import Flow, flows, scaled
 from podstep.program.expressions import Expression, call, concatenate, constant, port, program_of
+from podstep.program.modal import ModalForm
 from podstep.program.operations import Take
 from podstep.program.program import Program
 
@@ -61,9 +64,9 @@ def integrated(
 ) -> Program:
     """Return a program of these results, with `rate`, `scheme` and `next_state` derived anew."""
     state = port("state", math.isqrt(results["generator"].width))
-    rate = state @ results["generator"] + _forced(
-        results["signals"], results["forcing"], state.width
-    )
+    form = modal_form(program_of(**results))
+    rate = form.times(state, results["modes"]) if form else state @ results["generator"]
+    rate += _forced(results["signals"], results["forcing"], state.width)
     given = {**results, "rate": rate, "scheme": constant(astuple(scheme))}
     count = scheme.count()
     substep = _substep(program_of(**given), 1 / count, 1 / count, ramped)
@@ -74,12 +77,22 @@ def integrated(
     return program_of(**given | {"next_state": state})
 
 
+def modal_form(program: Program) -> ModalForm | None:
+    """Return the form of the result `modes`, if there is one, or raise a ValueError."""
+    if "modes" not in program.results:
+        return None
+    size, (pairs,) = program.results["modes"].width, program.only("pairs")()["pairs"]
+    if pairs not in range(size // 2 + 1) or "anchors" in program.results:
+        raise ValueError(f"this generator has no modal form with {pairs} pairs")
+    return ModalForm(size, int(pairs))
+
+
 def rescaled(program: Program, ratio: float, inputs: int, ramped: Indices) -> Program:
     """Return the program of the same equations, at `ratio` times the step."""
     results, old = call(program), Scheme.of(program)
     blocks = _blocks(results["forcing"], results["rate"].width)
     results["forcing"] = concatenate([scaled(block, ratio) for block in blocks])
-    results["generator"] = scaled(results["generator"], ratio)
+    results |= {x: scaled(results[x], ratio) for x in ("generator", "modes") if x in results}
     scheme = replace(old, substeps=ratio * old.substeps, stiffness=ratio * old.stiffness)
     return integrated(results, scheme, inputs, ramped)
 
@@ -112,8 +125,10 @@ def _substep(
     direct = not drifts and (scheme.order == 1 or forcing.width <= size**2)
     rows = scaled(forcing if direct else constant(np.eye(size)), span)
     matrices = [call(generator, inputs=constant(anchor))["generator"] for anchor in anchors]
+    if form := modal_form(program):
+        matrices = [Expression.of(program.results["modes"])]
     pairs = [
-        flows(scaled(matrix, span), longest * scheme.stiffness, rows, _PHIS[scheme.order])
+        flows(scaled(matrix, span), longest * scheme.stiffness, rows, _PHIS[scheme.order], form)
         for matrix in matrices
     ]
     tables = _tables(pairs, scheme.order)
@@ -131,6 +146,8 @@ def _substep(
             return values.computed()
 
         def through(values: Expression, table: str) -> Expression:
+            if form and table.endswith("change"):
+                return form.times(values, tables[table])
             if shares is not None:
                 spread = shares[np.repeat(np.arange(shares.width), values.width)]
                 values = spread * values.repeated(shares.width)

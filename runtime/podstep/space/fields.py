@@ -137,6 +137,8 @@ def project(space: Space, snapshots: Array) -> tuple[Array, Array]:
         # In pieces, because a basis in float32 is converted on the way.
         for rows in _pieces(len(space.reference), _PIECE):
             coefficients[some] += weighted[:, rows] @ space.basis[rows]
+    if space.inverse_gram is not None:
+        coefficients = coefficients @ space.inverse_gram
     batch = snapshots.shape[:-1]
     return coefficients.reshape(*batch, space.basis.shape[1]), norms.reshape(batch)
 

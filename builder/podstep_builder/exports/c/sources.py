@@ -130,6 +130,7 @@ def _values(
         "gaps": space is not None and bool(np.isnan(space.reference).any()),
         "field_size": len(space.reference) if space else 0,
         "truncated": space is not None and space.truncation is not None,
+        "oblique": space is not None and space.inverse_gram is not None,
         "diagonal": space is not None and space.weights.columns is None,
         "fields": _fields(d.fields, prefix),
         "groups": [

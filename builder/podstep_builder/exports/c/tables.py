@@ -50,6 +50,9 @@ def field_tables(space: Space, d: Description) -> list[CArray]:
         CArray("modes", "The basis: a row for each coefficient", space.basis.T),
         projection,
     ]
+    if space.inverse_gram is not None:
+        meaning = "What makes up for the modes not being orthonormal"
+        tables.append(CArray("inverse_gram", meaning, space.inverse_gram))
     if d.basis_slack is not None:
         tables.append(_slack("basis_slack", "from the basis", d.basis_slack, d.precision))
         if weights.columns is not None:

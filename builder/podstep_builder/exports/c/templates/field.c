@@ -31,7 +31,7 @@ int model_observer_field_std(const model_observer *observer, size_t first, size_
 //% endif
 int model_start_from_field(model_sim *sim, const model_real *parameters, const model_real *field)
 {
-    real coefficients[MODEL_N_COEFFICIENTS];
+    real coefficients[MODEL_N_COEFFICIENTS] = {0};
     int status;
 
     for (size_t k = 0; k < MODEL_N_COEFFICIENTS; k++) {
@@ -50,7 +50,11 @@ int model_start_from_field(model_sim *sim, const model_real *parameters, const m
             lost = (total - sum) - term;
             sum = total;
         }
+//% if oblique
+        for (size_t j = 0; j < MODEL_N_COEFFICIENTS; j++) coefficients[j] += sum * inverse_gram[k * MODEL_N_COEFFICIENTS + j];
+//% else
         coefficients[k] = sum;
+//% endif
     }
     status = model_start_from(sim, parameters, coefficients);
 //% if d.basis_slack is not none
