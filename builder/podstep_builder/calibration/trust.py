@@ -67,8 +67,8 @@ def with_trust(
         depth = port("watch", results["next_watch"].width)[:1]
     if names := [u.name for u, one in zip(about.inputs, by_inputs.sources, strict=True) if one]:
         warnings.append(
-            f"{quoted(names)} were each trained alone, at one level. The model assumes that their "
-            "effects add up, and are in proportion to their levels, as those of heat sources are. "
+            f"Each source ({quoted(names)}) was trained alone, at one level. The model assumes that "
+            "effects add up, and are in proportion to the levels, as those of heat sources are. "
             "That fails for a voltage or a current that heats: one run with all at half shows it."
         )
 

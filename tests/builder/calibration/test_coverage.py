@@ -133,9 +133,19 @@ def test_sources_pulsed_one_at_a_time_may_be_mixed_only_in_a_linear_model():
     pulses = 40 * np.eye(2)[np.arange(40) % 2, None] * (random_levels(rng, 40)[..., :1] > 20)
     linear, nonlinear = trained_on(inputs=pulses, **LINEAR), trained_on(inputs=pulses)
     assert not linear.description.gaps
-    assert "assumes that their effects add up" in linear.description.warnings[0]
+    assert "assumes that effects add up" in linear.description.warnings[0]
     for inputs in (random_levels(rng), np.full((RUNS, TIMES, 2), 40.0)):
         assert flagged(nonlinear, random_points(rng), inputs) == 1
+
+
+def test_an_input_that_did_nothing_alone_is_not_taken_for_a_source():
+    def deafen(formula):
+        formula["tables"]["forcing"][:, 1] = 0
+
+    rng = np.random.default_rng(8)
+    pulses = 40 * np.eye(2)[np.arange(40) % 2, None] * (random_levels(rng, 40)[..., :1] > 20)
+    surrogate = trained_on(inputs=pulses, edit=deafen, **LINEAR)
+    assert flagged(surrogate, random_points(rng), np.full((RUNS, TIMES, 2), 40.0)) == 1
 
 
 def test_leaving_a_sample_out_and_adding_it_agree_with_fitting_afresh():

@@ -66,7 +66,7 @@ class InputCoverage:
         self._names = [u.name for u in about.inputs] + [p.name for p in about.parameters]
         self._rng, self._count = np.random.default_rng(0), len(about.inputs)
         self._least = max(TOLERATED * worst, LEAST_SLACK)
-        self.sources = single_sources(stepper, steps, worst)
+        self.sources = single_sources(about.inputs, stepper, steps, worst)
         """Which inputs are taken to act in proportion, and to add up."""
         inputs, earlier = map(stepper.input_scaling, (steps.inputs, steps.earlier_inputs))
         anything = self._rng.uniform(inputs.min(axis=0), inputs.max(axis=0), inputs.shape)
@@ -163,11 +163,15 @@ class InputCoverage:
         return replace(check, remembered=i)
 
     def _feedback(self) -> Iterator[Check]:
-        def features(now: Now) -> Any:
-            return concatenate([now.inputs, now.parameters, now.state])
+        # An entry that the inputs reach at once follows them, and not they it.
+        some, states, size = self._steps.thinned(2), self._now.state, len(self._names)
+        fed = (self._stepper.fed(some.states, some.parameters, some.inputs + x) for x in (0, 1))
+        own = np.flatnonzero((next(fed) == next(fed)).all(axis=0))
 
-        states, size = self._now.state, len(self._names)
-        blur = np.zeros(size + states.shape[1])
+        def features(now: Now) -> Any:
+            return concatenate([now.inputs, now.parameters, now.state[..., own]])
+
+        blur = np.zeros(size + len(own))
         blur[size:] = self._worst * np.sqrt(np.mean(np.square(states[:, : self._stepper.rank])))
         if found := self._relations(features, self._others(), self._least, blur):
             shares = np.square(found.weights[: self._count]).sum(axis=1)

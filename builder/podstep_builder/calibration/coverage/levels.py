@@ -1,5 +1,7 @@
 """Inputs that took only a few levels."""
 
+import re
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 
@@ -7,6 +9,7 @@ import numpy as np
 
 from podstep.arrays import Array, Mask
 from podstep.stepper import Stepper
+from podstep.variables import Input
 from podstep_builder.calibration.coverage.novelty import novelty_of
 from podstep_builder.calibration.coverage.parameters import TOLERATED
 from podstep_builder.calibration.coverage.probing import PROBED_STEPS, Steps, is_affine, response
@@ -37,21 +40,37 @@ def holes_of(values: Array, bend: float, error: float) -> tuple[Array, Array]:
     return ends[0], ends[1]
 
 
-def single_sources(stepper: Stepper, steps: Steps, error: float) -> Mask:
+def single_sources(
+    variables: Sequence[Input], stepper: Stepper, steps: Steps, error: float
+) -> Mask:
     """Return which inputs were switched on one at a time, into a model that is linear in them.
 
     That is the standard experiment on a linear system. The runs show that responses add, since one
     linear model explains them all at every size of the state. That each source acts in proportion
     to its level is the user's premise, which no such run can show.
     """
-    inputs = steps.inputs
-    off = inputs[np.abs(inputs).argmin(axis=0), np.arange(inputs.shape[1])]
-    sources = np.array([len(np.unique(column)) == 2 for column in inputs.T], dtype=bool)
-    on = (inputs != off).astype(float)
+    # A lone step response has one level. Its range then reaches down to the rest that it left.
+    ends = np.reshape([(u.minimum, u.maximum) for u in variables], (-1, 2)).T
+    lone = (np.ptp(steps.inputs, axis=0) == 0) & (ends[0] < ends[1])
+    rows = np.unique(steps.inputs, axis=0)
+    low, high = np.where(lone, ends, [rows.min(axis=0), rows.max(axis=0)])
+    sources = (low < high) & ((rows == low) | (rows == high)).all(axis=0)
+    # These heat by their square as often as they act in proportion.
+    sources &= np.array([not re.fullmatch("[kmuµ]?[VA]", u.unit) for u in variables], dtype=bool)
+    raised = np.where(lone, 0.5, (rows == high).mean(axis=0))
+    off = np.where(np.where(raised == 0.5, np.abs(high) < np.abs(low), raised > 0.5), high, low)
+    on = (rows != off).astype(float)
     # Whatever is on together with the most others, such as a coolant's flow, is no such source.
     while (clashes := ((on.T @ on > 0) @ sources.astype(int) - 1) * sources).any():
         sources[clashes.argmax()] = False
-    if sources.sum() < 2 or not is_affine(stepper, steps, sources, error):
+    # Nor is one that did nothing by itself: it may well act on what the others do.
+    some, effects = steps.thinned(PROBED_STEPS), np.zeros(len(off))
+    for i in np.flatnonzero(sources):
+        switched = (np.where(np.arange(len(off)) == i, level, some.inputs) for level in (low, high))
+        first, second = (response(stepper, replace(some, inputs=u)) for u in switched)
+        effects[i] = np.linalg.norm(second - first)
+    sources &= effects > TOLERATED * error * effects.max(initial=0)
+    if sources.sum() < 2 - (sources & lone).any() or not is_affine(stepper, steps, sources, error):
         return np.zeros_like(sources)
     if not on[:, sources].any(axis=1).all():
         return sources

@@ -12,7 +12,7 @@ from podstep_builder.fit.features import graded_degrees
 
 STRAIGHT, CURVED = 0.05, 0.025
 """Points lie on a line or a curve if they stray from it by less than this share of their spread."""
-MOST_LEVELS = 7
+MOST_LEVELS, MOST_CLUSTERS = 7, 5
 APART = 3.0
 """Clusters are this many times further from each other than a point usually is from the next."""
 LISTED_RUNS = 3
@@ -70,6 +70,7 @@ def design_flaw(
         )
     links = linkage(points, "single")[:, 2]
     clusters = 1 + np.count_nonzero(links > max(APART * np.median(links), links.max() / APART))
+    clusters = clusters if clusters <= MOST_CLUSTERS else 1
     for pair in combinations(range(size), 2):
         # Some conic passes near any few small groups.
         thin = CURVED / (APART if clusters > 1 else 1)
