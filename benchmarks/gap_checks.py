@@ -1,32 +1,38 @@
 """What each check for a gap in the inputs adds to a step in C, on a model of the size of `plate`.
 
-PYTHONPATH=tests python benchmarks/gap_checks.py
+python benchmarks/gap_checks.py
 """
 
 import ctypes
 import subprocess
+import sys
 import tempfile
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+
 from compiled import exported
 from designs import TIMES, random_levels, random_points, sines, trained_on
 
 SIZE = {"rank": 18, "hidden": (32,)}
-ROUNDS = 300
+ROUNDS = 1000
 LOOP = """
 #include <time.h>
 #include "model.h"
 double seconds(const model_real *parameters, const model_real *inputs, int rows)
 {
-    model_sim sim;
+    model_sim first, sim;
     struct timespec from, to;
-    model_start(&sim, parameters);
+    model_start(&first, parameters);
     clock_gettime(CLOCK_THREAD_CPUTIME_ID, &from);
-    for (int turn = 0; turn < 100; turn++)
-        for (int k = 0; k < rows; k++) model_step(&sim, inputs + k * MODEL_N_INPUTS);
+    for (int turn = 0; turn < 100; turn++) {
+        sim = first;
+        for (int k = 0; k < rows; k++)
+            if (model_step(&sim, inputs + k * MODEL_N_INPUTS)) return -1; /* not the usual step */
+    }
     clock_gettime(CLOCK_THREAD_CPUTIME_ID, &to);
     return (to.tv_sec - from.tv_sec + 1e-9 * (to.tv_nsec - from.tv_nsec)) / (100 * rows);
 }

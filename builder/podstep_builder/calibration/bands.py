@@ -45,9 +45,8 @@ def band_scales(unseen: Sequence[Misses], fitted: Sequence[Misses]) -> Array | N
     new, known = _pooled(unseen), _pooled(fitted)
     if not (np.isfinite(new).all() and np.isfinite(known).all()):
         return None
-    sizes = new.mean(axis=0), known.mean(axis=0)
-    raised = known * np.maximum(sizes[0] / np.where(sizes[1] > 0, sizes[1], 1.0), 1.0)
-    scales: Array = np.maximum(*(np.quantile(rows, LEVEL, axis=0) for rows in (new, raised)))
+    ratio = _typical(unseen) / _typical(fitted)
+    scales: Array = np.quantile(np.vstack([new, known * np.maximum(ratio, 1.0)]), LEVEL, axis=0)
     if len(new) * (1 - LEVEL) < 2:
         # So few values, as a steady sweep gives, have no 95th percentile. Student's t has.
         spread = np.sqrt(np.mean(new**2, axis=0))
@@ -69,6 +68,13 @@ def band_notes(unseen: int) -> tuple[str, ...]:
         )
     rough = f"The bands are rough: only {unseen} unseen runs, or stretches of one, calibrate them."
     return (rough,) if unseen < AMPLE_RUNS else ()
+
+
+def _typical(runs: Sequence[Misses]) -> Array:
+    """Return the geometric mean over the runs of each output's error, which no one run sways."""
+    sizes = np.array([np.abs(run.errors).mean(axis=0) / run.widening for run in runs])
+    typical: Array = np.exp(np.log(np.maximum(sizes, 1e-100)).mean(axis=0))
+    return typical
 
 
 def _pooled(runs: Sequence[Misses]) -> Array:

@@ -67,8 +67,8 @@ def with_trust(
         depth = port("watch", results["next_watch"].width)[:1]
     if names := [u.name for u, one in zip(about.inputs, by_inputs.sources, strict=True) if one]:
         warnings.append(
-            f"Each source ({quoted(names)}) was trained alone, at one level. The model assumes that "
-            "effects add up, and are in proportion to the levels, as those of heat sources are. "
+            f"Each source ({quoted(names)}) was trained alone, at one level. The model assumes "
+            "that effects add up and are in proportion to the levels, as heat sources' are. "
             "That fails for a voltage or a current that heats: one run with all at half shows it."
         )
 
@@ -111,6 +111,7 @@ def at_another_step(surrogate: Surrogate, ratio: float) -> Program | None:
     if size:
         ports["watch"] = concatenate([depth, constant(np.zeros(size - 1))])
     results = call(program, **ports)
+    results.pop("quiet_watch", None)
     if size:
         # From a depth far greater than any gap's, a step shows the fading alone.
         given = {name: np.zeros(width) for name, width in program.ports.items()}
@@ -140,27 +141,32 @@ def _stability_check(
 
 
 def _watching(checks: Sequence[Check], stepper: Stepper, fading: float) -> dict[str, Expression]:
-    """Return the checks of a step, and the watch: [depth, steps remembered, their inputs]."""
+    """Return the checks of a step, and the next watch."""
     m, p = len(stepper.input_scaling.gain), len(stepper.parameter_scaling.gain)
     kept = sorted({check.remembered for check in checks if check.remembered is not None})
-    size = REMEMBERED_STEPS * len(kept)
-    watch, inputs = port("watch", 1 + bool(kept) + size), port("inputs", m)
-    places = np.zeros((REMEMBERED_STEPS, m), int)
-    places[:, kept] = 2 + np.arange(size).reshape(REMEMBERED_STEPS, -1)
-    now = Now(
-        inputs, port("parameters", p), port("state", stepper.state_size), watch[places.ravel()]
-    )
-    depths, memory = [], []
+    size = 1 + REMEMBERED_STEPS * (bool(kept) + len(kept))
+    watch, inputs, entries = port("watch", size), port("inputs", m), np.eye(size)
+    # After the depth come a 1 and the kept inputs, for each step. Matrices move them, since a
+    # product is quicker in C than copying single numbers is.
+    each = (size - 1) // REMEMBERED_STEPS
+    earlier = np.zeros((size, REMEMBERED_STEPS, m))
+    memory, known = constant(np.zeros(size)), constant([1.0])
     if kept:
-        # It is 1 once all steps are remembered, and 0 before.
-        known = (watch[1:2] - (REMEMBERED_STEPS - 1.0)).map("relu")
-        memory = [watch[1:2] + 1.0 - known, inputs[kept], watch[2 : -len(kept)]]
+        earlier[..., kept] = entries[:, 1:].reshape(size, REMEMBERED_STEPS, each)[..., 1:]
+        memory = watch @ (np.eye(size, k=each) * (1 - entries[0])[:, None]) + entries[1]
+        memory += inputs @ (np.eye(m)[:, kept] @ entries[2 : 1 + each])
+        known = watch[size - each : size - each + 1]
+    state = port("state", stepper.state_size)
+    now, depths = Now(inputs, port("parameters", p), state, watch @ earlier.reshape(size, -1)), []
     for check in checks:
         depth = check.depth(now)
         depth = depth.maximum() if depth.width > 1 else depth
         depths.append(depth if check.remembered is None else depth * known)
     deepest = _deepest(watch[:1] * fading, depths)
-    return {"input_gaps": concatenate(depths), "next_watch": concatenate([deepest, *memory])}
+    if not kept:
+        return {"input_gaps": concatenate(depths), "next_watch": deepest}
+    after = memory.computed() + deepest @ entries[:1]
+    return {"input_gaps": concatenate(depths), "next_watch": after, "quiet_watch": memory}
 
 
 def _deepest(faded: Expression, depths: Sequence[Expression]) -> Expression:

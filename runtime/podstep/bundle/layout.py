@@ -137,6 +137,7 @@ def check_trust(surrogate: Surrogate) -> None:
         "instability": (int("instability" in program.results), fixed),
         "input_gaps": (kinds.count("inputs"), driven),
         "next_watch": (max(watch, 1) * ("inputs" in kinds), driven),
+        "quiet_watch": (watch * (watch > 1), driven),
         "bands": (len(about.outputs) * ("bands" in program.results), {"elapsed": 1, **moving}),
     }
     named = {name: form for name, form in due.items() if form[0] or name in program.results}

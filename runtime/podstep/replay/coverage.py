@@ -6,6 +6,7 @@
 | `instability` | parameters | Above 0 where the step grows, as it did for no fitted run |
 | `input_gaps` | state, inputs, parameters, watch | Likewise for the step from this state |
 | `next_watch` | state, inputs, parameters, watch | The watch after that step |
+| `quiet_watch` | inputs, watch | A quicker way to the same, while the depth stays 0 |
 | `bands` | state, parameters, watch, elapsed | The half-width of each output's 95% interval |
 
 Any may be absent, but those of a step come together. Parameters and inputs are scaled as for

@@ -107,24 +107,20 @@ class InputCoverage:
 
     def _ties(self) -> Iterator[Check]:
         m, size = self._count, len(self._names)
-        products = [(i, j) for i, j in combinations_with_replacement(range(size), 2) if i < m]
-        left, right = np.transpose(products)
-
-        def plain(now: Now) -> Any:
-            return concatenate([now.inputs, now.parameters])
-
-        def curved(now: Now) -> Any:
-            return concatenate([plain(now), plain(now)[..., left] * plain(now)[..., right]])
-
-        single, every = np.eye(size), np.eye(size)[left] + np.eye(size)[right]
-        families = [(plain, single, False), (curved, np.vstack([single, every]), True)]
-        for features, parts, mixed in families[: 1 + (size <= MOST_CURVED)]:
+        # Straight ones first, then curves among the inputs alone, which are cheaper to check.
+        for among in [0, *sorted(count for count in {m, size} if count <= MOST_CURVED)]:
+            pairs = [pair for pair in combinations_with_replacement(range(among), 2) if pair[0] < m]
+            left, right = (np.eye(size)[:, [pair[k] for pair in pairs]] for k in (0, 1))
+            features, mixed = partial(_with_products, left, right), bool(among)
+            parts = np.hstack([np.eye(size), left + right]).T
             if found := self._relations(features, self._others(mixed=mixed), self._least):
                 shares = np.square(found.weights).sum(axis=1) @ parts
                 tied = quoted([self._names[i] for i in np.flatnonzero(shares > shares.max() / 100)])
                 finding = f"{tied} only {'took some combinations' if mixed else 'changed together'}"
                 remedy = f"add runs in which {tied} vary independently"
                 yield _check(found, features, finding, remedy)
+                if mixed:
+                    return
 
     def _frequencies(self) -> Iterator[Check]:
         for i, rows, found in self._courses():
@@ -212,9 +208,16 @@ def _check(found: Relations, features: Callable[[Now], Any], finding: str, remed
     return Check(Gap("inputs", finding, remedy), lambda now: found.depth(features(now)))
 
 
+def _with_products(left: Array, right: Array, now: Now) -> Any:
+    """Return the inputs and the parameters, and then products of those that the matrices pick."""
+    plain = concatenate([now.inputs, now.parameters])
+    return concatenate([plain, (plain @ left) * (plain @ right)]) if left.size else plain
+
+
 def _course(i: int, now: Now) -> Any:
     """Return one input, and its remembered values."""
-    return concatenate([now.inputs[..., [i]], now.earlier[..., i :: now.count]])
+    picks = np.eye(now.count * (1 + REMEMBERED_STEPS))[:, i :: now.count]
+    return now.inputs @ picks[: now.count] + now.earlier @ picks[now.count :]
 
 
 def _one_frequency(rows: Array) -> float | None:

@@ -31,7 +31,8 @@ class Relations:
 
     def squared_miss(self, features: Rows) -> Rows:
         misses = features @ self.weights - self.centre @ self.weights
-        total: Rows = (misses * misses) @ np.ones((self.weights.shape[1], 1))
+        squares, count = misses * misses, self.weights.shape[1]
+        total: Rows = squares @ np.ones((count, 1)) if count > 1 else squares
         return total
 
     def depth(self, features: Rows) -> Rows:

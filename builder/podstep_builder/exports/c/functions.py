@@ -67,10 +67,13 @@ def _trust_functions(trust: Program) -> list[Function]:
         "instability": ("sound_growth", "Above 0 if the step grows", ("parameters",), False),
         "input_gaps": ("sound_inputs", "How deep in each gap", stepping, True),
         "next_watch": ("remember", "The next watch", stepping, True),
+        "quiet_watch": ("remember_inputs", "The same outside all gaps", stepping, True),
         "bands": ("widths", "The bands", standing, False),
     }
     return [
-        Function(name, meaning, trust.only(result), ports, hot, abreast=hot)
+        Function(
+            name, meaning, trust.only(result), ports, hot, abreast=hot and result != "quiet_watch"
+        )
         for result, (name, meaning, ports, hot) in forms.items()
         if result in trust.results
     ]

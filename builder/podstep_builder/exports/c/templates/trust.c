@@ -21,9 +21,12 @@ KERNEL void keep_watch(real *watch, const model_sim *sim, const real *inputs, in
 {
     real after[WATCH + SPARE] ALIGNED;
 
-    /* A watch that remembers no inputs stays at zero outside the gaps. */
-    if (WATCH == 1 && !(status & MODEL_OUTSIDE_INPUTS) && !(watch[0] > 0)) return;
-    remember(after, sim->state, inputs, watch, sim->hoisted);
+    if (status & MODEL_OUTSIDE_INPUTS || watch[0] > 0) remember(after, sim->state, inputs, watch, sim->hoisted);
+//% if "quiet_watch" in trust
+    else remember_inputs(after, sim->state, inputs, watch, sim->hoisted);
+//% else
+    else return;
+//% endif
     UNROLLED(j, WATCH) store(watch + j, choose(first_lanes(WATCH - j), load(after + j), splat(0)));
 }
 //% endfilter

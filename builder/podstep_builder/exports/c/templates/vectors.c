@@ -81,10 +81,31 @@ KERNEL void add_tile(real *sum, const real *x, const real *weights, int rows, in
     }
 }
 
+/* The product with one column, in which a vec for each row would use only one lane. */
+KERNEL real dot(const real *x, const real *column, int rows)
+{
+    real parts[LANES] ALIGNED;
+    vec total = splat(0);
+
+    UNROLLED(j, rows) {
+        const mask used = first_lanes(rows - j);
+        total += choose(used, load(x + j), splat(0)) * choose(used, load(column + j), splat(0));
+    }
+    store(parts, total);
+    FLAT for (int size = LANES / 2; size > 0; size /= 2)
+        FLAT for (int i = 0; i < size; i++) parts[i] += parts[i + size];
+    return parts[0];
+}
+
 /* sum += x @ weights, where weights has `rows` rows of `width` entries, `pitch` apart. */
 KERNEL void add_product(real *sum, const real *x, const real *weights, int rows, int pitch, int width)
 {
     const int rest = VECS(width) % 8, tiled = VECS(width) - rest;
+
+    if (pitch == 1 && rows > 8) {
+        store(sum, load(sum) + splat(dot(x, weights, rows)));
+        return;
+    }
 #if VECTOR_BYTES > 16
     if (rows > 4) __asm__("" : "+r"(x)); /* Or else x is spread by shuffles, which compete with the products. */
 #endif
