@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NoReturn, TextIO
 
-from podstep_builder.extras import EXTRA_OF, missing_extra
+from podstep_builder.extras import EXTRA_OF, import_failure
 from podstep_builder.progress import Progress
 from podstep_builder.report.wording import printable
 
@@ -49,10 +49,10 @@ def mistakes_explained() -> Iterator[None]:
         )
     except MemoryError:
         _stop("error: out of memory. Ask for fewer --jobs, fields or steps.")
-    except ModuleNotFoundError as error:
+    except ImportError as error:
         if (module := str(error.name).partition(".")[0]) not in EXTRA_OF:
             raise
-        _stop(missing_extra("error: this", module))
+        _stop(import_failure("error: this", module, error))
 
 
 @contextmanager

@@ -86,7 +86,7 @@ def deviation(bundle: Bundle, factor: Array, name: str | None, nodes: Choice) ->
         sizes[some] = np.linalg.norm(rows[some] @ factor.T, axis=1)
     lost = 0.0 if space.truncation is None else _part(bundle, space.truncation, name, nodes)
     total: Array = np.hypot(sizes.reshape(basis.shape[:-1]), lost)
-    return total
+    return total + 0 * _part(bundle, space.reference, name, nodes)  # NaN where there is no value.
 
 
 def _part(bundle: Bundle, array: Array, name: str | None, nodes: Choice) -> Array:

@@ -9,6 +9,7 @@ import pytest
 from data_files import field_of, names_of, refusal, run_in, written
 
 pyvista = pytest.importorskip("pyvista")
+pytestmark = pytest.mark.slow
 
 
 @pytest.mark.parametrize(

@@ -10,8 +10,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from data_files import field_of, names_of, refusal, run_in
+from data_files import field_of, names_of, refusal, run_in, written
+from podstep_builder.ensemble.gather import gather
 from podstep_builder.runs.meshes.cells import places_of
+from podstep_builder.runs.readers.sources.files import open_data
 
 EXAMPLES = Path("/usr/share/doc/openfoam-examples/examples")
 
@@ -85,10 +87,28 @@ def test_a_lost_processor_is_refused_unless_the_case_was_reconstructed(case, pro
     assert f"no folder processor{processor}" in refusal(without_times(case, "0.3"))
 
 
+def test_collated_times_ask_to_be_reconstructed(case):
+    foam(
+        without_times(case, *(f"processor{k}" for k in range(4))),
+        "decomposePar -time 0: -fileHandler collated",
+    )
+    assert len(run_in(case).times) == 4
+    assert "Run `reconstructPar`" in refusal(without_times(case, "0.3"))
+
+
 def test_a_time_that_a_processor_lacks_is_left_out_with_a_note(case):
     run = run_in(without_times(case, "0.2", "0.3", "processor2/0.3"))
     assert run.times.tolist() == [0, 0.1, 0.2]
     assert "have the times 0.3" in " ".join(run.notes)
+
+
+def test_a_decomposed_run_mixes_with_a_reconstructed_one_even_without_its_addressing(solved, case):
+    for file in without_times(case, "0", "0.1", "0.2", "0.3", "constant").rglob("*ProcAddressing"):
+        file.unlink()
+    table = written(case.parent / "runs.csv", f"file\n{solved}\n{case}\n")
+    first, second = gather(open_data(table), jobs=1).runs
+    np.testing.assert_allclose(second.coordinates, first.coordinates, atol=1e-9)
+    assert np.abs(first.coordinates).max() > 1e-4
 
 
 def test_the_exports_to_ensight_and_fluent_agree_with_the_case(case):

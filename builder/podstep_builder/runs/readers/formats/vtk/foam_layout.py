@@ -56,7 +56,7 @@ def _meshes(folder: Path) -> list[str]:
 
 def absent_processor(case: Path) -> int | None:
     """Return a processor whose folder is gone, as the gaps and the others' boundaries tell."""
-    folders = [folder for folder in processors(case) if not folder.name.startswith("processors")]
+    folders = processors(case)
     present = {int(folder.name.removeprefix("processor")) for folder in folders}
     files = (file for folder in folders for file in folder.glob("constant/**/polyMesh/boundary*"))
     named = {int(n) for file in files for n in re.findall(rb"neighbProcNo\s+(\d+)", _content(file))}
@@ -71,7 +71,7 @@ def global_ids(folders: Sequence[Path], region: str) -> dict[Location, Indices]:
     found = {}
     for location in LOCATIONS:
         contents = [_content(mesh / f"{location}ProcAddressing") for mesh in meshes]
-        if all(contents) and not any(b"decomposedBlockData" in one[:2000] for one in contents):
+        if all(contents):
             found[location] = np.concatenate([_labels(one, one.index(b"}"))[0] for one in contents])
     return found
 
@@ -81,8 +81,6 @@ def cell_zones(folders: Sequence[Path], region: str) -> Iterator[tuple[str, Loca
     start = 0
     for mesh in (folder / "constant" / region / "polyMesh" for folder in folders):
         content, at = _content(mesh / "cellZones"), 0
-        if b"decomposedBlockData" in content[:2000]:
-            return
         while zone := re.compile(rb"(\S+)\s*\{\s*type\s+cellZone;[^}]*?cellLabels").search(
             content, at
         ):

@@ -52,12 +52,10 @@ def _steps(case: Path) -> tuple[dict[float, bool], tuple[str, ...]]:
     pieces = [time_folders(folder) for folder in processors(case)]
     seen = {time for piece in pieces for time in piece}
     complete = {time for time in seen if all(time in piece for piece in pieces)}
-    if (absent := absent_processor(case)) is not None:
+    if obstacle := _obstacle(case):
         if not seen <= whole.keys():
-            raise PodstepError(
-                f"{case} has no folder processor{absent}, so time {min(seen - whole.keys()):g} "
-                "would lack cells. Copy it here, or remove the other processors' folders."
-            )
+            time = min(seen - whole.keys())
+            raise PodstepError(f"{case}: time {time:g} is not reconstructed, and {obstacle}")
         complete = set()
 
     def count(folder: Path) -> int:
@@ -72,6 +70,15 @@ def _steps(case: Path) -> tuple[dict[float, bool], tuple[str, ...]]:
             f"{case.name}: not all processors have the times {times}, which are left out.",
         )
     return steps, ()
+
+
+def _obstacle(case: Path) -> str | None:
+    """Say why the processors' folders cannot be read."""
+    if any(folder.name.startswith("processors") for folder in processors(case)):
+        return "podstep does not read collated files. Run `reconstructPar`."
+    if (absent := absent_processor(case)) is not None:
+        return f"there is no folder processor{absent}. Copy it here, or remove the others."
+    return None
 
 
 def _load(path: Path, decomposed: bool, version: str, time: float, keys: Keys) -> Instant:
