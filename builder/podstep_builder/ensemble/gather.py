@@ -20,7 +20,7 @@ from podstep_builder.runs.checks import checked
 from podstep_builder.runs.cluster import run_on_cluster
 from podstep_builder.runs.layouts import common_layout
 from podstep_builder.runs.run import Case, Layout, RunFailedError, Source
-from podstep_builder.runs.workers import Tasks, run_locally
+from podstep_builder.runs.workers import Workload, run_locally
 
 FAILURES_TOLD = 5
 THREADED_ENTRIES = 50_000
@@ -97,7 +97,7 @@ class Gatherer:
             return join_runs(source, layout, fetch, tolerance, self._progress)
 
     def _solve(self, indices: list[int]) -> None:
-        tasks = Tasks(indices, self._task, self._deliver)
+        tasks = Workload(indices, self._task, self._deliver)
         if indices and self._scheduler is not None:
             run_on_cluster(tasks, self._scheduler, partial(self._report, "Waiting for workers"))
         elif indices:

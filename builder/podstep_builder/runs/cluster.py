@@ -13,12 +13,12 @@ from podstep.errors import PodstepError
 from podstep_builder.extras import library
 from podstep_builder.runs.process import pickled
 from podstep_builder.runs.run import RunFailedError
-from podstep_builder.runs.workers import Tasks
+from podstep_builder.runs.workers import Workload
 
 CONNECT_SECONDS = 20
 
 
-def run_on_cluster(tasks: Tasks, address: str, on_idle: Callable[[], None]) -> None:
+def run_on_cluster(tasks: Workload, address: str, on_idle: Callable[[], None]) -> None:
     """Do the tasks at this scheduler. `on_idle` is called while it has no workers."""
     distributed = library("--scheduler", "distributed")
     try:
@@ -40,7 +40,7 @@ def run_on_cluster(tasks: Tasks, address: str, on_idle: Callable[[], None]) -> N
             client.close(timeout=5)
 
 
-def _feed(client: Any, tasks: Tasks, on_idle: Callable[[], None]) -> None:
+def _feed(client: Any, tasks: Workload, on_idle: Callable[[], None]) -> None:
     waiting = deque(tasks.indices)
     running: dict[Any, int] = {}
     finished: queue.SimpleQueue[Any] = queue.SimpleQueue()

@@ -22,7 +22,7 @@ BYTES_A_SECOND = 1e8
 
 
 @dataclass(frozen=True)
-class Tasks:
+class Workload:
     """Work to be done in any order. The two functions are never called at the same time."""
 
     indices: list[int]
@@ -32,7 +32,7 @@ class Tasks:
     """Takes its result, or a `RunFailedError` if it kills the process that does it."""
 
 
-def run_locally(tasks: Tasks, jobs: int | None) -> None:
+def run_locally(tasks: Workload, jobs: int | None) -> None:
     """Do the tasks in `jobs` processes, of which a single one is this one.
 
     With None, begin in this process, and move to one for each core once that will pay.
@@ -71,7 +71,7 @@ def _seconds_to_send(task: Callable[[], object]) -> float:
 class _Crew:
     """A thread for each worker, so that a result is delivered while this process is busy too."""
 
-    def __init__(self, tasks: Tasks) -> None:
+    def __init__(self, tasks: Workload) -> None:
         self._tasks = tasks
         self._waiting = deque(tasks.indices)
         self._folder = str(Path.cwd())

@@ -18,7 +18,7 @@ from podstep_builder.text import suggestion
 
 
 @dataclass(frozen=True)
-class Function:
+class UserFunction:
     """A function by reference, which pickles whether or not a worker could import it by name."""
 
     file: Path
@@ -35,7 +35,7 @@ def is_function(reference: str) -> bool:
     return bool(module) and name.strip().isidentifier()
 
 
-def find_function(reference: str, locate: Callable[[str], Path]) -> Function:
+def find_function(reference: str, locate: Callable[[str], Path]) -> UserFunction:
     """Resolve `file.py:name` or `module:name` without running any of it."""
     if not is_function(reference):
         raise PodstepError(f'"{reference}" names no function. Write it as "solver.py:solve".')
@@ -59,7 +59,7 @@ def find_function(reference: str, locate: Callable[[str], Path]) -> Function:
         root = root.parent
     if installed is None and not _needs_package(file):
         root = file.parent
-    return Function(file, name, root, local_sources(file, root, installed))
+    return UserFunction(file, name, root, local_sources(file, root, installed))
 
 
 def _installed_root(package: str) -> Path:
@@ -121,7 +121,7 @@ _modules: dict[Path, ModuleType] = {}
 _imported = Version("", ())
 
 
-def import_function(function: Function, version: Version) -> Any:
+def import_function(function: UserFunction, version: Version) -> Any:
     """Return one of a solver's functions, importing afresh when the solver's version changes.
 
     A long-lived process, such as a notebook or a Dask worker, would otherwise run last hour's
@@ -152,7 +152,7 @@ def _forget(files: set[str]) -> None:
     importlib.invalidate_caches()
 
 
-def _import(function: Function) -> ModuleType:
+def _import(function: UserFunction) -> ModuleType:
     package = ".".join(function.file.parent.relative_to(function.root).parts)
     # A private name, since a user's file may well be called `signal.py` or `test.py`.
     module = ModuleType(f"{package}._podstep_{function.file.stem}".lstrip("."))

@@ -17,7 +17,12 @@ from podstep.arrays import Array
 from podstep_builder.runs.checks import checked
 from podstep_builder.runs.run import FullRun, Layout, RunFailedError
 from podstep_builder.runs.solvers.cases import Version, solver_version
-from podstep_builder.runs.solvers.code import Function, find_function, import_function, is_function
+from podstep_builder.runs.solvers.code import (
+    UserFunction,
+    find_function,
+    import_function,
+    is_function,
+)
 from podstep_builder.runs.solvers.file_use import files_read
 from podstep_builder.runs.solvers.layout import solver_layout
 from podstep_builder.runs.solvers.snapshots import Shapes, stacked
@@ -36,9 +41,9 @@ _last_layout: dict[tuple[str, Shapes], Layout] = {}
 class PythonSolver:
     study: Study
     version: Version
-    function: Function
-    mesh: Function | Path | None
-    mass: Function | Path | None
+    function: UserFunction
+    mesh: UserFunction | Path | None
+    mass: UserFunction | Path | None
     fields: tuple[str, ...]
     """Those to keep, or none for all."""
     notes: tuple[str, ...] = ()
@@ -73,8 +78,10 @@ class PythonSolver:
         return replace(run, notes=stack.notes + notes)
 
     @property
-    def _functions(self) -> tuple[Function, ...]:
-        return tuple(f for f in (self.function, self.mesh, self.mass) if isinstance(f, Function))
+    def _functions(self) -> tuple[UserFunction, ...]:
+        return tuple(
+            f for f in (self.function, self.mesh, self.mass) if isinstance(f, UserFunction)
+        )
 
     def _layout(self, shapes: Shapes) -> Layout:
         key = (self.version.digest, shapes)
@@ -88,8 +95,8 @@ class PythonSolver:
             _last_layout[key] = layout
         return layout
 
-    def _evaluated(self, source: Function | Path | None) -> Any:
-        if not isinstance(source, Function):
+    def _evaluated(self, source: UserFunction | Path | None) -> Any:
+        if not isinstance(source, UserFunction):
             return source
         function = self._bound(source, {})
         with self._blamed(source, PodstepError):
@@ -97,7 +104,7 @@ class PythonSolver:
                 raise PodstepError("it returns nothing.")
         return result
 
-    def _bound(self, function: Function, given: dict[str, Any]) -> partial[Any]:
+    def _bound(self, function: UserFunction, given: dict[str, Any]) -> partial[Any]:
         """Return the function with those of the arguments and options that it names."""
         assert self.study.solver is not None
         options = self.study.solver.options
@@ -109,7 +116,7 @@ class PythonSolver:
         return partial(target, **arguments)
 
     @contextlib.contextmanager
-    def _blamed(self, function: Function, fault: type[Exception]) -> Iterator[None]:
+    def _blamed(self, function: UserFunction, fault: type[Exception]) -> Iterator[None]:
         """Turn the user's exception into `fault`, placed at the last line of their own code."""
         try:
             yield
@@ -152,13 +159,13 @@ def python_solver(study: Study, fields: Sequence[str]) -> PythonSolver:
     assert study.solver is not None and study.solver.function is not None
     locate = partial(path_in, study.path.parent)
 
-    def found(key: str, reference: str) -> Function:
+    def found(key: str, reference: str) -> UserFunction:
         try:
             return find_function(reference, locate)
         except PodstepError as error:
             raise PodstepError(f"{study.path}: in `solver.{key}`, {error}") from None
 
-    def function_or_file(key: str, reference: str | None) -> Function | Path | None:
+    def function_or_file(key: str, reference: str | None) -> UserFunction | Path | None:
         if reference is None:
             return None
         return found(key, reference) if is_function(reference) else locate(reference)
@@ -168,6 +175,6 @@ def python_solver(study: Study, fields: Sequence[str]) -> PythonSolver:
     mass = function_or_file("mass", study.solver.mass)
     files = [*study.solver.files]
     for part in (function, mesh, mass):
-        files += part.sources if isinstance(part, Function) else [part] if part else []
+        files += part.sources if isinstance(part, UserFunction) else [part] if part else []
     chosen = tuple(dict.fromkeys(fields))
     return PythonSolver(study, solver_version(study, files, chosen), function, mesh, mass, chosen)

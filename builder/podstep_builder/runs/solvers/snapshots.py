@@ -18,7 +18,7 @@ Shapes = tuple[tuple[str, tuple[int, ...]], ...]
 
 
 @dataclass(frozen=True, eq=False)
-class Stack:
+class Solution:
     shapes: Shapes
     snapshots: Array
     """(saved times, entries)"""
@@ -27,7 +27,7 @@ class Stack:
 
 def stacked(
     result: Any, time: TimeTable | None, declared: Sequence[str], chosen: Sequence[str]
-) -> Stack:
+) -> Solution:
     """Copy each saved snapshot as it comes, since a solver may go on to overwrite its array.
 
     `declared` are the fields that the study names, and `chosen` those to keep, if not all.
@@ -64,10 +64,10 @@ def stacked(
         hint = " The first must be the initial state." if count == expected - 1 else ""
         fault = PodstepError if hint else RunFailedError
         raise fault(f"it gave {count} snapshots, but `times` has {expected} entries.{hint}")
-    return Stack(shapes, rows, tuple(dict.fromkeys(notes)))
+    return Solution(shapes, rows, tuple(dict.fromkeys(notes)))
 
 
-def _steady(result: Any, declared: Sequence[str], chosen: Sequence[str]) -> Stack:
+def _steady(result: Any, declared: Sequence[str], chosen: Sequence[str]) -> Solution:
     """Return the one snapshot of a solver whose study has no `[time]`."""
     if result is None or isinstance(result, Iterator):
         raise PodstepError(
@@ -81,7 +81,7 @@ def _steady(result: Any, declared: Sequence[str], chosen: Sequence[str]) -> Stac
         for name, shape in shapes
         if len(shape) > 1 and shape[-1] > 3
     )
-    return Stack(
+    return Solution(
         shapes, np.concatenate([values.ravel() for values in fields.values()])[None], notes
     )
 
