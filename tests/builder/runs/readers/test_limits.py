@@ -61,7 +61,7 @@ def test_a_cut_or_changed_file_gives_sound_runs_or_a_refusal(samples, name, wher
         runs = runs_in(path)
     except PodstepError:
         return
-    assert all(np.isfinite(run.snapshots).all() and np.diff(run.times).min() > 0 for run in runs)
+    assert all(np.isfinite(run.snapshots).all() and (np.diff(run.times) > 0).all() for run in runs)
     if name == "a.npz" or (byte is None and name in ("a.npy", "a.e", "a.h5", "a.xdmf")):
         np.testing.assert_array_equal(runs[0].snapshots, T)
 
