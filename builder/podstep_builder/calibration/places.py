@@ -32,7 +32,9 @@ CUBATURE_PLACES = 2000
 
 
 def with_few_places(outputs: ReducedOutputs, fit: Fit, tolerance: float) -> ReducedOutputs:
-    """Return the outputs with the places to keep for this fit."""
+    """Return the outputs with the places to keep for this fit, unless they have been chosen."""
+    if outputs.kept is not outputs.definitions:
+        return outputs
     energies = fit.basis.singular_values**2
     floor = np.sqrt(energies[fit.basis.rank :].sum() / (energies.sum() or 1.0))
     allowed, kept = SHARE * max(tolerance, floor), []

@@ -88,6 +88,9 @@ def build(
         Option(metavar="X", help="The error to aim for on unseen runs. Default: 1e-4."),
     ] = None,
     rank: Annotated[int | None, Option(metavar="N", help="Keep this many modes.")] = None,
+    outputs_only: Annotated[
+        bool, Option("--outputs-only", help="The smallest model for the outputs, with no field.")
+    ] = False,
     field: Fields = None,
     effort: Annotated[
         Literal["quick", "normal", "thorough"] | None,
@@ -123,6 +126,7 @@ def build(
                 paper=paper,
                 tolerance=tolerance,
                 rank=rank,
+                outputs_only=outputs_only or None,
                 fields=field or (),
                 effort=effort,
                 precision=precision,

@@ -56,7 +56,7 @@ class Comparer:
     def compare(self, run: FullRun, rows: Sequence[Rows]) -> Compared:
         """Score a run whose variables are in the model's order, and whose fields are `rows`."""
         model = self._model
-        steps = self._steps(run)
+        steps = replay_steps(model, self._surrogate, run)
         start = self._start(run, rows) if model.horizon and not steps[0] else None
         starts = None if start is None else start[None]
         [replay] = replay_all(model, run.parameters[None], [run.inputs], starts, [steps])
@@ -72,19 +72,6 @@ class Comparer:
         )
         interpolated = not model.continuous and bool((steps % 1).any())
         return Compared(comparison, inputs, start, largest, replay.status, interpolated)
-
-    def _steps(self, run: FullRun) -> Array:
-        """Return the run's times, counted in the model's steps from where the replay starts."""
-        model, stepper = self._model, self._surrogate.stepper
-        steps = (run.times - run.times[0]) / model.dt
-        if is_on_step(run.times, model.dt):
-            steps = np.arange(len(steps), dtype=float)
-        late = (run.times[0] - model.start_time) / model.dt
-        # A stepper with a clock must be replayed from its own start, or be out of phase.
-        clocked = stepper.periodic or stepper.scheduled
-        if clocked and late > 0.2 and not (model.inputs or self._needs_initial):
-            steps = steps + late
-        return snapped(steps)
 
     @property
     def _needs_initial(self) -> bool:
@@ -174,3 +161,17 @@ class Comparer:
         parts = (differences[:, field.rows].T for field in self._model.fields)
         pairs = zip(parts, self._weights, strict=True)
         return np.abs([np.einsum("ij,ij->j", part, weights @ part) for part, weights in pairs]).T
+
+
+def replay_steps(model: Model, surrogate: Surrogate, run: FullRun) -> Array:
+    """Return the run's times, counted in the model's steps from where the replay starts."""
+    stepper = surrogate.stepper
+    steps = (run.times - run.times[0]) / model.dt
+    if is_on_step(run.times, model.dt):
+        steps = np.arange(len(steps), dtype=float)
+    late = (run.times[0] - model.start_time) / model.dt
+    # A stepper with a clock must be replayed from its own start, or be out of phase.
+    clocked = stepper.periodic or stepper.scheduled
+    if clocked and late > 0.2 and not (model.inputs or surrogate.description.needs_initial):
+        steps = steps + late
+    return snapped(steps)

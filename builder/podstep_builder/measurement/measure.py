@@ -77,6 +77,17 @@ class Gauge:
         scores = tuple(entry[0] for entry in scored.values())
         return Measurement(scores, worst, self._accuracy(scores))
 
+    @property
+    def judged(self) -> list[str]:
+        """The names of what the error of a run is the worst of."""
+        return [field.name for field in self.ensemble.layout.fields]
+
+    def reach(self, basis: Basis, run: ReducedRun) -> Array:
+        """Return how far each output could have moved in a run, given how far the fields did."""
+        moved = field_energies(self.ensemble, run, basis.reference).mean(axis=0)
+        reach: Array = self.outputs.gains @ np.sqrt(moved / self._volumes)
+        return reach
+
     @cached_property
     def _volumes(self) -> Array:
         return np.array([weights.sum() for weights in self.ensemble.layout.weights])
@@ -115,8 +126,7 @@ class Gauge:
         peaks = _peaks(ensemble, predicted - run.coordinates)
         peaks = np.maximum(peaks, np.sqrt(missed.max(axis=0) / self._volumes))
         fields = scoring.errors_of(relative, rms, peaks)
-        moved = field_energies(ensemble, run, basis.reference).mean(axis=0)
-        reach = self.outputs.gains @ np.sqrt(moved / self._volumes)
+        reach = self.reach(basis, run)
         true, rest = self.outputs(run.coordinates), self.outputs.as_kept(basis.reference[None])
         return RunScore(
             name=run.name,
@@ -147,8 +157,8 @@ class Gauge:
         if self.fit.method is None or not self.fit.trials:
             return None
         errors = np.array([score.fields.relative for score in scores])
-        columns = zip(self.ensemble.layout.fields, errors.T, strict=True)
-        fields = {field.name: (float(e.mean()), float(e.max())) for field, e in columns}
+        columns = zip(self.judged, errors.T, strict=True)
+        fields = {name: (float(e.mean()), float(e.max())) for name, e in columns}
         worst = errors.max(axis=1)
         return Accuracy(
             float(worst.mean()),

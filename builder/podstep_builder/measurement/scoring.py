@@ -30,9 +30,13 @@ def output_errors(predicted: Array, true: Array, reach: Array) -> Errors:
     could have moved, given how far its field did.
     """
     rms, sizes = root_mean_square(predicted - true), root_mean_square(true)
-    sizes = np.where(sizes > 1e-4 * reach, sizes, reach)
-    relative = rms / np.where(sizes > 0, sizes, np.inf)
-    return errors_of(relative, rms, np.abs(predicted - true).max(axis=0))
+    return errors_of(rms / output_sizes(sizes, reach), rms, np.abs(predicted - true).max(axis=0))
+
+
+def output_sizes(moves: Array, reach: Array) -> Array:
+    """Return what the errors of outputs that move so far are relative to."""
+    sizes = np.where(moves > 1e-4 * reach, moves, reach)
+    return np.where(sizes > 0, sizes, np.inf)
 
 
 def history(energies: Array, relative: Array) -> Array:

@@ -16,6 +16,7 @@ from podstep_builder.calibration.truncation import truncation_by_entry
 from podstep_builder.calibration.trust import usual_bands, with_trust
 from podstep_builder.ensemble.ensemble import Ensemble
 from podstep_builder.fit.result import Fit
+from podstep_builder.measurement.by_outputs import OutputGauge
 from podstep_builder.measurement.endurance import long_rollout
 from podstep_builder.measurement.evidence import gather_evidence
 from podstep_builder.measurement.measure import Gauge
@@ -42,7 +43,7 @@ def assess(
     outputs = with_few_places(outputs, fit, settings.tolerance)
     covered = covered_states(ensemble, fit)
     surrogate = assemble(ensemble, fit, outputs, covered)
-    gauge = Gauge(ensemble, fit, outputs, surrogate)
+    gauge = (OutputGauge if settings.outputs_only else Gauge)(ensemble, fit, outputs, surrogate)
     notes = [*fit.notes, *([NEEDS_INITIAL] if fit.needs_initial else [])]
 
     # Chosen on the fitted runs, so that those which measure the model have no say in it.
@@ -56,8 +57,10 @@ def assess(
                 f"(in float32: {scientific(fitted_error)})."
             )
             precision, fitted_error, exact = "float64", exact, None
-    truncation = truncation_by_entry(ensemble, fit)
-    space = replace(lift(ensemble, fit.basis), truncation=truncation, functionals=outputs.given)
+    space = None
+    if not settings.outputs_only:
+        truncation = truncation_by_entry(ensemble, fit)
+        space = replace(lift(ensemble, fit.basis), truncation=truncation, functionals=outputs.given)
     allowed = max(settings.tolerance, fitted_error)
     if precision == "float32" and (loss := float32_loss(replace(surrogate, space=space), allowed)):
         if settings.precision is None:

@@ -18,6 +18,7 @@ from podstep_builder.adaptive.linearity import gather_sparingly, may_be_spared
 from podstep_builder.atomic import write_text
 from podstep_builder.bundle import write_bundle
 from podstep_builder.calibration.outputs import reduced_outputs
+from podstep_builder.calibration.places import with_few_places
 from podstep_builder.ensemble.ensemble import Ensemble
 from podstep_builder.ensemble.gather import gather
 from podstep_builder.fit.modal_form import in_modal_form
@@ -52,6 +53,7 @@ def build(
     jobs: int | None = None,
     scheduler: str | None = None,
     seed: int | None = None,
+    outputs_only: bool | None = None,
     progress: Progress = silent,
     **data: Any,
 ) -> Result:
@@ -62,7 +64,7 @@ def build(
     `times` and `parameters`, and the keys of a study's `[data]` table, such as `dt` and `mass`.
     It takes the keys of the `[fit]` table too, such as `width` and `periods`.
     `outputs` are as in a study: `{"tip": {"node": 0}}`. An option left at None is the study's,
-    or else the default.
+    or else the default. `outputs_only` makes the smallest model for the outputs, with no field.
 
     A bundle is written even if it misses the tolerance: `figures["verdict"]["met"]` tells.
     """
@@ -75,7 +77,10 @@ def build(
     opened = open_origin(source, fields, data)
     study, name = opened.study, name or opened.source.name
     given = {"tolerance": tolerance, "rank": rank, "effort": effort, "precision": precision}
-    settings = _settings(study.fit if study else FitSettings(), {**given, **choices, "seed": seed})
+    given |= {**choices, "seed": seed, "outputs_only": outputs_only}
+    settings = _settings(study.fit if study else FitSettings(), given)
+    if settings.outputs_only and paper:
+        raise PodstepError("--paper makes a model of the field. Leave out it or --outputs-only.")
     tables = {name: OutputTable(node=0, field=name) for name in opened.source.measured}
     tables |= _of_fields(study.outputs if study else {}, fields)
     tables |= {
@@ -90,8 +95,15 @@ def build(
     # Before the fit, so that a misplaced probe is not found only at the end.
     functionals = reduced_outputs(ensemble, tables)
     recipe = (study.paper if study else PaperSettings()) if paper else None
-    fit = _fit(ensemble, settings, recipe, progress, jobs)
-    fit = fit if paper else in_modal_form(ensemble, fit, settings.tolerance)
+    of_field = settings.model_copy(update={"rank": None}) if settings.outputs_only else settings
+    fit = _fit(ensemble, of_field, recipe, progress, jobs)
+    if settings.outputs_only:
+        from podstep_builder.pipeline.outputs_only import smallest_fit
+
+        functionals = with_few_places(functionals, fit, settings.tolerance)
+        fit = smallest_fit(fit, functionals, settings, progress, jobs)
+    elif not paper:
+        fit = in_modal_form(ensemble, fit, settings.tolerance)
     progress("Measuring", 0, 1)
     findings = assess(ensemble, fit, functionals, settings, paper=paper)
     progress("Measuring", 1, 1)

@@ -15,6 +15,7 @@ from podstep.bundle import open_bundle
 from podstep.surrogate import Surrogate
 from podstep_builder.atomic import write_text
 from podstep_builder.calibration.provenance import recorded_singular_values
+from podstep_builder.measurement.by_outputs import compare_outputs
 from podstep_builder.measurement.comparing import Compared, Comparer
 from podstep_builder.measurement.endurance import long_rollout, step_cost
 from podstep_builder.measurement.matching import (
@@ -27,7 +28,7 @@ from podstep_builder.pipeline.result import Result
 from podstep_builder.pipeline.sources import Origin, open_new_runs
 from podstep_builder.progress import Progress, silent
 from podstep_builder.report.figures import figures_of
-from podstep_builder.report.findings import Comparison, Findings
+from podstep_builder.report.findings import Comparison, Findings, is_outputs_only
 from podstep_builder.report.wording import counted, scientific
 from podstep_builder.runs.run import RunFailedError, Source
 
@@ -54,7 +55,7 @@ def validate(
     if page and page.suffix.lower() not in (".html", ".htm"):
         raise PodstepError(f"The report is a web page, so its name, {page}, must end in .html.")
     model, surrogate = podstep.load(bundle), open_bundle(bundle).surrogate
-    if surrogate.space is None:
+    if surrogate.space is None and not is_outputs_only(surrogate.description):
         raise PodstepError(
             f"{os.fspath(bundle)} was exported without its field, so it cannot be compared with "
             "snapshots. Validate the full bundle."
@@ -105,9 +106,8 @@ def _compared(
     parameters = match_variables("parameter", model.parameters, source.parameters, constants)
     inputs = match_variables("input", model.inputs, source.inputs, constants)
     notes += (*parameters.notes, *inputs.notes)
-    comparer = Comparer(model, surrogate)
-    assert surrogate.space is not None
-    if names := ", ".join(comparer.projected_outputs):
+    comparer = Comparer(model, surrogate) if surrogate.space else None
+    if comparer and (names := ", ".join(comparer.projected_outputs)):
         notes.append(f"The truth for {names} is taken from each run's projection on the basis.")
     for done, case in enumerate(source.cases):
         progress("Scoring", done, len(source.cases))
@@ -116,12 +116,14 @@ def _compared(
         except RunFailedError as error:
             notes.append(f"Run {case.name} failed, and is not scored: {error}")
             continue
-        run, rows = match_run(model.fields, surrogate.space, run)
+        run, rows = match_run(model.fields, surrogate.space, run) if surrogate.space else (run, [])
         notes += run.notes
         notes += unit_notes("time", surrogate.description.time_unit, run.layout.time_unit)
         run = replace(run, parameters=parameters(run.parameters), inputs=inputs(run.inputs))
         try:
-            yield comparer.compare(run, rows)
+            yield (
+                comparer.compare(run, rows) if comparer else compare_outputs(model, surrogate, run)
+            )
         except PodstepError as error:
             raise PodstepError(f"Run {run.name}: {error}") from None
         del run

@@ -139,7 +139,7 @@ def long_rollout(figures: Figures) -> Figure | None:
 
 def worst_fields(figures: Figures, count: int) -> list[Figures]:
     """Return the rows of the fields with the largest errors, in the model's order."""
-    fields = figures["fields"]
+    fields = figures["fields"] or figures["outputs"]
     errors = np.nan_to_num(_numbers([field["mean"] for field in fields]), nan=np.inf)
     return [fields[i] for i in sorted(np.argsort(-errors, kind="stable")[:count])]
 

@@ -11,7 +11,13 @@ import numpy as np
 from podstep.arrays import Array
 from podstep.program.operations import Map
 from podstep.variables import Field, Output
-from podstep_builder.report.findings import Errors, Findings, RunScore, movement_errors
+from podstep_builder.report.findings import (
+    Errors,
+    Findings,
+    RunScore,
+    is_outputs_only,
+    movement_errors,
+)
 from podstep_builder.report.verdict import judge
 
 Figures = dict[str, Any]
@@ -23,11 +29,12 @@ def figures_of(findings: Findings) -> Figures:
     """Return plain values. An error that is not finite, because a replay diverged, is None."""
     description, scores = findings.surrogate.description, findings.scores
     names = [parameter.name for parameter in description.parameters]
-    fields = _table(description.fields, [score.fields for score in scores])
-    for index, row in enumerate(fields):
+    outputs = _table(description.outputs, [score.outputs for score in scores])
+    bare = is_outputs_only(description)
+    fields = [] if bare else _table(description.fields, [score.fields for score in scores])
+    for index, row in enumerate(fields or outputs):
         row["floor"] = np.mean([score.floors[index] for score in scores])
         row["over_time"] = _over_time(scores, index)
-    outputs = _table(description.outputs, [score.outputs for score in scores])
     for index, row in enumerate(outputs):
         row |= _band(findings, index)
     moved = movement_errors(scores)

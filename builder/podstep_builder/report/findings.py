@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from podstep.arrays import Array
-from podstep.surrogate import Surrogate
+from podstep.surrogate import Description, Surrogate
 
 Method = Literal["held-out", "cross-validation", "fitted", "validation"]
 """Where the scored runs came from. "fitted" means that none could be held out."""
@@ -63,6 +63,12 @@ class RunScore:
     @property
     def worst_step(self) -> int:
         return int(self.history.max(axis=1).argmax())
+
+
+def is_outputs_only(description: Description) -> bool:
+    """Tell whether a model was built without a field. Its scores have its outputs as `fields`."""
+    settings = description.provenance.get("settings")
+    return isinstance(settings, dict) and settings.get("outputs_only") is True
 
 
 def movement_errors(scores: Sequence[RunScore]) -> tuple[float, float] | None:

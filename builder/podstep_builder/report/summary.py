@@ -31,7 +31,7 @@ def _table(figures: Figures) -> str:
     for kind in ("field", "output"):
         for row in figures[f"{kind}s"]:
             relative = [scientific(row["mean"]), scientific(row["max"])]
-            floor = scientific(row["floor"]) if kind == "field" else ""
+            floor = scientific(row["floor"]) if "floor" in row else ""
             absolute = [physical(row[key], row["unit"]) for key in ("rms", "peak")]
             band = "" if row.get("band") is None else physical(row["band"], row["unit"])
             rows.append([kind, row["name"], *relative, floor, *absolute, band])
@@ -42,8 +42,11 @@ def _facts(figures: Figures) -> list[str]:
     model, fitted, long = figures["model"], figures["fitted"], figures["long_rollout"]
     step = f"steps of {model['dt']:.6g} {model['time_unit']}".strip()
     origin = f", fitted to {counted(fitted['runs'], 'run')}" if fitted else ""
+    size = counted(model["entries"], "value")
+    if not figures["fields"]:
+        size = f"{counted(len(figures['outputs']), 'output')} and no field"
     facts = [
-        f"Model: {counted(model['rank'], 'mode')} for {counted(model['entries'], 'value')}, "
+        f"Model: {counted(model['rank'], 'mode')} for {size}, "
         f"{model['precision']}, {step if model['horizon'] else 'steady'}{origin}.",
         f"Found: {model['description']}." if model["description"] else "",
         _trade_off(figures),

@@ -17,6 +17,8 @@ class FitSettings(Section):
     rank: PositiveInt | None = None
     effort: Effort = "normal"
     seed: NonNegativeInt = 0
+    outputs_only: bool = False
+    """Whether to ship no field, and to judge the tolerance on the outputs."""
     precision: Literal["float32", "float64"] | None = None
     """None is float32, unless rounding to it spoils the accuracy."""
     periods: tuple[PositiveFloat, ...] | None = None
