@@ -69,7 +69,8 @@ def smallest_fit(
             np.clip(np.count_nonzero(ratio * tails > reachable), low + 1, high)
         )
         rank = min(rank, usable_rank(balanced))
-        allowed = float(np.clip(CLOSURE * tails[rank], aim / CLOSURE, 0.5))
+        # Loose, since one more mode is cheaper than the terms that would make up for it.
+        allowed = float(np.clip(2 * CLOSURE * tails[rank], aim / CLOSURE, 0.5))
         own = settings.model_copy(update={"rank": rank, "tolerance": allowed})
         tried.append(scored(brought_back(fit_default(seen, own, progress, jobs), ensemble, factor)))
         error = tried[-1].error
@@ -79,7 +80,8 @@ def smallest_fit(
         ratio, reachable = error / tails[rank], aim
     if settings.rank:
         return tried[-1].fit
-    enough = max(aim, NEAR_BEST * min(each.error for each in tried))
+    least = min(each.error for each in tried)
+    enough = aim if least <= aim else NEAR_BEST * least
     return min((each for each in tried if each.error <= enough), key=lambda each: each.cost).fit
 
 

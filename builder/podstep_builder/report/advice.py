@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Literal
 
-from podstep_builder.report.findings import Findings, Training
+from podstep_builder.report.findings import Findings, Training, is_outputs_only
 from podstep_builder.report.wording import counted, scientific
 
 Limit = Literal["noise", "precision", "chaos", "runs", "basis", "sampling", "stepper"]
@@ -26,7 +26,7 @@ class Diagnosis:
 
 def limit_of_build(findings: Findings, training: Training) -> Diagnosis:
     """Return the first cause that the evidence supports, those that nothing else mends first."""
-    causes: tuple[Callable[[Findings, Training], Iterator[Diagnosis]], ...]
+    causes: tuple[Callable[[Findings, Training, is_outputs_only], Iterator[Diagnosis]], ...]
     causes = (_unavoidable, _runs_or_modes, _stepper)
     return next(diagnosis for cause in causes for diagnosis in cause(findings, training))
 
@@ -34,6 +34,8 @@ def limit_of_build(findings: Findings, training: Training) -> Diagnosis:
 def limit_of_validation(findings: Findings) -> Diagnosis:
     worst = max(findings.scores, key=lambda score: score.error)
     remedy = "Build again with these runs added to the others."
+    if is_outputs_only(findings.surrogate.description):
+        return Diagnosis(None, f"The worst run is {worst.name}.", remedy)
     if CLEAR * worst.floor > worst.error:
         cause = f"holds shapes that the basis lacks: projecting it leaves {scientific(worst.floor)}"
         return Diagnosis("basis", f"The worst run, {worst.name}, {cause}.", remedy)

@@ -33,7 +33,9 @@ def figures_of(findings: Findings) -> Figures:
     bare = is_outputs_only(description)
     fields = [] if bare else _table(description.fields, [score.fields for score in scores])
     for index, row in enumerate(fields or outputs):
-        row["floor"] = np.mean([score.floors[index] for score in scores])
+        # Without a field, new runs cannot be projected.
+        if not bare or findings.training:
+            row["floor"] = np.mean([score.floors[index] for score in scores])
         row["over_time"] = _over_time(scores, index)
     for index, row in enumerate(outputs):
         row |= _band(findings, index)

@@ -100,7 +100,7 @@ def _model_ports(surrogate: Surrogate, version: int) -> Iterator[Port]:
     for i, u in enumerate(d.inputs):
         yield replace(
             _ranged("INPUT", u, i, idle_value(u)),
-            direct=i in getattr(surrogate.stepper, "fed_inputs", ()),
+            direct=i in surrogate.stepper.fed_inputs,
         )
     for i, output in enumerate(d.outputs):
         yield Port("OUTPUT", output.name, _trained(output), output.unit, i)

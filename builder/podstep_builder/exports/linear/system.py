@@ -105,7 +105,7 @@ def linear_system(bundle: Bundle, point: OperatingPoint, *, continuous: bool) ->
     c: Array
     through: Array
     fed, c, through = point.state, np.eye(n), np.zeros((n, len(gain)))
-    if "fed_state" in stepper.program.results:
+    if stepper.feeds_through:
         fed, c, through, _ = derivatives("fed_state")
     if continuous:
         drift, a, b, _ = (each / d.dt for each in derivatives("rate"))

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import linalg, optimize
 
+import hidden_models
 import podstep
 import podstep_builder
 from equations import continuous_surrogate
@@ -81,6 +82,18 @@ def test_ngspice_follows_the_model_at_its_steps(tmp_path, kind):
     ]
     found = at_steps(ngspice(tmp_path, model, sources, "tran 2m 6 uic"), 12)
     expected = np.asarray(model.rollout(PARAMETERS, INPUTS, steps=12).outputs)
+    np.testing.assert_allclose(found[1:], expected[1:], atol=1e-3 * np.ptp(expected, axis=0).max())
+
+
+def test_hidden_states_and_feedthrough_carry_over_to_the_circuit(tmp_path, monkeypatch):
+    # Without its dead time.
+    monkeypatch.setattr(hidden_models, "B", np.array([[0.0, 1.0, 0.0], [0.5, 0.0, 0.0]]))
+    monkeypatch.setattr(hidden_models, "A", hidden_models.A * [[1], [1], [0]])
+    model = exported(hidden_models.hidden_surrogate(), tmp_path)
+    sources = [f"I{i} 0 u{i} {waveform(INPUTS[:, i], False, 0.5)}" for i in range(2)]
+    rows = ngspice(tmp_path, model, sources, "tran 1m 6.1 uic")
+    expected = np.asarray(model.rollout(PARAMETERS, INPUTS, steps=12).outputs)
+    found = at_steps(rows - [1e-5, 0, 0, 0], 12)
     np.testing.assert_allclose(found[1:], expected[1:], atol=1e-3 * np.ptp(expected, axis=0).max())
 
 

@@ -9,6 +9,7 @@ from scipy.io import loadmat
 import podstep
 import podstep_builder
 from equations import continuous_surrogate
+from hidden_models import hidden_surrogate
 from podstep import PodstepError
 from podstep_builder.bundle import write_bundle
 from synthetic import surrogate_of_kind, with_extremes, with_tables
@@ -47,6 +48,24 @@ def test_a_discrete_model_takes_the_same_steps_in_python_control(tmp_path, rampe
     expected = np.asarray(model.rollout(PARAMETERS, inputs, steps=41).outputs)
     np.testing.assert_allclose(simulated(system_of(saved), saved, inputs), expected, 1e-12)
     assert (saved["dt"], list(saved["output_names"])) == (0.5, ["y0", "y1", "y2"])
+
+
+def test_hidden_states_and_feedthrough_are_in_the_matrices(tmp_path):
+    model, saved = exported(hidden_surrogate(precision="float64"), tmp_path)
+    expected = np.asarray(model.rollout(PARAMETERS, INPUTS, steps=40).outputs)
+    np.testing.assert_allclose(simulated(system_of(saved), saved, INPUTS), expected, 1e-12)
+    assert saved["D"][:, 1].all()
+
+
+def test_a_continuous_model_is_sampled_at_the_step_that_is_asked_for(tmp_path):
+    _, saved = exported(continuous_surrogate(precision="float64"), tmp_path)
+    paths = tmp_path / "model.podstep", tmp_path / "fine.npz"
+    podstep_builder.export(paths[0], "statespace", paths[1], constants=PARAMETERS, dt=0.1)
+    found, expected = system_of(np.load(paths[1])), system_of(saved).sample(0.1)
+    assert found.dt == 0.1
+    np.testing.assert_allclose(
+        np.hstack([found.A, found.B]), np.hstack([expected.A, expected.B]), 0, 1e-10
+    )
 
 
 def test_a_continuous_model_stays_continuous(tmp_path):
