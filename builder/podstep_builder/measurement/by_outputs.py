@@ -17,7 +17,7 @@ from podstep_builder.measurement import scoring
 from podstep_builder.measurement.comparing import Compared, replay_steps
 from podstep_builder.measurement.measure import Gauge
 from podstep_builder.measurement.replay import Replay, replay_all
-from podstep_builder.report.findings import Comparison, Errors, RunScore
+from podstep_builder.report.findings import Comparison, RunScore
 from podstep_builder.runs.run import FullRun
 from podstep_builder.text import listed
 
@@ -46,31 +46,34 @@ class OutputGauge(Gauge):
             return scoring.output_errors(predicted - rest, true - rest, reach).relative
 
     def _score(self, basis: Basis, run: ReducedRun, replay: Replay) -> RunScore:
-        score, best = super()._score(basis, run, replay), basis.project(run)
-        projected = replace(replay, coefficients=best, outputs=self.outputs.in_basis(basis)(best))
-        floor = super()._score(basis, run, projected)
+        score, true = super()._score(basis, run, replay), self.outputs(run.coordinates)
+        best = self.outputs.in_basis(basis)(basis.project(run))
+        floors = self._errors(basis, run, best)
         # Of a run that was fitted up to a cut, the error after it counts if it is the larger.
-        later = scoring.root_mean_square(score.output_misses[run.positions >= run.cut])
-        errors = score.outputs
-        errors = replace(errors, relative=errors.relative * np.fmax(later / errors.rms, 1))
+        later = scoring.root_mean_square(score.output_misses) / score.outputs.rms
+        errors = replace(score.outputs, relative=score.outputs.relative * np.fmax(later, 1))
         return replace(
             score,
             fields=errors,
             outputs=errors,
-            floors=floor.outputs.relative,
-            history=_history(score.output_misses, errors),
-            floor_history=_history(floor.output_misses, floor.outputs),
+            floors=floors,
+            history=scoring.history((replay.outputs - true) ** 2, errors.relative),
+            floor_history=scoring.history((best - true) ** 2, floors),
             of_movement=float(errors.relative.max()),
         )
 
 
 def compare_outputs(model: Model, surrogate: Surrogate, run: FullRun) -> Compared:
-    """Score a run whose variables are in the model's order. It may be on any mesh."""
+    """Score a run whose variables are in the model's order. It may be on another mesh."""
     defined = recorded_outputs(surrogate, run.layout)
+    if {(f.name, f.nodes) for f in model.fields} - {(f.name, f.nodes) for f in run.layout.fields}:
+        tables = surrogate.description.provenance["outputs"] if defined else {}
+        defined = {} if any("node" in table for table in tables.values()) else defined
     if lacking := [output.name for output in model.outputs if output.name not in defined]:
         raise PodstepError(
             f"the model has only outputs, and {listed(lacking)} cannot be computed from this run. "
-            "That needs the same fields, a mesh for probes and regions, and no file of weights."
+            "That needs the same fields, a mesh for `at` and `region`, the same one for `node`, "
+            "and no file of `weights`."
         )
     if surrogate.description.needs_initial:
         raise PodstepError(
@@ -79,19 +82,15 @@ def compare_outputs(model: Model, surrogate: Surrogate, run: FullRun) -> Compare
         )
     steps = replay_steps(model, surrogate, run)
     [replay] = replay_all(model, run.parameters[None], [run.inputs], None, [steps])
-    true, rest = (
-        np.column_stack([y(run.snapshots) for y in defined.values()]),
-        surrogate.readout(np.zeros(model.rank)),
-    )
+    true = np.column_stack([y(run.snapshots) for y in defined.values()])
+    rest = surrogate.readout(np.zeros(model.rank))
     moves = [(run.snapshots[-1] - run.snapshots[0])[field.rows] for field in run.layout.fields]
     gains = np.array([y.gains(run.layout.fields) for y in defined.values()])
     reach = gains @ np.array([scoring.root_mean_square(move) for move in moves])
     with np.errstate(all="ignore"):
         errors = scoring.output_errors(replay.outputs - rest, true - rest, reach)
-        history, sizes = (
-            _history(replay.outputs - true, errors),
-            scoring.root_mean_square(replay.coefficients),
-        )
+        history = scoring.history((replay.outputs - true) ** 2, errors.relative)
+        sizes = scoring.root_mean_square(replay.coefficients)
     score = RunScore(
         name=run.name,
         parameters=run.parameters,
@@ -112,7 +111,3 @@ def compare_outputs(model: Model, surrogate: Surrogate, run: FullRun) -> Compare
     between, nothing = not model.continuous and bool((steps % 1).any()), np.empty((0, 0))
     comparison = Comparison(score, (), nothing, nothing)
     return Compared(comparison, inputs, None, largest, replay.status, between)
-
-
-def _history(misses: Array, errors: Errors) -> Array:
-    return scoring.history(misses**2, errors.relative)

@@ -58,7 +58,7 @@ def smallest_fit(
         seen, tried = seen_through(ensemble, factor), [scored(whole)]
         balanced = pod(seen, [seen.runs[i].saved for i in whole.fitted])
     if not usable_rank(balanced):
-        return tried[0].fit
+        return _chosen(tried, aim)
     energies = np.append(balanced.singular_values**2, 0)
     tails = np.sqrt(np.cumsum(energies[::-1])[::-1] / energies.sum()).clip(1e-8)
     # The answer lies above `low`, and at `high` or below. A model that misses may need more modes.
@@ -78,11 +78,25 @@ def smallest_fit(
             break
         low, high = (low, rank - 1) if error <= aim else (rank, high)
         ratio, reachable = error / tails[rank], aim
-    if settings.rank:
-        return tried[-1].fit
-    least = min(each.error for each in tried)
-    enough = aim if least <= aim else NEAR_BEST * least
-    return min((each for each in tried if each.error <= enough), key=lambda each: each.cost).fit
+    return _chosen(tried[-1:] if settings.rank else tried, aim)
+
+
+def _chosen(tried: list[Tried], aim: float) -> Fit:
+    """Return the cheapest that meets the aim, or else that is about the best."""
+    least, tried = min(each.error for each in tried), sorted(tried, key=lambda each: each.cost)
+    best = next(x for x in tried if x.error <= (aim if least <= aim else NEAR_BEST * least))
+    points = [
+        {
+            "description": each.fit.choices.get("description", ""),
+            "rank": each.fit.basis.rank,
+            "multiply_adds": each.fit.stepper.step_program.multiply_adds,
+            "error": float(f"{each.error:.3g}"),
+            "chosen": each is best,
+        }
+        for i, each in enumerate(tried)
+        if each is best or all(each.error < cheaper.error for cheaper in tried[:i])
+    ]
+    return replace(best.fit, choices={**best.fit.choices, "trade_off": points})
 
 
 def _output_rows(gauge: OutputGauge) -> Array:

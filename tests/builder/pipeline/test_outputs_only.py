@@ -93,7 +93,8 @@ def test_a_hot_spot_is_judged_on_runs_or_times_that_were_held_out(tmp_path, monk
         True,
     )
     true = arrays["snapshots"].max(axis=-1, keepdims=True)
-    assert errors(podstep.load(result.bundle), arrays, true).mean() <= 1.01 * result.figures["mean"]
+    own = errors(podstep.load(result.bundle), arrays, true)
+    assert all(own[int(x["name"]) - 1] <= 1.01 * x["error"] for x in result.figures["runs"])
 
 
 def test_the_papers_recipe_has_no_such_form(tmp_path):
