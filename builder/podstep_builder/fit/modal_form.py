@@ -43,8 +43,11 @@ class _Linear:
     weights: Sequence[Operation]
 
 
-def in_modal_form(ensemble: Ensemble, fit: Fit, tolerance: float) -> Fit:
-    """Return the fit in modal form, or as it is if that cannot be had or does not pay."""
+def in_modal_form(ensemble: Ensemble, fit: Fit, tolerance: float | None) -> Fit:
+    """Return the fit in modal form, or as it is if that cannot be had or does not pay.
+
+    Without a `tolerance` any stable form will do, and the caller judges its error and its cost.
+    """
     runs = [ensemble.runs[i] for i in fit.fitted[:MOST_RUNS]]
     # The trust in a start that no input moves is a distance between orthonormal coefficients.
     if not (fit.follows_initial and fit.stepper.input_scaling.gain.any()):
@@ -66,11 +69,20 @@ def in_modal_form(ensemble: Ensemble, fit: Fit, tolerance: float) -> Fit:
 
 
 def _checked(
-    ensemble: Ensemble, basis: Basis, stepper: Stepper, runs: Sequence[ReducedRun], tolerance: float
+    ensemble: Ensemble,
+    basis: Basis,
+    stepper: Stepper,
+    runs: Sequence[ReducedRun],
+    tolerance: float | None,
 ) -> tuple[Basis, Stepper] | None:
-    linear = _linear(stepper) if stepper.state_size == basis.rank >= LEAST_RANK else None
-    if linear is None or (modal := _turned(basis, stepper, linear, runs)) is None:
+    least, condition = (LEAST_RANK, MOST_CONDITION) if tolerance else (2, MOST_CONDITION**2)
+    linear = _linear(stepper) if stepper.state_size == basis.rank >= least else None
+    if linear is None or (modal := _turned(basis, stepper, linear, runs, condition)) is None:
         return None
+    if not _growth(modal[1], runs) <= max(_growth(stepper, runs), 1):
+        return None
+    if tolerance is None:
+        return modal
     if modal[1].step_program.multiply_adds > MOST_COST * stepper.step_program.multiply_adds:
         return None
 
@@ -82,7 +94,7 @@ def _checked(
 
     before, after = np.mean([[error(basis, stepper, r), error(*modal, r)] for r in runs], axis=0)
     harmless = after <= max((1 + TIE) * before, min(before + HARMLESS * tolerance, tolerance / 2))
-    return modal if harmless and _growth(modal[1], runs) <= max(_growth(stepper, runs), 1) else None
+    return modal if harmless else None
 
 
 def _growth(stepper: Stepper, runs: Sequence[ReducedRun]) -> float:
@@ -132,7 +144,7 @@ def _mapped(table: Operation, function: Callable[[Array], Array]) -> Expression:
 
 
 def _turned(
-    basis: Basis, stepper: Stepper, linear: _Linear, runs: Sequence[ReducedRun]
+    basis: Basis, stepper: Stepper, linear: _Linear, runs: Sequence[ReducedRun], condition: float
 ) -> tuple[Basis, Stepper] | None:
     n, middle = basis.rank, np.zeros(len(stepper.parameter_scaling.gain))
     matrix = Program.of({"matrix": linear.matrix})(parameters=middle)["matrix"].reshape(n, n)
@@ -146,7 +158,7 @@ def _turned(
     def split(modes: Array) -> Array:
         return np.concatenate([modes.real, modes.imag[..., len(order) - form.pairs :]], axis=-1)
 
-    if not np.linalg.cond(split(vectors)) <= MOST_CONDITION:
+    if not np.linalg.cond(split(vectors)) <= condition:
         return None
     # Each mode's shape gets the size 1, so that its coefficient is its size in the field.
     shapes = np.linalg.norm(np.linalg.inv(split(vectors)), axis=1)

@@ -1,5 +1,6 @@
 """From a model of the field to the smallest one that meets the tolerance on the outputs."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,6 +13,7 @@ from podstep_builder.calibration.bounds import covered_states
 from podstep_builder.calibration.outputs import ReducedOutputs
 from podstep_builder.fit.balancing import brought_back, observability_factor, seen_through
 from podstep_builder.fit.default import fit_default
+from podstep_builder.fit.modal_form import in_modal_form
 from podstep_builder.fit.rank import usable_rank
 from podstep_builder.fit.result import Fit, Trial
 from podstep_builder.fit.rule import NEAR_BEST
@@ -20,11 +22,13 @@ from podstep_builder.measurement.by_outputs import OutputGauge
 from podstep_builder.progress import Progress
 from podstep_builder.study.settings import FitSettings
 
-MOST_FITS, MOST_RUNS, SAMPLED_STATES = 4, 64, 128
+MOST_FITS, MOST_RUNS, SAMPLED_STATES = 5, 64, 128
 MARGIN = 0.8
 """The share of the tolerance that the fitted runs may use, since unseen ones err by more."""
 CLOSURE = 4.0
 """A stepper errs by about this many times what its modes leave out, as it lacks their effect."""
+_WITHOUT = {"memory": 0, "width": 0, "products": False, "hidden_states": 0}
+"""The settings that rule out each costly term."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,45 +44,64 @@ def smallest_fit(
 ) -> Fit:
     """Fit steppers in balanced coordinates, at a few ranks. The test runs have no say."""
     ensemble, aim = outputs.ensemble, MARGIN * settings.tolerance
-    gauge = OutputGauge(
-        ensemble,
-        whole,
-        outputs,
-        assemble(ensemble, whole, outputs, covered_states(ensemble, whole)),
-    )
-    judged = whole.fitted[:: 1 + (len(whole.fitted) - 1) // MOST_RUNS]
-
-    def scored(fit: Fit) -> Tried:
-        programs = fit.stepper.step_program, outputs.in_basis(fit.basis).program.only("outputs")
-        error = gauge.error(Trial(fit.basis, fit.stepper, judged), "float64")
-        return Tried(replace(fit, refit=None), error, sum(x.multiply_adds for x in programs))
-
+    surrogate = assemble(ensemble, whole, outputs, covered_states(ensemble, whole))
+    gauge = OutputGauge(ensemble, whole, outputs, surrogate)
     with threadpool_limits(1), np.errstate(all="ignore"):
         factor = observability_factor(ensemble, whole, _output_rows(gauge))
-        seen, tried = seen_through(ensemble, factor), [scored(whole)]
+        seen = seen_through(ensemble, factor)
         balanced = pod(seen, [seen.runs[i].saved for i in whole.fitted])
-    if not usable_rank(balanced):
-        return _chosen(tried, aim)
-    energies = np.append(balanced.singular_values**2, 0)
-    tails = np.sqrt(np.cumsum(energies[::-1])[::-1] / energies.sum()).clip(1e-8)
-    # The answer lies above `low`, and at `high` or below. A model that misses may need more modes.
-    low, high = 0, min(usable_rank(balanced), whole.basis.rank * (1 + (tried[0].error > aim)))
-    ratio, reachable = CLOSURE, max(aim, tried[0].error / CLOSURE)
-    while low < high and len(tried) <= (1 if settings.rank else MOST_FITS):
-        rank = settings.rank or int(
-            np.clip(np.count_nonzero(ratio * tails > reachable), low + 1, high)
-        )
-        rank = min(rank, usable_rank(balanced))
-        # Loose, since one more mode is cheaper than the terms that would make up for it.
-        allowed = float(np.clip(2 * CLOSURE * tails[rank], aim / CLOSURE, 0.5))
+    if whole.follows_initial:
+        # One more mode is cheaper than making up for it with a term that the field did not need.
+        unneeded = {key: off for key, off in _WITHOUT.items() if not whole.choices.get(key)}
+        settings = settings.model_copy(update=unneeded)
+
+    def fitted(rank: int, allowed: float) -> list[Tried]:
         own = settings.model_copy(update={"rank": rank, "tolerance": allowed})
-        tried.append(scored(brought_back(fit_default(seen, own, progress, jobs), ensemble, factor)))
-        error = tried[-1].error
-        if len(tried) > 2 and aim < tried[-2].error < NEAR_BEST * error:
-            break
+        dense = fit_default(seen, own, progress, jobs)
+        forms = dict.fromkeys([dense, in_modal_form(seen, dense, None)])
+        with threadpool_limits(1):
+            return [_scored(brought_back(fit, ensemble, factor), gauge, settings) for fit in forms]
+
+    usable = usable_rank(balanced)
+    if usable and settings.rank:
+        return _chosen(fitted(min(settings.rank, usable), aim), aim)
+    field = _scored(in_modal_form(ensemble, whole, settings.tolerance), gauge, settings)
+    # Where the field's own model misses, the outputs may need more modes than it has.
+    most = min(usable, whole.basis.rank * (1 + (field.error > aim)))
+    searched = _searched(fitted, balanced.singular_values, most, aim, field.error / CLOSURE)
+    return _chosen([field, *searched], aim)
+
+
+def _scored(fit: Fit, gauge: OutputGauge, settings: FitSettings) -> Tried:
+    precision = settings.precision or ("float64" if fit.needs_float64 else "float32")
+    some = fit.fitted[:: 1 + (len(fit.fitted) - 1) // MOST_RUNS]
+    programs = fit.stepper.step_program, gauge.outputs.in_basis(fit.basis).program.only("outputs")
+    error = gauge.error(Trial(fit.basis, fit.stepper, some), precision)
+    return Tried(replace(fit, refit=None), error, sum(x.multiply_adds for x in programs))
+
+
+def _searched(
+    fitted: Callable[[int, float], list[Tried]], values: Array, high: int, aim: float, hope: float
+) -> Iterator[Tried]:
+    """Close in on the least rank, by taking the error to follow the tail of the singular values.
+
+    The first try is for the error that there is `hope` of, if that is above the aim.
+    """
+    energies = np.append(values**2, 0)
+    tails = np.sqrt(np.cumsum(energies[::-1])[::-1] / (energies.sum() or 1.0)).clip(1e-8)
+    low, ratio, goal, strictest, last = 0, CLOSURE, max(aim, hope), aim, np.inf
+    for _ in range(MOST_FITS * bool(high)):
+        rank = int(np.clip(np.count_nonzero(ratio * tails > goal), low + 1, high))
+        allowed = float(np.clip(2 * CLOSURE * tails[rank], strictest, 0.5))
+        yield from (found := fitted(rank, allowed))
+        # A modal form is the cheaper even with a few more modes, unless it has lost too much.
+        dense, modal = found[0].error, found[-1].error
+        error = modal if modal < 2 * dense else dense
         low, high = (low, rank - 1) if error <= aim else (rank, high)
-        ratio, reachable = error / tails[rank], aim
-    return _chosen(tried[-1:] if settings.rank else tried, aim)
+        if low >= high or 2 * aim < last < NEAR_BEST * error:
+            return
+        strictest = max(min(strictest, allowed * aim / (dense or aim)), aim / CLOSURE)
+        ratio, goal, last = error / tails[rank], aim, error
 
 
 def _chosen(tried: list[Tried], aim: float) -> Fit:
