@@ -10,7 +10,7 @@ import numpy as np
 
 from podstep.surrogate import Description
 from podstep_builder.exports.c.names import printable
-from podstep_builder.exports.fmu.ports import ROLES, Port, time_scale
+from podstep_builder.exports.fmu.ports import ROLES, FmuPort, time_scale
 from podstep_builder.exports.fmu.units import BASES, recognise
 
 _FMI3_TYPES = {"Real": "Float64", "Integer": "Int32", "Boolean": "Boolean"}
@@ -20,7 +20,7 @@ _TOLERANCE = 1e-6
 
 def model_description(
     d: Description,
-    ports: Sequence[Port],
+    ports: Sequence[FmuPort],
     version: int,
     identifier: str,
     token: str,
@@ -99,7 +99,7 @@ def _add_capabilities(
                 _add(files, "File", name=file)
 
 
-def _add_units(root: Element, ports: Sequence[Port]) -> None:
+def _add_units(root: Element, ports: Sequence[FmuPort]) -> None:
     names = sorted({port.unit for port in ports} - {""})
     if not names:
         return
@@ -112,7 +112,7 @@ def _add_units(root: Element, ports: Sequence[Port]) -> None:
             _add(definition, "BaseUnit", **powers, factor=factor, offset=unit.offset or None)
 
 
-def _add_scalars(variables: Element, port: Port, state: int | None) -> None:
+def _add_scalars(variables: Element, port: FmuPort, state: int | None) -> None:
     for k, entry in enumerate(_entries(port)):
         variable = _add(variables, "ScalarVariable", **_heading(entry))
         _add(
@@ -123,7 +123,7 @@ def _add_scalars(variables: Element, port: Port, state: int | None) -> None:
         )
 
 
-def _entries(port: Port) -> Iterator[Port]:
+def _entries(port: FmuPort) -> Iterator[FmuPort]:
     """Yield each scalar of a port. Indices start at 1, and only the first has the meaning."""
     for k, index in enumerate(np.ndindex(port.shape)):
         name = f"{port.name}[{','.join(str(i + 1) for i in index)}]" if index else port.name
@@ -131,14 +131,14 @@ def _entries(port: Port) -> Iterator[Port]:
         yield replace(port, name=name, meaning=meaning, shape=(), reference=port.reference + k)
 
 
-def _add_variable(variables: Element, port: Port, state: int | None) -> None:
+def _add_variable(variables: Element, port: FmuPort, state: int | None) -> None:
     tag = _FMI3_TYPES[ROLES[port.role][0]]
     variable = _add(variables, tag, **_heading(port), **_values(port), derivative=state)
     for length in port.shape:
         _add(variable, "Dimension", start=length)
 
 
-def _heading(port: Port) -> dict[str, object]:
+def _heading(port: FmuPort) -> dict[str, object]:
     _, causality, variability = ROLES[port.role]
     return {
         "name": port.name,
@@ -149,14 +149,14 @@ def _heading(port: Port) -> dict[str, object]:
     }
 
 
-def _values(port: Port) -> dict[str, object]:
+def _values(port: FmuPort) -> dict[str, object]:
     # Not the trained range, which a host would enforce: it would refuse or clamp a value outside.
     low, high = port.limits if port.limits and port.role == "FIRST" else (None, None)
     start = None if port.start is None else " ".join([_text(port.start)] * port.size)
     return {"unit": port.unit or None, "min": low, "max": high, "start": start}
 
 
-def _add_structure(root: Element, ports: Sequence[Port], version: int) -> None:
+def _add_structure(root: Element, ports: Sequence[FmuPort], version: int) -> None:
     """Say what follows what within a call, so that a host sees no algebraic loop that is none."""
 
     def numbers(*roles: str, direct: bool = False) -> tuple[int, ...]:

@@ -38,7 +38,7 @@ _NAMED_BY_USER = ("TIME", "PARAMETER", "INPUT", "OUTPUT", "ENTRY")
 
 
 @dataclass(frozen=True)
-class Port:
+class FmuPort:
     """A scalar or an array. In FMI 2, each entry of an array is a variable of its own."""
 
     role: str
@@ -72,14 +72,16 @@ def idle_value(u: Input) -> float:
     return 0.0 if u.minimum <= 0 <= u.maximum else u.minimum / 2 + u.maximum / 2
 
 
-def list_ports(surrogate: Surrogate, version: int, field: bool, exchange: bool) -> list[Port]:
+def list_ports(surrogate: Surrogate, version: int, field: bool, exchange: bool) -> list[FmuPort]:
     """Return the ports, with names that are distinct and printable."""
     ports = list(_model_ports(surrogate, version))
     if exchange:
         size, time_unit = (surrogate.stepper.state_size,), time_scale(surrogate.description)[1]
-        ports.append(Port("STATE", "state", "The coefficients, then any further state", shape=size))
+        ports.append(
+            FmuPort("STATE", "state", "The coefficients, then any further state", shape=size)
+        )
         meaning = f"The state's derivative by the time{f' in {time_unit}' * bool(time_unit)}"
-        ports.append(Port("DERIVATIVE", "state_derivative", meaning, shape=size))
+        ports.append(FmuPort("DERIVATIVE", "state_derivative", meaning, shape=size))
     for index, one in enumerate(surrogate.description.fields if field else ()):
         ports += _field_ports(one, index, version)
     numbered, reference = [], 0
@@ -90,10 +92,10 @@ def list_ports(surrogate: Surrogate, version: int, field: bool, exchange: bool) 
     return numbered
 
 
-def _model_ports(surrogate: Surrogate, version: int) -> Iterator[Port]:
+def _model_ports(surrogate: Surrogate, version: int) -> Iterator[FmuPort]:
     d, rank = surrogate.description, (surrogate.stepper.rank,)
     time_unit = time_scale(d)[1]
-    yield Port("TIME", "time", "The host's time", time_unit)
+    yield FmuPort("TIME", "time", "The host's time", time_unit)
     for i, parameter in enumerate(d.parameters):
         middle = parameter.minimum / 2 + parameter.maximum / 2
         yield _ranged("PARAMETER", parameter, i, middle // 1 if parameter.levels else middle)
@@ -103,36 +105,36 @@ def _model_ports(surrogate: Surrogate, version: int) -> Iterator[Port]:
             direct=i in surrogate.stepper.fed_inputs,
         )
     for i, output in enumerate(d.outputs):
-        yield Port("OUTPUT", output.name, _trained(output), output.unit, i)
+        yield FmuPort("OUTPUT", output.name, _trained(output), output.unit, i)
     bits = "0, or the sum of what has left training: 1 parameter, 2 input, 4 time, 8 state"
-    yield Port("TRUST", "trust_status", bits)
+    yield FmuPort("TRUST", "trust_status", bits)
     # FMI 3 dropped the derivatives of inputs.
     for i, u in enumerate(d.inputs):
         if version == 3 and u.interpolation == "linear":
             unit = f"({u.unit})/s" if u.unit and time_unit == "s" else ""
             meaning = f"The slope of {u.name} over the host's next step"
-            yield Port("RATE", f"{u.name}_rate", meaning, unit, i, start=0.0)
+            yield FmuPort("RATE", f"{u.name}_rate", meaning, unit, i, start=0.0)
     if d.inputs:
         meaning = "Hold each input's mean over a step of the model, instead of its latest value"
-        yield Port("AVERAGE", "average_inputs", meaning, start=False)
+        yield FmuPort("AVERAGE", "average_inputs", meaning, start=False)
     meaning = "The state to start from, unless all are zero"
-    yield Port("INITIAL", "initial_coefficients", meaning, shape=rank, start=0.0)
+    yield FmuPort("INITIAL", "initial_coefficients", meaning, shape=rank, start=0.0)
     meaning = "Start from the initial coefficients even if all are zero"
-    yield Port("GIVEN", "initial_given", meaning, start=False)
+    yield FmuPort("GIVEN", "initial_given", meaning, start=False)
     if d.horizon and "step" not in surrogate.stepper.step_program.ports:
         meaning = "Start from the equilibrium under the inputs at the end of initialization"
-        yield Port("STEADY", "start_steady", meaning, start=False)
+        yield FmuPort("STEADY", "start_steady", meaning, start=False)
     meaning = "The time that the outputs belong to, less than a step behind the host's"
-    yield Port("REACHED", "state_time", meaning, time_unit)
-    yield Port("COEFFICIENT", "coefficients", "The weights of the modes", shape=rank)
+    yield FmuPort("REACHED", "state_time", meaning, time_unit)
+    yield FmuPort("COEFFICIENT", "coefficients", "The weights of the modes", shape=rank)
     for i, output in enumerate(d.outputs if surrogate.has_bands else ()):
         meaning = f"The half-width of a 95% interval for the error of {output.name}"
-        yield Port("BAND", f"{output.name}_band", meaning, output.unit, i)
+        yield FmuPort("BAND", f"{output.name}_band", meaning, output.unit, i)
 
 
-def _ranged(role: str, variable: Parameter | Input, index: int, start: float) -> Port:
+def _ranged(role: str, variable: Parameter | Input, index: int, start: float) -> FmuPort:
     limits = variable.minimum, variable.maximum
-    return Port(role, variable.name, _trained(variable), variable.unit, index, (), start, limits)
+    return FmuPort(role, variable.name, _trained(variable), variable.unit, index, (), start, limits)
 
 
 def _trained(variable: Parameter | Input | Output) -> str:
@@ -141,20 +143,20 @@ def _trained(variable: Parameter | Input | Output) -> str:
     return f"From {variable.minimum:.7g} to {variable.maximum:.7g} in training"
 
 
-def _field_ports(field: Field, index: int, version: int) -> list[Port]:
+def _field_ports(field: Field, index: int, version: int) -> list[FmuPort]:
     shape = (field.nodes,) if field.components == 1 else (field.nodes, field.components)
-    whole = Port("ENTRY", field.name, f"At each {field.location}", field.unit, index, shape)
+    whole = FmuPort("ENTRY", field.name, f"At each {field.location}", field.unit, index, shape)
     if version == 3 or whole.size <= MOST_LISTED:
         return [whole]
     shown = f"Consecutive entries of {field.name}, which has {field.components} a {field.location}"
     first = f"The entry of {field.name} at which its window starts"
     return [
-        Port("FIRST", f"{field.name}_first", first, "", index, (), 1, (1, whole.size)),
-        Port("WINDOW", f"{field.name}_window", shown, field.unit, index, (WINDOW,)),
+        FmuPort("FIRST", f"{field.name}_first", first, "", index, (), 1, (1, whole.size)),
+        FmuPort("WINDOW", f"{field.name}_window", shown, field.unit, index, (WINDOW,)),
     ]
 
 
-def _distinct_names(ports: Sequence[Port]) -> list[str]:
+def _distinct_names(ports: Sequence[FmuPort]) -> list[str]:
     """Number the names that repeat. Only `time` comes before the user's own."""
     wanted = [printable(port.name).strip() or port.role.lower() for port in ports]
     names: dict[int, str] = {}
