@@ -6,7 +6,12 @@ BIN := $(VENV)/bin
 
 export ORT_DISABLE_TELEMETRY := 1
 
-.PHONY: demo test test-slow lint install demo-bundle clean
+# pip's log is shown only if it fails.
+install = @echo "Installing podstep[$(1)] into $(VENV), which takes a few minutes the first time." && \
+	$(BIN)/python -m pip install -c constraints.txt -e ".[$(1)]" >$(VENV)/install.log 2>&1 || \
+	{ cat $(VENV)/install.log; exit 1; }
+
+.PHONY: demo test test-slow lint docs install demo-bundle pictures clean
 
 ## Build a surrogate of the heated plate, print its error, and replay it.
 demo: $(VENV)/.builder
@@ -29,11 +34,19 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+## Write the reference pages from the code, and build the manual into artifacts/site.
+docs: $(VENV)/.dev
+	$(BIN)/python docs/site/build.py
+
 install: $(VENV)/.dev
 
 ## Make again the bundle and the picture that the README shows.
 demo-bundle: $(VENV)/.builder
 	$(BIN)/python docs/pictures/plate.py
+
+## Make again the pictures of the tutorials and the explorer.
+pictures: $(VENV)/.dev
+	$(BIN)/python docs/pictures/pages.py
 
 clean:
 	rm -rf dist .hypothesis .import_linter_cache .mypy_cache .pytest_cache .ruff_cache
@@ -43,9 +56,9 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.builder: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/python -m pip install -c constraints.txt -e ".[builder]"
-	touch $@
+	$(call install,builder)
+	@touch $@
 
 $(VENV)/.dev: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/python -m pip install -c constraints.txt -e ".[dev]"
-	touch $@ $(VENV)/.builder
+	$(call install,dev)
+	@touch $@ $(VENV)/.builder
