@@ -26,7 +26,7 @@ class Diagnosis:
 
 def limit_of_build(findings: Findings, training: Training) -> Diagnosis:
     """Return the first cause that the evidence supports, those that nothing else mends first."""
-    causes: tuple[Callable[[Findings, Training, is_outputs_only], Iterator[Diagnosis]], ...]
+    causes: tuple[Callable[[Findings, Training], Iterator[Diagnosis]], ...]
     causes = (_unavoidable, _runs_or_modes, _stepper)
     return next(diagnosis for cause in causes for diagnosis in cause(findings, training))
 
