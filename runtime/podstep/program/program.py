@@ -65,9 +65,20 @@ class Program:
         return Program(in_order(self.results.values(), known), self.results)
 
     def evaluate(self, ports: Mapping[str, Array]) -> Known:
-        """Return the values of all the operations that these ports decide."""
-        decided = tuple(x for x in self.operations if x.ports <= ports.keys())
-        return Program(decided, {}).update({}, ports)
+        """Return the values that these ports decide, and that the rest of the program needs.
+
+        The others go as soon as they are spent: an exponential has hundreds, each a matrix a run.
+        """
+        last = {operand: x for x in self.operations for operand in x.operands}
+        kept, values = set(self.frontier(lambda x: x.ports <= ports.keys())), Known()
+        for x in (x for x in self.operations if x.ports <= ports.keys()):
+            values[x] = (
+                ports[x.name] if type(x) is Port else x.apply(*map(values.__getitem__, x.operands))
+            )
+            for operand in set(x.operands) - kept:
+                if last[operand] is x and operand.ports:
+                    del values[operand]
+        return values
 
     def update(self, values: Known, ports: Mapping[str, Array]) -> Known:
         """Compute each operation into `values`, which has any other that they need. Return it."""
