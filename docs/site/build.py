@@ -2,6 +2,7 @@
 
 import io
 import json
+import logging
 import re
 import shutil
 import sys
@@ -64,6 +65,7 @@ def build_site(site):
 
 
 if __name__ == "__main__":
+    logging.basicConfig()  # mkdocs logs what is wrong, and then only exits.
     for name, text in reference_pages().items():
         (DOCS / "reference" / name).write_text(text, "utf-8")
     build_site(Path(sys.argv[1]) if sys.argv[1:] else ROOT / "artifacts" / "site")

@@ -1,4 +1,4 @@
-"""Open a bundle, which may come from anyone. `docs/bundle-format.md` describes the format."""
+"""Open a bundle, which may come from anyone. The format is in docs/reference/bundle-format.md."""
 
 from podstep.bundle.reader import Bundle, open_bundle
 

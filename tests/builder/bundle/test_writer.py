@@ -22,7 +22,7 @@ from podstep.surrogate import Accuracy
 from podstep_builder.bundle import write_bundle
 from synthetic import KINDS, random_surrogate, surrogate_of_kind
 
-PAGE = Path(__file__).parents[3] / "docs" / "bundle-format.md"
+PAGE = Path(__file__).parents[3] / "docs" / "reference" / "bundle-format.md"
 
 
 def replay_as_the_page_says(*arguments):
