@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from podstep.arrays import Array, Indices
+from podstep.arrays import Array, Indices, Mask
 from podstep_builder.ensemble.ensemble import Ensemble, ReducedRun
 from podstep_builder.fit.scaling import input_scaling
 
@@ -71,20 +71,44 @@ def rest_runs(runs: Sequence[ReducedRun]) -> list[ReducedRun]:
     return list(rests.values())
 
 
+def source_of_each(runs: Sequence[ReducedRun]) -> Indices | None:
+    """Return which of several sources each run steps or pulses, or -1 for none.
+
+    It is None unless the runs take the sources one at a time, each at one level.
+    """
+    if not are_step_responses(runs, or_pulses=True):
+        return None
+    switched, off = _switched(runs)
+    used = np.array([(run.inputs[:, switched] != off).any(axis=0) for run in runs])
+    chosen = _one_at_a_time(used[used.any(axis=1)])
+    if chosen.sum() < 2:
+        return None
+    return np.where(used.any(axis=1), switched[chosen][used[:, chosen].argmax(axis=1)], -1)
+
+
 def _stepped_sources(runs: Sequence[ReducedRun]) -> tuple[Indices, Array]:
     """Return the inputs of which exactly one is on at any time, and their levels when off."""
     rows = np.vstack([run.inputs for run in runs])
-    low, high = rows.min(axis=0), rows.max(axis=0)
-    if len(runs) == len(low) == 1 and low == high != 0:
+    if len(runs) == rows.shape[1] == 1 and rows.min() == rows.max() != 0:
         return np.zeros(1, np.int64), np.zeros(1)
+    switched, off = _switched(runs)
+    chosen = _one_at_a_time(rows[:, switched] != off)
+    return switched[chosen], off[chosen]
+
+
+def _switched(runs: Sequence[ReducedRun]) -> tuple[Indices, Array]:
+    """Return the inputs that have two levels, and the level at which each is off."""
+    rows = np.vstack([run.inputs for run in runs])
+    low, high = rows.min(axis=0), rows.max(axis=0)
     switched = np.flatnonzero((low < high) & ((rows == low) | (rows == high)).all(axis=0))
-    raised = np.unique(rows[:, switched] == high[switched], axis=0)
+    raised = np.unique(rows[:, switched] == high[switched], axis=0).mean(axis=0)
     # Of three sources or more, each is mostly off. Of two, off is the level nearer to zero.
-    nearer = np.abs(high) < np.abs(low)
-    off_is_high = np.where(raised.mean(axis=0) == 0.5, nearer[switched], raised.mean(axis=0) > 0.5)
-    on = raised != off_is_high
-    shares = np.linalg.lstsq(1.0 * on, np.ones(len(on)), rcond=None)[0]
-    chosen = shares > 0.5
-    if not (on[:, chosen].sum(axis=1) == 1).all():
-        chosen[:] = False
-    return switched[chosen], np.where(off_is_high, high[switched], low[switched])[chosen]
+    off_is_high = np.where(raised == 0.5, (np.abs(high) < np.abs(low))[switched], raised > 0.5)
+    return switched, np.where(off_is_high, high[switched], low[switched])
+
+
+def _one_at_a_time(on: Mask) -> Mask:
+    """Return columns of which exactly one is on in every row, or none if there are no such."""
+    on = np.unique(on, axis=0)
+    chosen: Mask = np.linalg.lstsq(1.0 * on, np.ones(len(on)), rcond=None)[0] > 0.5
+    return chosen & (on[:, chosen].sum(axis=1) == 1).all()

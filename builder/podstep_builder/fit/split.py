@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from podstep.arrays import Array
+from podstep.arrays import Array, Indices
 from podstep_builder.ensemble.ensemble import Ensemble
-from podstep_builder.fit.excitation import Excitation
+from podstep_builder.fit.excitation import Excitation, source_of_each
 
 FEWEST_TO_SPARE = 24
 """With fewer runs than this, the model needs them all, and its error is cross-validated."""
@@ -58,6 +58,10 @@ def split_runs(ensemble: Ensemble, seed: int, *, cutting: bool = True) -> Split:
     groups = spare_groups(ensemble, train, seed)
     shown = Excitation(ensemble, train) if cutting and ensemble.inputs and not validation else None
     sole = [i for group in groups if shown and not shown.survives(group) for i in group]
+    if shown and (sources := source_of_each([ensemble.runs[i] for i in train])) is not None:
+        inner = _inner_for_their_source(ensemble, train, sources)
+        groups = [group for group in groups if inner.issuperset(group)]
+        sole = sole if groups else train
     groups = [group for group in groups if group[0] not in sole]
 
     def spared(chosen: list[list[int]], gone: Sequence[int] = ()) -> list[int]:
@@ -80,6 +84,16 @@ def split_runs(ensemble: Ensemble, seed: int, *, cutting: bool = True) -> Split:
         cuts = _cuts(ensemble, sole, shown.rows_needed(sole))
         folds.append(Fold(fitted, tuple(cuts), cuts))
     return Split(fitted, tuple(fold for fold in folds if fold.train and fold.held), tuple(test))
+
+
+def _inner_for_their_source(ensemble: Ensemble, indices: list[int], sources: Indices) -> set[int]:
+    """Return the runs that others of the same source flank, in the parameters and flow rates."""
+    inner = set(indices)
+    for source in set(sources.tolist()):
+        own = [i for i, used in zip(indices, sources, strict=True) if used == source]
+        points = [np.append(ensemble.runs[i].parameters, ensemble.runs[i].inputs[0]) for i in own]
+        inner -= {own[k] for k in _outermost(np.array(points)) or [0]}
+    return inner
 
 
 def _cuts(ensemble: Ensemble, indices: list[int], needed: int) -> dict[int, int]:

@@ -9,7 +9,7 @@ from podstep import PodstepError
 from podstep_builder.basis.pod import Basis, pod, refined
 from podstep_builder.ensemble.ensemble import Ensemble, ReducedRun
 from podstep_builder.fit.effort import LIMITS
-from podstep_builder.fit.excitation import SWITCHING, are_step_responses, rest_runs
+from podstep_builder.fit.excitation import SWITCHING, are_step_responses, rest_runs, source_of_each
 from podstep_builder.fit.free_starts import starts_are_free
 from podstep_builder.fit.rank import choose_rank, projection_error, signal_rank, usable_rank
 from podstep_builder.fit.scaling import input_scaling, parameter_scaling, ramped_inputs
@@ -49,8 +49,8 @@ def tasks_of(ensemble: Ensemble, split: Split, settings: FitSettings) -> Tasks:
     if stepped := are_step_responses(groups[0]):
         settings = settings.model_copy(update={"tolerance": settings.tolerance / SWITCHING})
     sole = any(fold.cuts for fold in split.folds) and are_step_responses(groups[0], or_pulses=True)
-    if sole and settings.width is None:
-        # A network can copy one response for each source, and their ends would not give it away.
+    if settings.width is None and (sole or source_of_each(groups[0]) is not None):
+        # A nonlinear stepper can copy such responses, and none of them shows how it adds them up.
         settings = settings.model_copy(update={"width": 0})
     rank, noise, notes = _rank_and_noise(ensemble, split, bases[0], bases[1:], settings)
     notes += [STEPPED] * stepped

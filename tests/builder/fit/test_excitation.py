@@ -47,6 +47,11 @@ def test_step_responses_at_a_few_probes_give_a_model_that_superposes(tmp_path):
 def test_a_sources_only_run_is_cut_and_never_left_out():
     [fold] = split_runs(ensemble_under(STEPS), 0).folds
     assert fold.train == fold.held == (0, 1, 2) and set(fold.cuts.values()) == {46}
+    flows = [np.column_stack([np.full(60, flow), u]) for flow in (1, 2, 3) for u in STEPS]
+    ensemble = ensemble_under(flows)
+    split = split_runs(ensemble, 0)
+    assert sorted(fold.held for fold in split.folds) == [(3,), (4,), (5,)]
+    assert tasks_of(ensemble, split, FitSettings()).final.settings.width == 0
     twice = np.concatenate([STEPS, STEPS[:1] / 2])
     folds = split_runs(ensemble_under(twice), 0).folds
     assert all({0, 1, 2} <= {i % 3 for i in fold.train} for fold in folds)
