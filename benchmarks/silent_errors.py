@@ -40,6 +40,8 @@ def replayed(model, runs):
         warnings.simplefilter("ignore", podstep.ExtrapolationWarning)
         run = model.rollout(runs.get("parameters"), runs.get("inputs"), steps=true.shape[1] - 1)
     sizes = np.linalg.norm(true - true[:, :1], axis=(1, 2))
+    # A run in which nothing moves is measured against the others, as a build measures it.
+    sizes = np.where(sizes > 0, sizes, sizes.mean())
     return run, np.linalg.norm(run.field() - true, axis=(1, 2)) / sizes
 
 
@@ -87,12 +89,15 @@ def main():
         model, figures = built(case.train, effort=options.effort, tolerance=options.tolerance)
         counts, worst, bands = judged(case, model)
         total += counts + Counter(designs=bool(counts["silent"]), bad=bool(counts["wrong"]))
+        assumed = any("The model assumes" in text for text in figures["verdict"]["warnings"])
+        total.update(assumed=assumed and bool(counts["silent"]))
         all_bands += [bands] if bands else []
         print(
             f"{seed} {case.system}, {case.parameter_design}, {case.input_design}: stated "
             f"{model.accuracy.max:.0e}, unflagged up to {worst:.1f} times that, {counts['silent']} "
             f"silent, {counts['alarms']} alarms, bands {np.round(bands or [], 2)}",
             *(gap["finding"] for gap in figures["gaps"]),
+            *["sources assumed to add up"] * assumed,
             sep="; ",
             flush=True,
         )
@@ -100,7 +105,8 @@ def main():
     print(
         f"\nOver ten times the stated worst, in range: {total['wrong']} of {total['runs']} runs, "
         f"in {total['bad']} of {options.count} designs."
-        f"\nUnflagged: {total['silent']} runs, in {total['designs']} designs."
+        f"\nUnflagged: {total['silent']} runs, in {total['designs']} designs, of which "
+        f"{total['assumed']} warned that sources are assumed to act in proportion."
         f"\nFlagged of {total['alike']} runs in range drawn like the training runs: "
         f"{total['alarms']}, of which {total['gap_alarms']} for a gap."
         f"\nBands of {len(coverage)} models hold {coverage.mean():.1%} of those runs' outputs: "

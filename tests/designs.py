@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from podstep_builder.calibration.bands import Misses
 from podstep_builder.calibration.bounds import Covered
 from podstep_builder.calibration.coverage.probing import steps_of
 from podstep_builder.calibration.trust import with_trust
@@ -41,8 +42,11 @@ def trained_on(points=None, inputs=None, unseen=8, first=(), **kind):
     states = stepper.rollout(stepper.start(points), points, inputs)
     steps = steps_of(states, points, inputs, np.full(len(points), inputs.shape[1]))
     covered = Covered(np.stack([states.min((0, 1)), states.max((0, 1))]), states[0], steps)
-    scored = [(point, 0.01 * rng.normal(size=(TIMES, 3))) for point in points]
-    return with_trust(surrogate, covered, (ERROR, 2 * ERROR), scored[1 : 1 + unseen], scored)
+    scored = [
+        Misses(point, 0.01 * rng.normal(size=(len(run), 3)), run[:, : stepper.rank])
+        for point, run in zip(points, states, strict=True)
+    ]
+    return with_trust(surrogate, covered, (ERROR, ERROR, 2 * ERROR), scored[1 : 1 + unseen], scored)
 
 
 def with_every_gap(**kind):

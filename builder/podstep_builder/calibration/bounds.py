@@ -10,6 +10,7 @@ from podstep.stepper import Stepper
 from podstep.surrogate import Description
 from podstep.variables import Input, Parameter
 from podstep_builder.calibration.coverage.probing import Steps, steps_of
+from podstep_builder.calibration.superposition import superposed
 from podstep_builder.ensemble.ensemble import Ensemble, ReducedRun
 from podstep_builder.fit.result import Fit
 from podstep_builder.trajectories import side_by_side
@@ -56,8 +57,10 @@ def covered_states(ensemble: Ensemble, fit: Fit) -> Covered:
     steps = steps[(np.abs(steps.states[:, : stepper.rank]) <= most).all(axis=1)]
     states = np.vstack([stepper.start(parameters, true[0]), states[sane]])
     low, high = states.min(axis=0), states.max(axis=0)
-    low[: stepper.rank] = np.minimum(low[: stepper.rank], true.min(axis=(0, 1)))
-    high[: stepper.rank] = np.maximum(high[: stepper.rank], true.max(axis=(0, 1)))
+    # Saved times may show a fast transient that falls between the steps.
+    saved = np.vstack([fit.basis.project(run.saved) for run in runs])
+    low[: stepper.rank] = np.minimum(low[: stepper.rank], saved.min(axis=0))
+    high[: stepper.rank] = np.maximum(high[: stepper.rank], saved.max(axis=0))
     return Covered(np.stack([low, high]), departures[sane], steps)
 
 
@@ -66,11 +69,13 @@ def state_bounds(covered: Covered, description: Description, stepper: Stepper) -
 
     Heating makes a plate hotter than any sampled run, but never colder than its surroundings.
     """
-    widest = _widened(covered.extremes, WIDEST_MARGIN)
+    with np.errstate(all="ignore"):
+        known = np.vstack([covered.extremes, superposed(description, stepper, covered.steps)])
+    widest = _widened(np.stack([known.min(axis=0), known.max(axis=0)]), WIDEST_MARGIN)
     # Replays cannot show where runs go whose starts are the user's to choose.
     if description.needs_initial or description.horizon > MOST_SAMPLED_STEPS:
         return widest
-    states = np.vstack([covered.extremes, sampled_states(description, stepper, widest)])
+    states = np.vstack([known, sampled_states(description, stepper, widest)])
     reached = _widened(np.stack([states.min(axis=0), states.max(axis=0)]), MARGIN)
     bounds: Array = np.clip(reached, *widest)
     return bounds

@@ -13,21 +13,25 @@ from podstep.surrogate import Description, Surrogate
 from podstep_builder.calibration.bands import (
     FEWEST_RUNS,
     Misses,
+    activity_of,
     band_notes,
     band_scales,
-    straying,
+    by_state,
+    switched,
     unknown_share,
     worth_in_runs,
 )
 from podstep_builder.calibration.bounds import Covered
 from podstep_builder.calibration.coverage.inputs import Check, InputCoverage, Now
 from podstep_builder.calibration.coverage.naming import quoted, written
-from podstep_builder.calibration.coverage.parameters import parameter_coverage, ranges_of
+from podstep_builder.calibration.coverage.parameters import (
+    ParameterCoverage,
+    parameter_coverage,
+    ranges_of,
+)
 from podstep_builder.calibration.coverage.probing import Steps, is_affine
 from podstep_builder.calibration.instability import MOST_PROBES, instability
-
-Scored = Sequence[tuple[Array, Array]]
-"""For each run, its parameters and the errors of its outputs (times, outputs)."""
+from podstep_builder.calibration.superposition import seldom_change, stepped_inputs
 
 MOST_STEPS = 1000
 LEAST_ERROR = 1e-6
@@ -39,21 +43,25 @@ NO_DEPTH = 1e-20
 def with_trust(
     surrogate: Surrogate,
     covered: Covered,
-    errors: tuple[float, float],
-    unseen: Scored,
-    fitted: Scored,
+    errors: tuple[float, float, float],
+    unseen: Sequence[Misses],
+    fitted: Sequence[Misses],
 ) -> Surrogate:
-    """Add the gaps, their checks and the bands. `errors` are the stated mean and worst."""
+    """Add the gaps, their checks and the bands.
+
+    `errors` are the mean of the fitted runs, and the stated mean and worst.
+    """
     about, stepper, steps = surrogate.description, surrogate.stepper, covered.steps
     if not (np.isfinite(errors).all() and len(steps.runs)):
         return surrogate
-    mean, worst = (max(error, LEAST_ERROR) for error in errors)
-    points, scored = (np.array([p for p, _ in runs]) for runs in (fitted, unseen or fitted))
+    own, mean, worst = (max(error, LEAST_ERROR) for error in errors)
+    points, scored = (
+        np.array([run.parameters for run in runs]) for runs in (fitted, unseen or fitted)
+    )
     results: dict[str, Expression] = {}
     with np.errstate(all="ignore"):
         by_parameters = parameter_coverage(about, stepper, steps, points, scored, (mean, worst))
         by_inputs = InputCoverage(about, stepper, steps, worst)
-        linear = is_affine(stepper, steps, np.ones(len(about.inputs), bool), worst)
     gaps, warnings = [check.gap for check in by_inputs.checks], list(about.warnings)
     if by_parameters.gap:
         gaps.insert(0, by_parameters.gap)
@@ -72,21 +80,52 @@ def with_trust(
             "That fails for a voltage or a current that heats: one run with all at half shows it."
         )
 
-    driven, scales = bool(np.ptp(steps.inputs, axis=0).any()), None
-    worth = worth_in_runs([misses for _, misses in unseen], driven=driven)
+    worth = worth_in_runs(unseen, driven=bool(np.ptp(steps.inputs, axis=0).any()))
     if about.outputs and worth >= FEWEST_RUNS:
-        new, known = (
-            [Misses(misses, factor) for (_, misses), factor in zip(runs, factors, strict=True)]
-            for runs, factors in zip((unseen, fitted), by_parameters.widenings, strict=True)
-        )
-        scales = band_scales(new, known)
-    if scales is not None:
-        state, extremes = port("state", stepper.state_size), covered.extremes[:, : stepper.rank]
-        widening = by_parameters.widening * straying(state, extremes, linear=linear)
-        results["bands"] = widening @ scales[None] + unknown_share(about, depth)
+        with np.errstate(all="ignore"):
+            usual = _calibrated(surrogate, covered, by_parameters, (own, mean), unseen, fitted)
+        results["bands"] = usual + unknown_share(about, depth)
     notes = about.notes + band_notes(worth) * bool(about.outputs)
     about = replace(about, gaps=tuple(gaps), warnings=tuple(warnings), notes=notes)
     return replace(surrogate, description=about, trust=program_of(**results) if results else None)
+
+
+def _calibrated(
+    surrogate: Surrogate,
+    covered: Covered,
+    by_parameters: ParameterCoverage,
+    errors: tuple[float, float],
+    unseen: Sequence[Misses],
+    fitted: Sequence[Misses],
+) -> Expression:
+    """Return the bands outside the gaps, given the mean `errors` of fitted and of unseen runs."""
+    about, stepper, steps, (own, mean) = (
+        surrogate.description,
+        surrogate.stepper,
+        covered.steps,
+        errors,
+    )
+    linear = is_affine(stepper, steps, np.ones(len(about.inputs), bool), mean)
+    # However well the runs pin the parameters down, the error is no less than at those runs.
+    least, widenings = min(own / mean, 1.0), by_parameters.widenings
+    if sources := int(stepped_inputs(about, stepper, steps).sum()) * seldom_change(steps):
+        factor = max(mean / own, 1.0)
+        fitted = switched(fitted, sources)
+        unseen = [replace(run, errors=factor * run.errors) for run in fitted]
+        widenings = np.ones(len(fitted)), widenings[1]
+    activity = activity_of(fitted, mean, linear=linear or bool(sources))
+    new, known = (
+        [
+            run.errors / np.sqrt(activity(run.coefficients)) / max(factor, least)
+            for run, factor in zip(runs, factors, strict=True)
+        ]
+        for runs, factors in zip((unseen, fitted), widenings, strict=True)
+    )
+    coefficients = port("state", stepper.state_size)[: stepper.rank]
+    widening = (by_parameters.widening - least).map("relu") + least
+    widening *= by_state(coefficients, activity, covered.extremes[:, : stepper.rank], linear)
+    band: Expression = widening @ band_scales(new, known)[None]
+    return band
 
 
 def usual_bands(surrogate: Surrogate, steps: Steps) -> Array | None:

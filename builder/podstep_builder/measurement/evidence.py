@@ -1,5 +1,7 @@
 """Experiments that tell what limits a model which has missed its tolerance."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.spatial.distance import cdist
 from threadpoolctl import threadpool_limits
@@ -14,7 +16,8 @@ MORE_MODES = 1.5
 MOST_RUNS, MOST_TIMES = 8, 1500
 NEAR = 0.05
 """As a share of the usual distance between states."""
-FEWEST_PAIRS = 10
+FEWEST_PAIRS, FEWEST_STEPS = 10, 100
+LAGS = (1, 2, 3)
 
 
 def gather_evidence(gauge: Gauge, precision: Precision) -> Evidence:
@@ -23,24 +26,35 @@ def gather_evidence(gauge: Gauge, precision: Precision) -> Evidence:
     blocks = [fit.basis.project(run) for run in runs]
     driven = any(np.ptp(run.inputs, axis=0).any() for run in runs)
     growth = 1.0 if driven else separation(blocks)
-    if fit.refit is None or not fit.trials:
-        return Evidence(growth, _jump(blocks))
-    trial, refit, rank = fit.trials[0], fit.refit, fit.basis.rank
-    unseen = fit.trials[0].unseen
-    train = [i for i in fit.fitted if i not in unseen]
-    if len(train) < 2:
-        return Evidence(growth, _jump(blocks))
+    trial = fit.trials[0] if fit.trials else Trial(fit.basis, fit.stepper, fit.fitted[:MOST_RUNS])
+    replays = gauge.replays(trial, precision)
+    residuals = [replay.coefficients - trial.basis.project(run) for run, replay in replays]
+    seen = Evidence(growth, _jump(blocks), whiteness(residuals))
+    train, refit = [i for i in fit.fitted if i not in trial.unseen], fit.refit
+    usual = gauge.error(trial, precision)
+    if refit is None or not fit.trials or len(train) < 2 or not 0 < usual < np.inf:
+        return seen
 
     def gain(indices: list[int], rank: int) -> tuple[float, int]:
         with threadpool_limits(1), np.errstate(all="ignore"):
             basis, stepper = refit(indices, rank)
-            return gauge.error(Trial(basis, stepper, unseen), precision) / usual, basis.rank
+            return gauge.error(Trial(basis, stepper, trial.unseen), precision) / usual, basis.rank
 
-    usual = gauge.error(trial, precision)
-    if not 0 < usual < np.inf:
-        return Evidence(growth, _jump(blocks))
-    with_more, more = gain(train, int(MORE_MODES * rank) + 1)
-    return Evidence(growth, _jump(blocks), gain(train[::2], rank)[0], with_more, more)
+    richer, more = gain(train, int(MORE_MODES * fit.basis.rank) + 1)
+    halved = gain(train[::2], fit.basis.rank)[0]
+    return replace(seen, with_half_the_runs=halved, with_more_modes=richer, more_modes=more)
+
+
+def whiteness(residuals: list[Array]) -> float:
+    """Return the share of the residuals (times, rank) that is unrelated from step to step.
+
+    A model's own error lasts or oscillates, and so shows at one of the first few lags.
+    """
+    with np.errstate(all="ignore"):
+        total = sum(np.square(run).sum() for run in residuals)
+        related = [sum((run[k:] * run[:-k]).sum() for run in residuals) / total for k in LAGS]
+    enough = sum(len(run) - len(LAGS) for run in residuals) >= FEWEST_STEPS
+    return float(np.nan_to_num(1 - np.abs(related).max())) if enough else 0.0
 
 
 def separation(runs: list[Array]) -> float:

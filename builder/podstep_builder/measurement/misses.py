@@ -6,8 +6,7 @@ import numpy as np
 
 from podstep.arrays import Array
 from podstep.surrogate import Precision
-from podstep_builder.calibration.bands import FEWEST_RUNS
-from podstep_builder.fit.excitation import SWITCHING, are_step_responses
+from podstep_builder.calibration.bands import FEWEST_RUNS, Misses
 from podstep_builder.fit.result import Trial
 from podstep_builder.measurement.measure import Gauge
 from podstep_builder.report.findings import RunScore
@@ -15,18 +14,13 @@ from podstep_builder.report.findings import RunScore
 MOST_COMPARED = 8
 
 
-def fitted_misses(gauge: Gauge, precision: Precision) -> list[tuple[Array, Array]]:
-    """Return each fitted run's parameters, and the errors (times, outputs) of its replay."""
+def fitted_misses(gauge: Gauge, precision: Precision) -> list[Misses]:
+    """Return those of the fitted runs."""
     fit = gauge.fit
-    misses = _misses(gauge, Trial(fit.basis, fit.stepper, fit.fitted), precision)
-    # A band must hold for other inputs than the steps that the model has seen.
-    factor = SWITCHING if are_step_responses(gauge.ensemble.runs) else 1
-    return [(parameters, factor * errors) for parameters, errors in misses]
+    return _misses(gauge, Trial(fit.basis, fit.stepper, fit.fitted), precision)
 
 
-def unseen_misses(
-    gauge: Gauge, scores: Sequence[RunScore], precision: Precision
-) -> list[tuple[Array, Array]]:
+def unseen_misses(gauge: Gauge, scores: Sequence[RunScore], precision: Precision) -> list[Misses]:
     """Return the same for the scored runs, as the shipped model would err on such runs.
 
     A twin of a cross-validation is often fitted with less care. Where it is worse than the model
@@ -38,22 +32,25 @@ def unseen_misses(
         if shared:
             trials = (Trial(one.basis, one.stepper, shared) for one in (twin, fit))
             its, own = (
-                np.abs(np.vstack([errors for _, errors in _misses(gauge, trial, precision)])).mean(
-                    0
-                )
+                np.abs(np.vstack([run.errors for run in _misses(gauge, trial, precision)])).mean(0)
                 for trial in trials
             )
             factor = np.divide(own, its, out=np.ones_like(own), where=its > own)
             factors |= {gauge.ensemble.runs[i].name: factor for i in twin.unseen}
     # The end of a run that could not be spared is several stretches, which stand in for runs.
     stretches = -(-FEWEST_RUNS // len(scores)) if any(trial.cuts for trial in fit.trials) else 1
-    return [
-        (s.parameters, errors * factors.get(s.name, 1.0))
-        for s in scores
-        for errors in np.array_split(s.output_misses, min(stretches, len(s.output_misses)))
-    ]
+    runs, found = {run.name: run.saved for run in gauge.ensemble.runs}, []
+    for score in scores:
+        errors = score.output_misses * factors.get(score.name, 1.0)
+        coefficients = fit.basis.project(runs[score.name])[-len(errors) :]
+        parts = np.array_split(np.arange(len(errors)), min(stretches, len(errors)))
+        found += [Misses(score.parameters, errors[rows], coefficients[rows]) for rows in parts]
+    return found
 
 
-def _misses(gauge: Gauge, trial: Trial, precision: Precision) -> list[tuple[Array, Array]]:
+def _misses(gauge: Gauge, trial: Trial, precision: Precision) -> list[Misses]:
     replays = gauge.replays(trial, precision)
-    return [(run.parameters, r.outputs - gauge.outputs(run.coordinates)) for run, r in replays]
+    return [
+        Misses(run.parameters, r.outputs - gauge.outputs(run.coordinates), r.coefficients)
+        for run, r in replays
+    ]

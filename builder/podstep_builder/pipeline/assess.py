@@ -88,7 +88,7 @@ def assess(
     surrogate = with_trust(
         replace(surrogate, description=description, space=space),
         covered,
-        errors,
+        (fitted_error, *errors),
         unseen_misses(gauge, measured.scores, precision) if stated else [],
         fitted_misses(gauge, precision),
     )

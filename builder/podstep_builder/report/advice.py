@@ -11,6 +11,7 @@ Limit = Literal["noise", "precision", "chaos", "runs", "basis", "sampling", "ste
 
 CLEAR = 1.5
 """A factor that chance among a few runs does not often give."""
+MOSTLY = 0.6
 MANY_MODES = 100
 CHAOTIC_GROWTH = 10.0
 COARSE_JUMP = 0.7
@@ -50,6 +51,14 @@ def _unavoidable(findings: Findings, training: Training) -> Iterator[Diagnosis]:
             "noise",
             f"Noise limits it: the snapshots carry about {scientific(training.noise)} of it, "
             "which counts as error because the model does not copy it.",
+            "Use cleaner snapshots, or set --tolerance just above the noise.",
+        )
+    rounding = exact is not None and CLEAR * exact < fitted
+    if training.evidence.white > MOSTLY and error > CLEAR * findings.mean_floor and not rounding:
+        yield Diagnosis(
+            "noise",
+            f"Noise limits it: {training.evidence.white:.0%} of the error is unrelated from one "
+            "step to the next, as a sensor's noise is and a model's error is not.",
             "Use cleaner snapshots, or set --tolerance just above the noise.",
         )
     if exact is not None and 2 * exact < fitted and error < 3 * fitted:

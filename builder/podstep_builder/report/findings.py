@@ -127,6 +127,8 @@ class Evidence:
     """How many times over small differences grow in the runs."""
     jump: float = 0.0
     """How far a state moves in a step, against its spread over the run."""
+    white: float = 0.0
+    """The share of the coefficients' squared error that is unrelated from step to step."""
     with_half_the_runs: float | None = None
     """The factor on the error of unseen runs."""
     with_more_modes: float | None = None

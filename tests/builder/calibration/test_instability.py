@@ -9,6 +9,7 @@ import podstep
 from compiled import Compiled
 from designs import ERROR, TIMES
 from podstep.program import Expression, program_of
+from podstep_builder.calibration.bands import Misses
 from podstep_builder.calibration.bounds import Covered
 from podstep_builder.calibration.coverage.probing import steps_of
 from podstep_builder.calibration.instability import _linear_term
@@ -46,8 +47,8 @@ def test_with_ten_parameters_unstable_corners_are_flagged_at_the_start_in_python
     states = stepper.rollout(stepper.start(points), points, inputs)
     steps = steps_of(states, points, inputs, np.full(100, TIMES))
     covered = Covered(np.stack([states.min((0, 1)), states.max((0, 1))]), states[0], steps)
-    scored = [(point, np.zeros((TIMES, 3))) for point in points]
-    c = Compiled(with_trust(surrogate, covered, (ERROR, ERROR), [], scored), tmp_path, ["-O0"])
+    scored = [Misses(point, np.zeros((TIMES, 3)), states[0]) for point in points]
+    c = Compiled(with_trust(surrogate, covered, (ERROR,) * 3, [], scored), tmp_path, ["-O0"])
     model = podstep.load(tmp_path / "model.podstep")
     diagonal = np.outer([5, 7, 9.5, 10], np.ones(10))
     expected = (radii(stepper, diagonal) > 1).tolist()

@@ -11,7 +11,7 @@ import podstep
 import podstep_builder
 from podstep.bundle import open_bundle
 from podstep_builder.cli.commands import app
-from podstep_builder.measurement.evidence import separation
+from podstep_builder.measurement.evidence import separation, whiteness
 
 pytestmark = pytest.mark.filterwarnings("ignore::podstep.ExtrapolationWarning")
 WAVES = np.arange(1, 13)
@@ -127,6 +127,24 @@ def test_with_too_few_runs_the_build_says_that_there_are_no_bands(tmp_path):
     assert any("no bands" in note for note in result.figures["notes"])
     assert not open_bundle(result.bundle).compact.has_bands
     assert model.accuracy.runs == 2
+
+
+def test_sources_trained_by_one_step_each_may_be_switched_at_will(tmp_path):
+    steps, same = np.repeat(np.eye(2)[:, None], 80, axis=1), np.ones((50, 2))
+    result, model = built(tmp_path, None, steps, solved(same[:2], steps))
+    assert "The model assumes" in result.figures["verdict"]["warnings"][0]
+    inputs = drawn(3, 50)[1]
+    inputs[:25] = inputs[:25].round()
+    run, true = model.rollout(None, inputs), solved(same, inputs)
+    assert not run.status.any()
+    errors = np.linalg.norm(run.field() - true, axis=(1, 2)) / np.linalg.norm(true, axis=(1, 2))
+    assert errors.max() < 10 * model.accuracy.max
+
+
+def test_noise_is_white_and_an_oscillating_error_is_not():
+    noise = np.random.default_rng(0).normal(size=(500, 2))
+    assert whiteness([noise]) > 0.85
+    assert whiteness([np.sin(np.pi / 2 * np.arange(500))[:, None] + 0.1 * noise]) < 0.1
 
 
 def test_small_differences_grow_in_a_chaotic_run_alone():
