@@ -36,6 +36,7 @@ lint: $(VENV)/.dev
 
 ## Write the reference pages from the code, and build the manual into artifacts/site.
 docs: $(VENV)/.dev
+	$(BIN)/python docs/site/reference.py
 	$(BIN)/python docs/site/build.py
 
 install: $(VENV)/.dev

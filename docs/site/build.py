@@ -1,4 +1,4 @@
-"""Write the reference pages from the code, and build the manual as a site: build.py [FOLDER]"""
+"""Build the manual as a site: build.py [FOLDER]"""
 
 import io
 import json
@@ -11,7 +11,6 @@ from pathlib import Path
 
 from mkdocs.commands.build import build
 from mkdocs.config import load_config
-from reference import reference_pages
 
 ROOT = Path(__file__).parents[2].resolve()
 DOCS = ROOT / "docs"
@@ -66,6 +65,4 @@ def build_site(site):
 
 if __name__ == "__main__":
     logging.basicConfig()  # mkdocs logs what is wrong, and then only exits.
-    for name, text in reference_pages().items():
-        (DOCS / "reference" / name).write_text(text, "utf-8")
     build_site(Path(sys.argv[1]) if sys.argv[1:] else ROOT / "artifacts" / "site")

@@ -10,6 +10,7 @@ import textwrap
 import typing
 from functools import cached_property
 from itertools import pairwise
+from pathlib import Path
 
 import typer.main
 from pydantic import BaseModel
@@ -41,40 +42,54 @@ def python_api():
         for thing in (*sorted(things, key=inspect.isclass), *others):
             yield f"### {thing.__name__}"
             if inspect.isfunction(thing) or thing is podstep.Observer:
-                yield f"```text\n{textwrap.fill(call(thing), 96, subsequent_indent='    ')}\n```"
-            yield inspect.getdoc(thing)
-            yield table(("Member", "Meaning"), members(thing)) if inspect.isclass(thing) else ""
+                yield call(thing)
+            yield required(thing.__name__, inspect.getdoc(thing))
+            if inspect.isclass(thing):
+                yield table(("Attribute", "Meaning"), attributes(thing))
+                yield from methods(thing)
 
 
 def call(function):
     given = inspect.signature(function).parameters.values()
-    bare = [p.replace(annotation=p.empty) for p in given if p.name != "self"]
-    return function.__name__ + re.sub(
-        r"<function (\w+) at \w+>", r"\1", str(inspect.Signature(bare))
-    )
+    bare = inspect.Signature([p.replace(annotation=p.empty) for p in given if p.name != "self"])
+    line = function.__name__ + re.sub(r"<function (\w+) at \w+>", r"\1", str(bare))
+    return f"```text\n{textwrap.fill(line, 96, subsequent_indent='    ')}\n```"
 
 
-def members(kind):
+def attributes(kind):
     texts = attribute_texts(kind)
     if isinstance(kind, enum.EnumType):
         return [(f"`{x.name} = {x.value}`", texts.get(x.name)) for x in kind]
     fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
     rows = [(f"`{field.name}`", texts.get(field.name)) for field in fields]
     for name, member in vars(kind).items():
-        if not name.startswith("_") and inspect.isfunction(member):
-            rows.append((f"`{call(member)}`", inspect.getdoc(member)))
-        elif not name.startswith("_") and isinstance(member, property | cached_property):
+        if not name.startswith("_") and isinstance(member, property | cached_property):
             rows.append((f"`{name}`", member.__doc__))
     return rows
 
 
+def methods(kind):
+    for name, member in vars(kind).items():
+        if not name.startswith("_") and inspect.isfunction(member):
+            yield f"#### {kind.__name__}.{name}"
+            yield call(member)
+            yield required(name, inspect.getdoc(member))
+
+
+def required(name, description):
+    if not description:
+        raise ValueError(f"{name} is public, so give it a docstring or a `help=`.")
+    return description
+
+
 def command_line():
     yield "# Commands"
+    yield "[Build and check a model](../guides/cli.md) shows them in use."
     for name, command in typer.main.get_command(app).commands.items():
         arguments = [p.metavar or p.name.upper() for p in command.params if not is_option(p)]
         yield f"## {name}"
         yield f"`podstep {name} {' '.join(arguments)}`"
-        yield command.help
+        yield required(name, command.help)
         hints = typing.get_type_hints(inspect.unwrap(command.callback))
         rows = [(f"`{usage(p, hints[p.name])}`", p.help) for p in command.params]
         yield table(("Argument", "Meaning"), rows)
@@ -109,7 +124,7 @@ def study_file():
             own.append(key)
             continue
         yield f"## [{key}{'.NAME' * (typing.get_origin(field.annotation) is dict)}]"
-        yield inspect.getdoc(section)
+        yield required(key, section.__doc__ and inspect.getdoc(section))
         yield keys(section, section.model_fields)
     yield "## Outside any table"
     yield keys(Study, [key for key in own if key not in ("path", "notes")])
@@ -139,9 +154,16 @@ def attribute_texts(kind):
 
 
 def table(headings, rows):
-    def line(cells):
-        return f"| {' | '.join(' '.join((c or '').split()).replace('|', '/') for c in cells)} |"
+    """Return a table whose rows begin with a name and end with its description."""
 
-    return (
-        "\n".join([line(headings), "|---" * len(headings) + "|", *map(line, rows)]) if rows else ""
-    )
+    def line(cells):
+        required(cells[0], cells[-1])
+        return f"| {' | '.join(' '.join(cell.split()).replace('|', '/') for cell in cells)} |"
+
+    lines = [line(headings), "|---" * len(headings) + "|", *map(line, rows)]
+    return "\n".join(lines) if rows else ""
+
+
+if __name__ == "__main__":
+    for name, text in reference_pages().items():
+        (Path(__file__).parents[1] / "reference" / name).write_text(text, "utf-8")

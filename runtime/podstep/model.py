@@ -33,26 +33,32 @@ class Model:
 
     @property
     def name(self) -> str:
+        """The name that it was built or exported with."""
         return self._loaded.description.name
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
+        """Each `Parameter`, in the order that arrays take."""
         return self._loaded.description.parameters
 
     @property
     def inputs(self) -> tuple[Input, ...]:
+        """Likewise each `Input`."""
         return self._loaded.description.inputs
 
     @property
     def outputs(self) -> tuple[Output, ...]:
+        """Likewise each `Output`."""
         return self._loaded.description.outputs
 
     @property
     def fields(self) -> tuple[Field, ...]:
+        """Each `Field`, in the order of a snapshot."""
         return self._loaded.description.fields
 
     @property
     def dt(self) -> float:
+        """The time step."""
         return self._loaded.description.dt
 
     @property
@@ -62,6 +68,7 @@ class Model:
 
     @property
     def start_time(self) -> float:
+        """The time at which a run starts."""
         return self._loaded.description.start_time
 
     @property
@@ -71,15 +78,17 @@ class Model:
 
     @property
     def rank(self) -> int:
+        """The number of modes."""
         return self._loaded.rank
 
     @property
     def precision(self) -> Precision:
+        """`"float32"` or `"float64"`."""
         return self._loaded.description.precision
 
     @property
     def accuracy(self) -> Accuracy | None:
-        """The error on held-out runs, or None if none could be held out."""
+        """The `Accuracy` on held-out runs, or None if none could be held out."""
         return self._loaded.description.accuracy
 
     @property
@@ -108,16 +117,28 @@ class Model:
         history: History | None = None,
         strict: bool = False,
     ) -> Run:
-        """Compute a whole run, or a batch of them.
+        """Compute a whole run, or a batch of them, and return a `Run`.
 
-        `parameters` go by name, as (P,) or as (batch, P). `inputs` go by name, as constants (m,),
-        as (steps, m) or as (batch, steps, m). If one varies linearly, they have a row more.
-        `steps` defaults to what the inputs cover, or else to the training horizon. The run starts
-        from the snapshot `initial`, from `coefficients`, or else as the training runs did.
-        `initial` may be a run or a saved state too, whose last state is kept with its hidden part.
-        `history=(snapshots, inputs)` finds that part from the steps that led up to the start.
-        `times`, in place of `steps`, are any rising times. Input row k then holds from times[k].
-        Leaving the trained range gives an `ExtrapolationWarning`, or an error if `strict`.
+        - `parameters` are (P,) or (batch, P). By name, each is a number or (batch,).
+        - `inputs` are constants (m,), (steps, m) or (batch, steps, m). By name, each is a constant,
+          (steps,) or (batch, steps). Row k holds from time k to time k + 1. If any input varies
+          linearly, give one row more. A model's only input may be (steps,) or a number.
+        - `steps` is by default what the inputs cover, or else the training horizon.
+        - `times`, in place of `steps`, are any rising times. Input row k then holds from
+          `times[k]`. The run starts at `start_time` even if `times[0]` is later, unless you give
+          its start.
+        - `initial` is a snapshot (entries,) or (batch, entries), or each field by name. A number
+          fills a field. Of a `Run` or a `SavedState`, the last state is taken with its hidden part.
+          By default the run starts as the training runs did.
+        - `coefficients`, (rank,) or (batch, rank), are a start that needs no field.
+        - `history=(snapshots, inputs)` estimates the start from the recent past. The snapshots are
+          `dt` apart, (times, entries) or by field, and the last is the present. Its row of inputs
+          may be left out, unless an input varies linearly or feeds through.
+        - `strict` makes leaving the trained range an error, in place of an `ExtrapolationWarning`.
+
+        Anything with `keys()`, such as a pandas table, and a structured array go by name. A batch
+        shares each argument that has no axis for it. Inputs with two axes are always one signal, so
+        constants for each run are (batch, 1, m), with `steps`.
         """
         initial, coefficients = resolved(self._loaded, parameters, initial, coefficients, history)
         return roll_out(
@@ -133,7 +154,7 @@ class Model:
         history: History | None = None,
         strict: bool = False,
     ) -> Simulation:
-        """Begin one run, to be stepped. The arguments are those of `rollout`."""
+        """Begin one run, and return a `Simulation`. The arguments are those of `rollout`."""
         loaded = self._loaded
         values = one_row(
             levels_numbered(parameters, self.parameters), loaded.parameter_names, "parameter"
@@ -153,10 +174,12 @@ class Model:
     def steady(
         self, parameters: Values = None, inputs: Values = None, *, strict: bool = False
     ) -> Run:
-        """Return the stable equilibrium under constant inputs, as a run of one time.
+        """Return the stable equilibrium under constant inputs, as a `Run` of one time.
 
-        `inputs` go by name, as (m,) or as (batch, m). Of several equilibria, it is the one that a
-        run settles in. If there is none, it raises a `PodstepError`.
+        `inputs` go by name, as (m,) or as (batch, m). The model is stepped from its trained start,
+        and Newton's method finishes. So of several equilibria, it is the one that a run settles in.
+        It is a `PodstepError` if the model grows, oscillates for ever, depends on the time, or has
+        a mode that does not halve in 1,000 training horizons, as a body without losses has.
         """
         return settle(self._loaded, parameters, inputs, strict)
 

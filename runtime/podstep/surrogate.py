@@ -25,13 +25,17 @@ class Accuracy:
     """
 
     mean: float
+    """The mean over the runs."""
     max: float
+    """The error of the worst run."""
     runs: int
+    """How many runs were measured."""
     method: Literal["held-out", "cross-validation"]
+    """`"held-out"`, or `"cross-validation"` where there were too few runs to spare any."""
     fields: Mapping[str, tuple[float, float]]
     """The mean and the maximum for each field."""
     of_movement: tuple[float, float] | None = None
-    """The same two against each run's movement from its own start, where they are far larger."""
+    """The same two against each run's movement from its own start, if those are far larger."""
 
 
 @dataclass(frozen=True)

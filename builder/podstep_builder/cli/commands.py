@@ -30,7 +30,7 @@ Fields = Annotated[
     list[str] | None, Option(metavar="NAME", help="Take only this field. Repeat for more.")
 ]
 Axes = Annotated[
-    str | None, Option(metavar="NAMES", help='Of the snapshots in data, such as "nodes,times".')
+    str | None, Option(metavar="NAMES", help='The axes of an array, such as "nodes,times".')
 ]
 Steady = Annotated[
     bool | None, Option(help="Whether each run in the data is one steady snapshot: its last.")
@@ -76,34 +76,51 @@ def build(
         str,
         Argument(
             metavar="SOURCE",
-            help="An example's name, a study (.toml), a data file, or a table of runs (.csv).",
+            help="An example's name, a study (.toml) or its folder, a data file or folder, or a "
+            "table of runs (.csv).",
         ),
     ],
     out: Annotated[
-        Path | None, Option("-o", "--output", metavar="DIR", help="Default: artifacts/NAME.")
+        Path | None,
+        Option("-o", "--output", metavar="DIR", help="Where to write. Default: artifacts/NAME."),
     ] = None,
-    paper: Annotated[bool, Option("--paper", help="Fit by the paper's recipe.")] = False,
+    paper: Annotated[
+        bool, Option("--paper", help="Fit by the paper's recipe: slower and less accurate.")
+    ] = False,
     tolerance: Annotated[
         float | None,
-        Option(metavar="X", help="The error to aim for on unseen runs. Default: 1e-4."),
+        Option(
+            metavar="X", help="The mean relative error to aim for on unseen runs. Default: 1e-4."
+        ),
     ] = None,
-    rank: Annotated[int | None, Option(metavar="N", help="Keep this many modes.")] = None,
+    rank: Annotated[
+        int | None, Option(metavar="N", help="Keep this many modes, in place of a tolerance.")
+    ] = None,
     outputs_only: Annotated[
         bool, Option("--outputs-only", help="The smallest model for the outputs, with no field.")
     ] = False,
     field: Fields = None,
     effort: Annotated[
         Literal["quick", "normal", "thorough"] | None,
-        Option(help="How hard to try. Default: normal."),
+        Option(help="How many models to try, and for how long. Default: normal."),
     ] = None,
     precision: Annotated[
         Precision | None, Option(help="Default: float32, unless that spoils the accuracy.")
     ] = None,
-    jobs: Annotated[int | None, Option(metavar="N", help="Runs to solve or read at once.")] = None,
+    jobs: Annotated[
+        int | None,
+        Option(
+            metavar="N",
+            help="Processes that solve or read runs. Default: one at first, and one for each "
+            "core if much work remains.",
+        ),
+    ] = None,
     scheduler: Annotated[
         str | None, Option(metavar="ADDRESS", help="Solve on this Dask cluster.")
     ] = None,
-    seed: Annotated[int | None, Option(metavar="N", help="Of the fit. Default: 0.")] = None,
+    seed: Annotated[
+        int | None, Option(metavar="N", help="The random seed of the fit. Default: 0.")
+    ] = None,
     axes: Axes = None,
     dt: Step = None,
     stack: Stack = None,
@@ -113,7 +130,11 @@ def build(
     inputs: Inputs = None,
     json: Json = False,
 ) -> None:
-    """Build a surrogate, and report its error."""
+    """Build a model, and report its error.
+
+    Writes model.podstep, report.html, report.json and a cache of the runs. An option overrides the
+    study's own setting.
+    """
     with mistakes_explained():
         from podstep_builder.pipeline.build import build
         from podstep_builder.report.figures import figures_text
@@ -151,12 +172,21 @@ def export(
         Path, Option("-o", "--output", metavar="PATH", help="A folder for C, otherwise a file.")
     ],
     name: Annotated[
-        str | None, Option("--name", metavar="NAME", help="Default: the model's own.")
+        str | None,
+        Option(
+            "--name",
+            metavar="NAME",
+            help="The model's name, and the prefix of its C files and symbols. Default: the "
+            "bundle's.",
+        ),
     ] = None,
     no_field: Annotated[
         bool, Option("--no-field", help="Leave out the field, and keep the outputs.")
     ] = False,
-    precision: Annotated[Precision | None, Option(help="Default: the bundle's.")] = None,
+    precision: Annotated[
+        Precision | None,
+        Option(help="Default: the bundle's. The stated accuracy is not measured again."),
+    ] = None,
     compile: Annotated[
         bool, Option("--compile", help="Also compile the C to a shared library.")
     ] = False,
@@ -166,10 +196,14 @@ def export(
     ] = None,
     values: Annotated[
         list[str] | None,
-        Option("--set", metavar="NAME=VALUE", help="The operating point of a linear system."),
+        Option(
+            "--set",
+            metavar="NAME=VALUE",
+            help="For statespace and spice: a parameter, or an input at the operating point.",
+        ),
     ] = None,
 ) -> None:
-    """Export a bundle as C, an FMU, CasADi, matrices, SPICE or a bundle."""
+    """Export a bundle as C, an FMU, CasADi, matrices, SPICE or a web page."""
     with mistakes_explained():
         from podstep_builder.cli.assignments import assignments
         from podstep_builder.pipeline.export import export
@@ -197,10 +231,19 @@ def run(
         Option("--set", metavar="NAME=VALUE", help="A parameter, or an input that is constant."),
     ] = None,
     inputs: Annotated[
-        Path | None, Option(metavar="FILE.csv", help="A column for each input that changes.")
+        Path | None,
+        Option(
+            metavar="FILE.csv",
+            help="A column for each input that changes. Without a time column, each row is a step.",
+        ),
     ] = None,
     steps: Annotated[
-        int | None, Option(metavar="N", min=0, help="Default: as long as the inputs or training.")
+        int | None,
+        Option(
+            metavar="N",
+            min=0,
+            help="Default: as long as the inputs last, or else the training runs.",
+        ),
     ] = None,
     initial: Annotated[
         str | None,
@@ -210,13 +253,23 @@ def run(
     ] = None,
     out: Annotated[
         Path | None,
-        Option("-o", "--output", metavar="FILE", help=".csv, .npz or .pvd. Default: print CSV."),
+        Option(
+            "-o",
+            "--output",
+            metavar="FILE",
+            help="A .csv of the outputs, a .pvd of the fields for ParaView, or a .npz in "
+            "podstep's data format with outputs, output_names, bands and coefficients too. "
+            "Default: print CSV.",
+        ),
     ] = None,
     bands: Annotated[
         bool, Option("--bands", help="Add to the CSV the half-width of each output's 95% band.")
     ] = False,
 ) -> None:
-    """Replay a bundle."""
+    """Replay a bundle.
+
+    In a CSV, a name that a spreadsheet would take for a formula gets a leading apostrophe.
+    """
     with mistakes_explained():
         from podstep_builder.cli.run import run_bundle
 
@@ -258,7 +311,11 @@ def validate(
     data: Annotated[str, Argument(metavar="DATA", help="Runs, in any form that build takes.")],
     values: Annotated[
         list[str] | None,
-        Option("--set", metavar="NAME=VALUE", help="A parameter that the data does not give."),
+        Option(
+            "--set",
+            metavar="NAME=VALUE",
+            help="A parameter or a constant input that the data lacks.",
+        ),
     ] = None,
     threshold: Annotated[
         float | None, Option(metavar="X", help="Exit with status 1 if any run errs by more.")
@@ -273,7 +330,12 @@ def validate(
     inputs: Inputs = None,
     json: Json = False,
 ) -> None:
-    """Score a bundle on new runs."""
+    """Score a bundle on new runs.
+
+    Names are matched, and the runs are moved onto the model's mesh. The error is taken at their own
+    times. A run that starts unlike the model is replayed from its own first snapshot, with a note.
+    A study's solver is run at fresh test points.
+    """
     with mistakes_explained():
         from podstep_builder.cli.assignments import assignments
         from podstep_builder.pipeline.validate import validate
@@ -301,16 +363,24 @@ def validate(
 def sensors(
     bundle: BundlePath,
     count: Annotated[
-        int, Option("-n", "--count", metavar="N", min=0, help="How many places to propose.")
+        int,
+        Option("-n", "--count", metavar="N", min=0, help="How many places to propose, best first."),
     ] = 0,
     at: Annotated[
         list[str] | None, Option(metavar="X,Y,Z", help="A sensor that you have. Repeat for more.")
     ] = None,
     field: Annotated[str | None, Option(metavar="NAME", help="The field that they read.")] = None,
-    component: Annotated[int | None, Option(metavar="N", help="Of a vector, from 0.")] = None,
+    component: Annotated[
+        int | None, Option(metavar="N", help="Of a vector, from 0. Default: any.")
+    ] = None,
     out: Annotated[
         Path | None,
-        Option("-o", "--output", metavar="BUNDLE", help="Write a copy that has them as outputs."),
+        Option(
+            "-o",
+            "--output",
+            metavar="BUNDLE",
+            help="Write a copy that has them as the outputs sensor1, sensor2, ...",
+        ),
     ] = None,
     json: Json = False,
 ) -> None:

@@ -8,7 +8,8 @@ from podstep_builder.study.tables import Section
 
 
 class PaperSettings(Section):
-    """The defaults are the paper's for its advection problems, with widths that follow the rank."""
+    """The recipe that `--paper` follows. The defaults are those of the paper's advection
+    problems."""
 
     time_tolerance: float = Field(default=1e-4, ge=0, lt=1)
     """The share of a run's energy that its own modes may leave out."""
@@ -16,25 +17,32 @@ class PaperSettings(Section):
     """The share of the energy of all those modes that the basis may leave out."""
 
     blocks: PositiveInt = 2
+    """How many residual blocks the network has."""
     hidden_layers: PositiveInt = 2
-    """In each block."""
+    """How many layers each block has."""
     widths: tuple[PositiveInt, ...] | None = None
-    """One for each block, or one for all. None is the width of what enters it, and at least 8."""
+    """One for each block, or one for all. By default the width of what enters it, and at least
+    8."""
     activation: Literal["elu", "tanh"] = "elu"
+    """`"elu"` or `"tanh"`."""
     contraction: Literal["first", "last"] = "first"
-    """The block that drops the inputs and parameters, and hands on the coefficients alone."""
+    """`"first"` or `"last"`: the block that hands on the coefficients alone."""
     output_layer: bool = True
     """Whether a linear layer follows the last block."""
     scaling: Literal["none", "uniform", "whiten"] = "uniform"
-    """How the network sees the coefficients. The loss is that of the unscaled ones."""
+    """How the network sees the coefficients. The loss and the model's state stay unscaled.
+    `"uniform"` centres them and divides all by one size, so that units do not matter. `"none"`
+    suits coefficients of order one. `"whiten"` helps where faint coefficients decide what happens
+    next, but magnifies their errors in long runs."""
 
     loss_steps: PositiveInt = 2
-    """The paper's m. One gives the single-step loss."""
+    """How many steps the loss looks ahead: the paper's m."""
     optimizer: Literal["lbfgs", "adam"] = "lbfgs"
+    """`"lbfgs"` or `"adam"`."""
     learning_rate: PositiveFloat | None = None
-    """None is 1 for L-BFGS, and 0.003 for Adam."""
+    """By default 1 for L-BFGS, and 0.003 for Adam."""
     epochs: PositiveInt = 1250
-    """At most. An epoch is 20 iterations of L-BFGS, or one pass of Adam over the samples."""
+    """The most epochs. One is 20 iterations of L-BFGS, or one pass of Adam over the samples."""
     history: PositiveInt = Field(default=500, le=2000)
     """How many of its steps L-BFGS remembers."""
     batch_size: PositiveInt = 256

@@ -10,30 +10,35 @@ Effort = Literal["quick", "normal", "thorough"]
 
 
 class FitSettings(Section):
-    """A setting left at None is chosen by rollouts of held-out runs."""
+    """What to aim for. podstep chooses whatever is left out, by replaying held-out runs."""
 
     tolerance: float = Field(default=1e-4, gt=0, lt=1)
     """The mean relative error to aim for on unseen runs."""
     rank: PositiveInt | None = None
+    """The number of modes. By default, the fewest that meet the tolerance."""
     effort: Effort = "normal"
+    """`"quick"`, `"normal"` or `"thorough"`: how many models are tried, and for how long."""
     seed: NonNegativeInt = 0
+    """Of the fit. The same seed on the same machine gives the same bytes."""
     outputs_only: bool = False
-    """Whether to ship no field, and to judge the tolerance on the outputs."""
+    """Make the smallest model that meets the tolerance on every output. It has no field."""
     precision: Literal["float32", "float64"] | None = None
-    """None is float32, unless rounding to it spoils the accuracy."""
+    """`"float32"` or `"float64"`. By default float32, unless its rounding spoils the accuracy, or a
+    variable such as 101325 ± 10 Pa is too fine for it."""
     periods: tuple[PositiveFloat, ...] | None = None
-    """Of forcing that is not an input, in the unit of time."""
+    """The periods of any forcing that is not an input, in the unit of time. `[]` means none."""
     memory: int | None = Field(default=None, ge=0, le=4)
-    """How many earlier snapshots the state remembers."""
+    """How many earlier snapshots the state remembers, from 0 to 4."""
     width: NonNegativeInt | None = None
-    """Of the network's hidden layer. Zero gives a stepper that is linear in the state."""
+    """The size of the network's hidden layer. 0 gives a model that is linear in the state."""
     hidden_states: int | None = Field(default=None, ge=0, le=160)
-    """The order of a model whose snapshots are only its outputs. Zero rules that kind out."""
+    """The order, up to 160, of a model whose snapshots do not show its whole state, as with a few
+    probes. 0 rules such a model out, and so does any `memory`."""
     dead_times: dict[str, Annotated[float, Field(gt=0, allow_inf_nan=False)]] | None = None
-    """By the input's name, in the unit of time. Inputs that are not named have none."""
+    """How late inputs act, in the unit of time: `{ heater = 12.5 }`. Others are not late."""
     feedthrough: bool | None = None
-    """Whether the held inputs act on the snapshot of their own time."""
+    """Whether held inputs act at once, on the snapshot of their own time."""
     products: bool | None = None
-    """Whether the step has products of the inputs and the coefficients."""
+    """Whether inputs multiply the state, as a flow rate does."""
     continuous: bool | None = None
-    """Whether the model is of dx/dt, and so can take any time step."""
+    """Whether the model is a differential equation, and so can take any time step."""

@@ -29,6 +29,7 @@ class Study(Section):
     notes: tuple[str, ...] = ()
     """What the user should know of how the file was read. Nor is this."""
     name: str = Field(min_length=1)
+    """The model's name. By default that of the file, or of the folder for `study.toml`."""
     solver: SolverTable | None = None
     data: DataOptions | None = None
     time: TimeTable | None = None

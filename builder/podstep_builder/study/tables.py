@@ -44,24 +44,31 @@ class Section(BaseModel):
 
 
 class SolverTable(Section):
-    """`[solver]`: a Python function or a program."""
+    """What computes a run: a Python `function`, or a `command` that writes a `result`."""
 
     function: str | None = None
-    """`file.py:name` or `module:name`."""
+    """`"file.py:name"` or `"package.module:name"`. Modules beside the file can be imported."""
     command: tuple[str, ...] | None = Field(default=None, min_length=1)
+    """A program and its arguments. No shell reads them, so for several steps name a script:
+    `["./run.sh"]` or `["{{ python }}", "run.py"]`."""
     deck: tuple[Path, ...] = ()
-    """Templates, each filled in and written to the run's folder under its own name."""
+    """One or more templates. Each is filled in, and keeps its path in the run's folder."""
     result: str | None = None
-    """What the command writes, relative to the run's folder."""
+    """What the command writes in the run's folder. A `[data]` table may say how to read it."""
     time_limit: PositiveFloat | None = None
-    """In seconds. None is `DEFAULT_TIME_LIMIT` of `runs.solvers.program`."""
+    """Seconds for one run, by default a day. The program and its children are then killed."""
     files: tuple[Path, ...] = ()
-    """What else the solver reads: a change in them makes earlier runs stale."""
+    """Other files or folders that the solver reads. A change in them solves the runs again. A
+    command gets copies, also of the files that its arguments name. A function opens them by
+    `Path(__file__).with_name(...)`."""
     mesh: str | None = None
-    """A file, or a function named as `function` is."""
+    """A mesh file, or a function that returns a scikit-fem mesh or the points (nodes, dimension).
+    Probes and pictures need it. A command needs it only if its result has none."""
     mass: str | None = None
+    """A matrix file, or a function that returns the mass matrix or a vector of weights. By default,
+    the mesh's volumes."""
     options: dict[str, Any] = Field(default_factory=dict)
-    """Constants for the function, as keyword arguments, or for the deck."""
+    """Constants for the templates, or for whichever of the functions takes them by name."""
 
     @model_validator(mode="after")
     def _check_kind(self) -> Self:
@@ -78,13 +85,22 @@ class SolverTable(Section):
 
 
 class TimeTable(Section):
-    """`[time]`: the solver's steps, of which the model takes `save_every` at once."""
+    """The solver's time steps.
+
+    Leave it out for a solver that gives one steady snapshot, or for a program without inputs whose
+    result has the times.
+    """
 
     step: PositiveFloat
+    """The solver's time step. Required."""
     steps: int = Field(gt=0, le=MOST_STEPS)
+    """How many steps it takes. Required."""
     save_every: PositiveInt = 1
+    """Keep one snapshot in so many. The model's step is `step * save_every`."""
     start: float = 0.0
+    """The first time."""
     unit: str = ""
+    """The unit of time."""
 
     @model_validator(mode="after")
     def _check_steps(self) -> Self:
@@ -109,8 +125,9 @@ class TimeTable(Section):
 
 class RangeTable(Section):
     range: tuple[float, float] | None = None
-    """Required where a solver is sampled. Data brings its own."""
+    """`[low, high]`. A solver needs it, and data brings its own. Equal ends fix the value."""
     unit: str = ""
+    """A label for reports and exports. Nothing is converted."""
 
     @model_validator(mode="after")
     def _check_order(self) -> Self:
@@ -121,12 +138,13 @@ class RangeTable(Section):
 
 
 class ParameterTable(RangeTable):
-    """`[parameters.NAME]`"""
+    """A number that is constant during a run. With data, the files must have this name."""
 
     scale: Literal["linear", "log"] | None = None
-    """None samples evenly, and leaves the scale of the fit to the builder."""
+    """`"linear"` or `"log"`, for sampling and for the fit. A log range may be all negative. By
+    default, sampling is linear and the fit chooses."""
     levels: Levels | None = None
-    """For a column of text in a table of runs."""
+    """The names in a column of text in a table of runs: `["steel", "glass"]`. Not with a solver."""
 
     @model_validator(mode="after")
     def _check_sign(self) -> Self:
@@ -138,33 +156,47 @@ class ParameterTable(RangeTable):
 
 
 class InputTable(RangeTable):
-    """`[inputs.NAME]`"""
+    """A signal that changes during a run."""
 
     interpolation: Literal["hold", "linear"] | None = None
-    """None is "hold", unless `[data]` says otherwise."""
+    """`"hold"` keeps a value until the next saved time, and `"linear"` ramps to the next value. By
+    default it is held, unless `[data]` says otherwise."""
 
 
 class FieldTable(Section):
-    """`[fields.NAME]`"""
+    """A quantity on the mesh."""
 
     unit: str = ""
+    """A label for reports and exports. Nothing is converted."""
 
 
 class SamplingTable(Section):
-    """`[sampling]`: where the solver is run."""
+    """Where the solver is run.
+
+    With `validation = 0` and `test = 0`, only training runs are solved, and some are held out.
+    """
 
     method: Literal["sobol", "latin", "grid"] = "sobol"
+    """`"sobol"`, `"latin"` (a Latin hypercube) or `"grid"`. With up to four parameters, every fifth
+    Sobol run is a corner of the ranges, until all are visited."""
     runs: RunCount | None = None
-    """Training runs of "sobol" and "latin". None grows with the parameters and inputs."""
+    """Training runs of `"sobol"` and `"latin"`. By default 16 for each parameter and 8 for each
+    input, and at least 16. Of three or more inputs, those whose effects prove to add up need
+    fewer."""
     levels: tuple[PositiveInt, ...] | None = None
-    """Of a "grid": one count for each parameter, or one for all."""
+    """Of a `"grid"`: `[9, 5]`, or `9` for every parameter."""
     extra: tuple[dict[str, float], ...] = ()
-    """More training runs, each with a value for every parameter."""
+    """More training runs, each with every parameter: `[{ conductivity = 20, film = 45 }]`."""
     validation: RunCount | None = None
+    """Further runs, which choose between candidate models. By default a fifth of the training runs,
+    and at least 8."""
     test: RunCount | None = None
+    """Further runs, which only measure the model. The default is the same."""
     budget: RunCount | None = Field(default=None, ge=1)
-    """The most runs in all. The builder starts with few, and places the rest itself."""
+    """The most runs in all, held-out and failed ones included. podstep starts with a third or less
+    for training, and adds runs where it expects the largest error."""
     seed: NonNegativeInt = 0
+    """Of the parameters' values and the input signals. `--seed` changes only the fit."""
 
     @model_validator(mode="after")
     def _check_counts(self) -> Self:
@@ -190,24 +222,45 @@ class BoxTable(Section):
 
 
 class OutputTable(Section):
-    """`[outputs.NAME]`: a number computed from one field."""
+    """A number that the model computes without rebuilding the field.
+
+    Give one of `at`, `node`, `mean`, `max`, `min` and `weights`. With no outputs, each field gets
+    `FIELD_mean`.
+    """
 
     at: tuple[float, ...] | None = Field(default=None, min_length=1, max_length=3)
+    """A probe at `[x, y, z]`, interpolated in its cell. Cell data gives the cell's value, and
+    points without cells are interpolated linearly. It may lie a fifth of a cell outside the
+    mesh."""
     node: NonNegativeInt | None = None
+    """One node or cell, counted from 0."""
     mean: bool = False
+    """The mean, weighted by the mass matrix or the mesh's volumes where there are any."""
     max: bool = False
+    """The largest value at a node, wherever that lies at the time."""
     min: bool = False
+    """Likewise the least."""
     weights: Path | None = None
-    """A file with a factor for each entry of the field, or of the whole snapshot."""
+    """A file (.npy, .npz, .mat, .mtx or .csv) with a factor for each entry of the field, or without
+    `field` of the whole snapshot. The output is the weighted sum."""
     region: str | BoxTable | None = None
-    """Where a mean or an extreme is taken: a block, group or set of the mesh, or a box."""
+    """Where to take a mean or an extreme: a block, group or set of the mesh, as `"heater"`, or `{
+    box = [[0, 0], [0.02, 0.02]] }`. A box holds the nodes on its faces, and the cells whose centres
+    it holds."""
     field: str | None = None
+    """Which field, if there are several."""
     component: NonNegativeInt | None = None
+    """Of a vector, from 0. With neither this nor `of`, the output becomes `NAME_x`, `NAME_y`,
+    ..."""
     of: Literal["magnitude", "von_mises"] | None = None
+    """`"magnitude"` or `"von_mises"`, taken at each node or at the probe. The magnitude of one
+    component is its absolute value."""
     order: tuple[Literal["xx", "yy", "zz", "xy", "yx", "xz", "zx", "yz", "zy"], ...] | None = None
-    """What each component of a stress is. None is the usual order for their number."""
+    """The components of a stress. By default 3 are xx yy xy, 4 are xx yy zz xy, 6 are xx yy zz and
+    then the shears, and 9 go row by row. XDMF's Tensor6 needs `["xx", "xy", "xz", "yy", "yz",
+    "zz"]`."""
     unit: str | None = None
-    """None is the field's, but for `weights`, whose unit is not known."""
+    """By default the field's, except with `weights`."""
 
     @field_validator("region", mode="wrap")
     @classmethod

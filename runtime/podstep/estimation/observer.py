@@ -97,6 +97,7 @@ class Observer:
 
     @property
     def time(self) -> float:
+        """The time of the estimate."""
         description = self._loaded.description
         return description.start_time + self._belief.steps * description.dt
 

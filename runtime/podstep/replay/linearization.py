@@ -20,16 +20,23 @@ class Linearization:
     """
 
     A: Array
+    """(n, n), for a state of n entries. All matrices are float64."""
     B: Array
+    """(n, inputs)"""
     C: Array
+    """(outputs, n)"""
     D: Array
-    """Zero, unless an input feeds through."""
+    """(outputs, inputs). It is zero unless an input feeds through."""
     dt: float
+    """The time step."""
     B_parameters: Array
+    """(n, parameters)"""
     B_rise: Array
+    """(n, inputs)"""
     state: Array
-    """The state that the step starts from: the coefficients, then any memory."""
+    """The state that the step starts from: the coefficients, then any memory or hidden state."""
     next_state: Array
+    """Where the step ends. The point is an equilibrium only if this equals `state`."""
 
 
 def linearize(

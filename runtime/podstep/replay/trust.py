@@ -18,9 +18,15 @@ class Status(IntFlag):
     """What has left the range that training covered. Zero means nothing."""
 
     PARAMETER = 1
+    """A parameter is out of range, the parameters lie in a gap between the training runs, or the
+    model is unstable there."""
     INPUT = 2
+    """An input is out of range, or the inputs combine or move as they never did in training."""
     TIME = 4
+    """The model depends on the time, and the run is longer than those of training."""
     STATE = 8
+    """The state is unlike those of training, or the start is in doubt: the basis misses much of it,
+    the model knows only its learned start, or it needs a start and was given none."""
 
 
 @dataclass(frozen=True, eq=False)
