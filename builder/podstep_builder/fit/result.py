@@ -31,7 +31,7 @@ class Fit:
     trials: tuple[Trial, ...]
     """Held out: the model itself. Cross-validation: a twin for each fold. With one run: none."""
     follows_initial: bool
-    """False if the stepper leans on the clock, and so forgets a new initial state."""
+    """False if the stepper replays its runs by time, and so forgets a new initial state."""
     needs_initial: bool
     """True if the parameters do not tell the initial state, so that a replay must be given it."""
     noise: float

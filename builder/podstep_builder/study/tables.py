@@ -164,7 +164,7 @@ class InputTable(RangeTable):
 
 
 class FieldTable(Section):
-    """A quantity on the mesh."""
+    """A quantity on the mesh. A solver's only array takes this name, or else `u`."""
 
     unit: str = ""
     """A label for reports and exports. Nothing is converted."""

@@ -34,17 +34,19 @@ from podstep.space.fields import Choice, deviation, reconstruct
 class Observer:
     """A square-root extended Kalman filter. A call that raises leaves it as it was.
 
-    `parameters`, and `initial`, `coefficients` or `history`, are the first guess, as in
-    `Model.start`. Each of `sensors` is an output's name, a node's number, coordinates, or a dict
-    such as `{"field": "velocity", "component": 0, "at": (0.1, 0.2)}`. `noise` is the standard
-    deviation of their readings: one for all, or one for each.
-
-    `estimate` names the unknown parameters, or is True for all. As a dict, it gives the standard
-    deviation of each guess, which is otherwise half of the trained range, and never more. `drift`
-    is that of a parameter's change in a step, and `input_noise` that of an input's error.
-
-    `initial_noise` and `process_noise` say how wrong the first state and each step may be. Each is
-    a factor on the standard deviations that the build measured, or a covariance of the state.
+    - `parameters`, and `initial`, `coefficients` or `history`, are the first guess, as in
+      `Model.start`.
+    - Each of `sensors` is an output's name, which needs no field; a node's number; coordinates,
+      such as `(0.02,)` on a line; or `{"field": "velocity", "component": 0, "at": (0.1, 0.2)}`,
+      where "node" may replace "at".
+    - `noise` is the standard deviation of their readings: one for all, or one for each.
+    - `estimate` names the unknown parameters, or is True for all. As a dict, it gives the standard
+      deviation of each guess, which is otherwise half of the trained range, and never more.
+    - `drift` is that of a parameter's change in a step, and `input_noise` that of an input's error,
+      such as `{"heater": 0.5}`.
+    - `initial_noise` and `process_noise` say how wrong the first state and each step may be. Each
+      is a factor on the standard deviations that the build measured, or a covariance of the state.
+      An `initial_noise` of 0 means that the state is known.
     """
 
     def __init__(
@@ -165,7 +167,8 @@ class Observer:
         return self._update(self._loaded.ramp(inputs, next_inputs), None)
 
     def correct(self, readings: Values) -> Status:
-        """Take in what the sensors read now, in their order or by name. NaN is no reading."""
+        """Take in the present readings, in order or by name. NaN, None or a name left out is
+        none."""
         return self._update(None, self._sensors.readings(readings))
 
     def step(self, inputs: Values, readings: Values, *, next_inputs: Values = None) -> Status:
