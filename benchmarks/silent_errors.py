@@ -16,6 +16,7 @@ import numpy as np
 
 import podstep
 import podstep_builder
+from podstep_builder.report.findings import Evidence
 
 PROBES = {"first": 0, "fourth": 3}
 GAPS = podstep.Status.PARAMETER | podstep.Status.INPUT
@@ -86,7 +87,9 @@ def main():
     options, total, all_bands = parser.parse_args(), Counter(), []
     for seed in range(options.first, options.first + options.count):
         case = careless.draw(seed)
-        model, figures = built(case.train, effort=options.effort, tolerance=options.tolerance)
+        # The trial fits behind the advice change nothing in the model.
+        with patch("podstep_builder.pipeline.assess.gather_evidence", return_value=Evidence()):
+            model, figures = built(case.train, effort=options.effort, tolerance=options.tolerance)
         counts, worst, bands = judged(case, model)
         total += counts + Counter(designs=bool(counts["silent"]), bad=bool(counts["wrong"]))
         assumed = any("The model assumes" in text for text in figures["verdict"]["warnings"])
@@ -95,7 +98,8 @@ def main():
         print(
             f"{seed} {case.system}, {case.parameter_design}, {case.input_design}: stated "
             f"{model.accuracy.max:.0e}, unflagged up to {worst:.1f} times that, {counts['silent']} "
-            f"silent, {counts['alarms']} alarms, bands {np.round(bands or [], 2)}",
+            f"silent of {counts['wrong']} wrong, {counts['alarms']} alarms in {counts['alike']}, "
+            f"bands {np.round(bands or [], 2)}",
             *(gap["finding"] for gap in figures["gaps"]),
             *["sources assumed to add up"] * assumed,
             sep="; ",

@@ -1,12 +1,14 @@
 """Measure a fit by replaying its runs through the runtime, as the shipped file will."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
+from podstep import Model
 from podstep.arrays import Array
+from podstep.stepper import Stepper
 from podstep.surrogate import Accuracy, Precision, Surrogate
 from podstep_builder.basis.pod import Basis, field_energies, field_errors
 from podstep_builder.calibration.outputs import ReducedOutputs
@@ -35,6 +37,7 @@ class Gauge:
     fit: Fit
     outputs: ReducedOutputs
     surrogate: Surrogate
+    _models: dict[tuple[Basis, Stepper, Precision], Model] = field(default_factory=dict)
 
     def fitted_error(self, precision: Precision) -> float:
         """Return the mean error of the runs that the model was fitted to."""
@@ -94,25 +97,31 @@ class Gauge:
 
     def replays(self, trial: Trial, precision: Precision) -> list[tuple[ReducedRun, Replay]]:
         """Return each of a trial's unseen runs at its own times, with its replay."""
-        size = trial.stepper.state_size
-        twin = Surrogate(
-            replace(self.surrogate.description, precision=precision),
-            trial.stepper,
-            self.outputs.in_basis(trial.basis),
-            state_bounds=np.outer([-1.0, 1.0], np.ones(size)),
-            process_noise=np.zeros((size, size)),
-            space=None,
-        )
         runs = [self.ensemble.runs[i].saved for i in trial.unseen]
         starts = np.array([trial.basis.project(run)[0] for run in runs])
         replays = replay_all(
-            compact_model(twin),
+            self._model(trial, precision),
             np.array([run.parameters for run in runs]),
             [run.inputs for run in runs],
             starts if self.fit.needs_initial else None,
             [run.positions for run in runs],
         )
         return list(zip(runs, replays, strict=True))
+
+    def _model(self, trial: Trial, precision: Precision) -> Model:
+        """Return the trial as a user would load it, which takes far longer than a replay."""
+        if (key := (trial.basis, trial.stepper, precision)) not in self._models:
+            size = trial.stepper.state_size
+            twin = Surrogate(
+                replace(self.surrogate.description, precision=precision),
+                trial.stepper,
+                self.outputs.in_basis(trial.basis),
+                state_bounds=np.outer([-1.0, 1.0], np.ones(size)),
+                process_noise=np.zeros((size, size)),
+                space=None,
+            )
+            self._models[key] = compact_model(twin)
+        return self._models[key]
 
     def _score(self, basis: Basis, run: ReducedRun, replay: Replay) -> RunScore:
         ensemble, projected = self.ensemble, basis.project(run)
