@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from equilibria import UNSETTLED, surrogate_that_is
+from hidden_models import hidden_surrogate
 from podstep import ExtrapolationWarning, PodstepError, Status
 
 
@@ -28,6 +29,15 @@ def test_it_is_where_a_long_run_ends(loaded, changes):
     np.testing.assert_allclose(rest.field(), end, rtol=1e-6)
     named = model.steady({"p0": 9, "p1": 8}, {"u0": 10, "u1": 10})
     np.testing.assert_array_equal(named.coefficients, rest.coefficients[1])
+
+
+def test_a_run_that_starts_from_it_stays_there_with_hidden_state_and_feedthrough(model_of):
+    model = model_of(hidden_surrogate())
+    parameters, inputs = [[v.maximum for v in kind] for kind in (model.parameters, model.inputs)]
+    rest = model.steady(parameters, inputs)
+    end = model.rollout(parameters, inputs, steps=2000).coefficients[-1]
+    warm = model.rollout(parameters, inputs, steps=20, initial=rest).coefficients
+    np.testing.assert_allclose(warm, np.tile(end, (21, 1)), atol=1e-4 * np.abs(end).max())
 
 
 @pytest.mark.parametrize("kind", UNSETTLED)

@@ -50,7 +50,9 @@ def covered_states(ensemble: Ensemble, fit: Fit) -> Covered:
     lengths = np.array([len(run.inputs) for run in runs])
     real = np.arange(len(true)) < lengths[:, None]
     steps = steps_of(states, parameters, inputs, lengths)
-    departures, states = (states - stepper.start(parameters)[:, None])[real], states[real]
+    # The runs of a steady sweep never leave their start, and differ from the reference instead.
+    origins = 0.0 if ensemble.steady else stepper.start(parameters)[:, None]
+    departures, states = (states - origins)[real], states[real]
     # A replay that has diverged is not something that training covered.
     most = 2 * np.abs(true).max(initial=0)
     sane = (np.abs(states[:, : stepper.rank]) <= most).all(axis=1)

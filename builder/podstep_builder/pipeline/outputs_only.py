@@ -44,6 +44,8 @@ def smallest_fit(
 ) -> Fit:
     """Fit steppers in balanced coordinates, at a few ranks. The test runs have no say."""
     ensemble, aim = outputs.ensemble, MARGIN * settings.tolerance
+    if ensemble.steady:
+        return whole  # It takes no steps, so only its field costs anything, and that is left out.
     surrogate = assemble(ensemble, whole, outputs, covered_states(ensemble, whole))
     gauge = OutputGauge(ensemble, whole, outputs, surrogate)
     with threadpool_limits(1), np.errstate(all="ignore"):

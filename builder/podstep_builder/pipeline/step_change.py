@@ -26,6 +26,10 @@ def with_step(surrogate: Surrogate, dt: float, precision: Precision | None) -> S
     old = surrogate.description
     if not 0 < dt < math.inf:
         raise PodstepError(f"--dt is {dt}. Give a step above zero, in the model's unit of time.")
+    if not old.horizon:
+        raise PodstepError(
+            "This is the model of a steady sweep, which has no step. Leave out --dt."
+        )
     if not surrogate.stepper.continuous:
         raise PodstepError(
             f"This model was learned from step to step, so its step of {old.dt:g} is fixed. Build "

@@ -8,7 +8,7 @@ import podstep
 from compiled import Compiled
 from fmu_host import Built
 from podstep.bundle import open_bundle
-from podstep_builder import build, export, validate
+from podstep_builder import build, export, place_sensors, validate
 from studies import write_study
 
 pytestmark = pytest.mark.slow
@@ -24,6 +24,17 @@ import numpy as np
 
 def solve(parameters):
     return {"T": np.cosh(parameters["m"] * np.linspace(1, 0, 50)) / np.cosh(parameters["m"])}
+"""
+PROGRAM = """
+solver = { command = ["{{ python }}", "deck.py"], deck = ["deck.py"], result = "out.csv" }
+parameters.m.range = [1, 3]
+sampling = { runs = 4, validation = 0, test = 1 }
+"""
+DECK = """
+with open("out.csv", "w") as out:
+    print("x,T [K],q [W]", file=out)
+    for x in range(3):
+        print(x, x * {{ m }}, {{ m }}, sep=",", file=out)
 """
 
 
@@ -73,6 +84,31 @@ def test_c_casadi_and_the_fmu_give_the_fields(built, tmp_path):
     assert_allclose(host["tip"], true[0, -1], atol=2e-6)
     host.step(0.01, parameter_1=2.77)
     assert_allclose(host["tip"], true[2, -1], atol=2e-6)
+
+
+def test_an_observer_finds_the_field_from_a_placed_sensor(built, tmp_path):
+    place_sensors(built.bundle, 1, out=tmp_path / "sensed.podstep")
+    model = podstep.load(tmp_path / "sensed.podstep")
+    name = model.outputs[-1].name
+    reading = model.rollout([2.4]).outputs[name][0]
+    observer = podstep.Observer(model, [2.3], sensors=[name], noise=1e-3, estimate=True)
+    for _ in range(10):
+        observer.step(None, [reading])
+    assert_allclose(observer.field(), fin(2.4), atol=2e-3)
+
+
+def test_without_its_field_it_gives_the_outputs(tmp_path):
+    options = {"outputs": {"tip": {"node": 49}}, "outputs_only": True, "jobs": 1}
+    model = podstep.load(build(fin(TRAINED), tmp_path, parameters=TRAINED, **options).bundle)
+    assert_allclose(model.rollout(FRESH).outputs["tip"], fin(FRESH)[:, -1:], atol=1e-5)
+
+
+def test_a_program_that_writes_one_snapshot_gives_a_sweep(tmp_path):
+    (tmp_path / "deck.py").write_text(DECK)
+    study = write_study(tmp_path, PROGRAM)
+    model = podstep.load(build(study.path, tmp_path / "out", jobs=1).bundle)
+    assert [(field.name, field.unit) for field in model.fields] == [("T", "K"), ("q", "W")]
+    assert_allclose(model.rollout([1.5]).field()[0], [0, 1.5, 3, 1.5, 1.5, 1.5], atol=1e-6)
 
 
 def test_in_float32_on_request_the_c_keeps_the_tolerance(tmp_path):

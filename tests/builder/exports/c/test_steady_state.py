@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 import podstep
 from compiled import Compiled
 from equilibria import UNSETTLED, surrogate_that_is
+from hidden_models import hidden_surrogate
 
 OUTSIDE_INPUTS, BAD_INPUTS, NO_STEADY_STATE = 2, -2, -8
 
@@ -19,6 +20,16 @@ def test_it_is_the_equilibrium_of_the_runtime_and_a_step_stays_there(compiled):
     assert_allclose(sim["state"], rest, atol=1e-5)
     assert c("steady", sim, [2.0, 3.0], [41.0, 5.0]) == OUTSIDE_INPUTS
     assert c("steady", sim, [2.0, 3.0], [np.nan, 5.0]) == BAD_INPUTS
+
+
+@pytest.mark.slow
+def test_with_hidden_state_and_feedthrough_it_is_the_runtimes(tmp_path):
+    c = Compiled(hidden_surrogate(), tmp_path, ["-O0"])
+    model, sim = podstep.load(tmp_path / "model.podstep"), c.sim()
+    parameters, inputs = [[v.maximum for v in kind] for kind in (model.parameters, model.inputs)]
+    assert c("steady", sim, parameters, inputs) >= 0
+    rest = model.start(parameters, initial=model.steady(parameters, inputs)).get_state().state
+    assert_allclose(sim["state"], rest, atol=1e-4 * np.abs(rest).max())
 
 
 def test_a_model_with_a_clock_has_none(compiled):
