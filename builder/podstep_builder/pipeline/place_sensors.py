@@ -29,6 +29,8 @@ from podstep_builder.runs.probes import convex_weights
 Place = dict[str, Any]
 """As `podstep.Observer` takes a sensor: `field`, `node` or `at`, and of a vector `component`."""
 
+NO_BANDS = "Adding sensors took away the bands. To have them, build with the sensors as outputs."
+
 
 def place_sensors(
     bundle: str | os.PathLike[str],
@@ -117,6 +119,11 @@ def with_sensors(bundle: Bundle, places: Sequence[Place]) -> Surrogate:
     if recorded == {}:
         recorded = {f"{f.name}_mean": {"mean": True, "field": f.name} for f in d.fields}
     record = {**(recorded if isinstance(recorded, Mapping) else {}), **tables}
+    if surrogate.trust and surrogate.has_bands:
+        # Only runs could calibrate a sensor's band, and a bundle has one for all outputs or none.
+        kept = [name for name in surrogate.trust.results if name != "bands"]
+        surrogate = replace(surrogate, trust=surrogate.trust.only(*kept) if kept else None)
+        d = replace(d, notes=(*d.notes, NO_BANDS))
     return replace(
         surrogate,
         description=replace(
