@@ -23,7 +23,7 @@ import onnxruntime
 
 import podstep
 from podstep.bundle import open_bundle
-from podstep.bundle.graphs import STEP
+from podstep.engines.graphs import fused_step, step_graph
 from podstep_builder.bundle import write_bundle
 from synthetic import random_surrogate
 
@@ -75,11 +75,12 @@ def bare_run(graph):
 
 
 def step_row(name, path):
-    model, graphs = podstep.load(path), open_bundle(path).graphs
+    model, bundle = podstep.load(path), open_bundle(path)
+    own = step_graph(fused_step(bundle.compact.stepper), model.precision).content
     sim, inputs = model.start(middle(model.parameters)), middle(model.inputs)
     array, named = np.array(inputs), {v.name: u for v, u in zip(model.inputs, inputs, strict=True)}
     steps = [lambda: sim.step(inputs), lambda: sim.step(array), lambda: sim.step(named)]
-    bare = [bare_run(graphs[STEP]), bare_run(graphs["stepper.onnx"])]
+    bare = [bare_run(own), bare_run(bundle.graphs["stepper.onnx"])]
     *ours, tuned, portable = race([*steps, *bare], 300)
     return [name, *ours, tuned, portable, max(ours) / tuned, max(ours) / portable]
 

@@ -1,11 +1,11 @@
-"""The speed of the generated C, with its checks on, against every target set for it.
+"""The speed of the generated C and of Python's calls, with the checks on.
 
-    python benchmarks/speed.py [BUNDLE]... [--only step|batch|run|agreement|load]...
+    python benchmarks/speed.py [BUNDLE]... [--only c|python|threads|run|agreement|load]...
 
-Without bundles it builds `plate`, and the paper's network on `advection1d` at quick effort, once.
+Without bundles it takes `plate`, and builds a board with 16 sources and two more examples, once.
 Rivals take turns, and a figure is the least over the rounds. Python's calls on one thread are timed
 in CPU time, and all else by the wall clock.
-It needs the `benchmarks` extra, a C compiler, Linux and, for the threads, two idle cores.
+It needs the `benchmarks` and `fmu` extras, a C compiler, Linux and, for threads, two idle cores.
 """
 
 import argparse
@@ -15,34 +15,33 @@ import sys
 import tempfile
 import time
 import warnings
-from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property, partial
 from importlib.util import find_spec
 from pathlib import Path
 
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
 import numpy as np
 from peers import PEERS, Data
 from solved import FOLDER, solved
-from speed_c import Loops, generate
+from speed_c import BATCH, Loops
 
+import board
 import podstep
 import podstep_builder
 from podstep.bundle import open_bundle
-from podstep.bundle.graphs import STEP
 from podstep.engines.sessions import open_session
 from podstep_builder.exports.c import write_c
 from podstep_builder.problems import example_study
 from podstep_builder.runs.source import solver_cases
-from runtime import table
+from runtime import bare_run, middle, table
 
-NATIVE, PORTABLE = "-O3 -march=native", "-O2"
-PARTS = ["step", "batch", "run", "agreement", "load"]
-BATCH, LARGE_BATCH = 1024, 8192
+LARGE_BATCH = 8192
+OBSERVED_STEPS = 20
 # pyMOR imports its parts one by one. These are what its kernel model is built with.
 MODULES = {"pyMOR": "pymor.algorithms.hapod, pymor.algorithms.ml.vkoga"}
-HEADER = ["Bundle", "Measure", "podstep", "Rival", "Ratio", "Target", "Met"]
 
 
 class Subject:
@@ -51,11 +50,8 @@ class Subject:
     def __init__(self, path, folder):
         self.path, self.folder, self.bundle = path, folder, open_bundle(path)
         self.library = write_c(self.bundle, folder, name="model", field=False, compile=True)[-1]
-        self.model = model = podstep.load(path, library=self.library, threads=1)
-        stepper = self.bundle.compact.stepper
-        step = stepper.step_program
-        self.paper = any(getattr(x, "function", "") == "elu" for x in step.operations)
-        self.name, self.multiply_adds = model.name + ", paper" * self.paper, step.multiply_adds
+        self.model = podstep.load(path, library=self.library, threads=1)
+        self.multiply_adds = self.bundle.compact.stepper.step_program.multiply_adds
 
     def runs(self, count):
         """Return random parameters (count, P) and inputs (count, times, m), inside the ranges."""
@@ -67,24 +63,22 @@ class Subject:
 
         return within(model.parameters, count), within(model.inputs, count, model.horizon + 1)
 
-    def row(self, measure, ours, rival, target=None):
-        ratio = rival / ours
-        verdict = (
-            ["", ""] if target is None else [f"{target:,}", "yes" if ratio >= target else "NO"]
-        )
-        return [self.name, measure, duration(ours), duration(rival), f"{ratio:,.2f}", *verdict]
+    @cached_property
+    def loops(self):
+        return Loops(self.bundle, self.folder)
 
 
 def duration(seconds):
-    scale, unit = next(u for u in ((1e9, "ns"), (1e6, "us"), (1e3, "ms")) if seconds * u[0] < 1e4)
-    return f"{seconds * scale:,.1f} {unit}"
+    scale, unit = next(u for u in ((1e9, "ns"), (1e6, "µs"), (1e3, "ms")) if seconds * u[0] < 999)
+    return f"{seconds * scale:.3g} {unit}"
 
 
-def race(rivals, repeats=1, rounds=15, clock=time.process_time):
+def race(rivals, repeats=1, rounds=15, clock=time.process_time, before=lambda: None):
     """Return the seconds that one call of each function takes."""
     best = [np.inf] * len(rivals)
     for _ in range(rounds):
         for i, rival in enumerate(rivals):
+            before()
             start = clock()
             for _ in range(repeats):
                 rival()
@@ -92,74 +86,94 @@ def race(rivals, repeats=1, rounds=15, clock=time.process_time):
     return best
 
 
-def bare_run(graph, batch=1):
-    """Return a call of `session.run` for this many runs, on a prepared feed."""
-    session, types = (
-        open_session(graph, plan_memory=True),
-        {"tensor(float)": "f4", "tensor(double)": "f8"},
-    )
-    feed = {
-        port.name: np.full(
-            [batch if n == "batch" else n for n in port.shape], 0.5, types[port.type]
-        )
-        for port in session.get_inputs()
+def c_figures(subject):
+    steps = subject.loops.steps(*subject.runs(8))
+    step, (batched, peak) = steps["native"], subject.loops.batch(*subject.runs(BATCH))
+    (bare,) = race([bare_run(subject.bundle.graphs["stepper.onnx"])], 20, 30)
+    each = subject.loops.each_step(*(values[0] for values in subject.runs(1)), total=200_000)
+    return {
+        "Modes, and multiply-adds in a step": f"{subject.model.rank}, {subject.multiply_adds:,}",
+        "A step at `-O3 -march=native`": duration(step),
+        "Its 99.9th percentile, with a reading of the clock": duration(np.percentile(each, 99.9)),
+        "At plain `-O2`, over that": steps["portable"] / step,
+        "With an FMU's compiler and flags, over that": steps["fmu"] / step,
+        "emx-onnx-cgen, over that": steps["emx"] / step if "emx" in steps else "",
+        "`session.run` of `stepper.onnx`, over that": f"{bare / step:,.0f}",
+        f"A step in a batch of {BATCH}": duration(batched),
+        "Its share of the core's peak": f"{subject.multiply_adds / batched / peak:.0%}",
+        "The peak, G multiply-adds a second": f"{peak / 1e9:.0f}",
     }
-    return lambda: session.run(["next_state"], feed)
 
 
-def step_rows(subject, loops):
-    runs, graphs = subject.runs(16), subject.bundle.graphs
-    ours, emx = loops[NATIVE].steps(*runs)
-    portable, tuned = race([bare_run(graphs["stepper.onnx"]), bare_run(graphs[STEP])], 50, 100)
-    rows = [
-        subject.row("Step, against `session.run` of `stepper.onnx`", ours, portable, 50),
-        subject.row("Step, against `session.run` of the runtime's own graph", ours, tuned),
-        subject.row(f"Step, against emx-onnx-cgen at `{NATIVE}`", ours, emx, 5),
-        subject.row(
-            f"Step, against emx-onnx-cgen at `{PORTABLE}`", *loops[PORTABLE].steps(*runs), 3
-        ),
-    ]
-    if subject.paper:
-        # A bound on what any quicker ELU could give.
-        floor = Loops(subject.bundle, subject.folder, NATIVE, "floor.c").steps(*runs)
-        rows.append(subject.row(f"Step with `max` for our ELU, at `{NATIVE}`", *floor))
-    return rows
+def python_figures(subject):
+    library, default = subject.model, podstep.load(subject.path)
+    figures = _calls(library, "library") | _calls(default, "onnxruntime")
+    parameters, inputs = subject.runs(1024)
+    rolls = [partial(m.rollout, parameters, inputs, steps=m.horizon) for m in (library, default)]
+    for name, seconds in zip(("library", "onnxruntime"), race(rolls, rounds=5), strict=True):
+        figures[f"A step in a batch of 1,024, {name}"] = duration(seconds / 1024 / library.horizon)
+    return figures | (_observer(subject, default) if library.outputs else {})
 
 
-def thread_ceiling(loops):
-    """Return the seconds of pure arithmetic on two threads and on one. Two may share one core."""
+def _calls(model, engine):
+    parameters, inputs = middle(model.parameters), middle(model.inputs)
+    sim, names = model.start(parameters), [y.name for y in model.outputs[:1]]
+    saved = sim.get_state()
 
-    def on(threads):
-        with ThreadPoolExecutor(threads) as executor:
-            list(executor.map(lambda _: loops.peak(), range(4)))
+    def steps():
+        for _ in range(100):
+            sim.step(inputs)
 
-    return race([lambda: on(2), lambda: on(1)], rounds=7, clock=time.perf_counter)
+    def steps_with_outputs(name=names[0] if names else None):
+        for _ in range(100):
+            sim.step(inputs)
+            sim.outputs[name] if name else None
+
+    rivals = [steps, steps_with_outputs, lambda: [model.start(parameters).time for _ in range(10)]]
+    step, both, start = race(rivals, rounds=150, before=lambda: sim.set_state(saved))
+    return {
+        f"`step`, {engine}": duration(step / 100),
+        f"With one output, over that, {engine}": both / step,
+        f"`start`, over that, {engine}": 10 * start / step,
+    }
 
 
-def batch_rows(subject, loops):
-    """Return the rows, and the seconds for one step of one run of the batch."""
-    model, steps = subject.model, subject.model.horizon
-    graph, both = (
-        podstep.load(subject.path),
+def _observer(subject, default):
+    """Time one that estimates all the parameters, from noisy readings of the linear outputs."""
+    model, linear = subject.model, subject.bundle.compact.readout.linear
+    parameters, inputs = middle(model.parameters), middle(model.inputs)
+    noise = np.array([(y.maximum - y.minimum) / 100 for y in model.outputs])
+    readings = np.array(model.rollout(parameters, inputs or None, steps=OBSERVED_STEPS).outputs)[1:]
+    readings += np.where(linear, noise, np.nan) * np.random.default_rng(0).normal(
+        size=readings.shape
+    )
+    names = [y.name for y, readable in zip(model.outputs, linear, strict=True) if readable]
+
+    def seconds(model):
+        observer = podstep.Observer(
+            model, parameters, sensors=names, noise=noise[linear], estimate=True
+        )
+        start = time.process_time()
+        for row in readings[:, linear]:
+            observer.step(inputs, row)
+        return (time.process_time() - start) / len(readings)
+
+    in_c = subject.loops.observer(parameters, inputs, readings, noise)
+    return {
+        "A step of the observer in C": duration(in_c),
+        "From Python, over that, library": min(seconds(model) for _ in range(20)) / in_c,
+        "From Python, over that, numpy": min(seconds(default) for _ in range(3)) / in_c,
+    }
+
+
+def thread_figures(subject):
+    both, runs = (
         podstep.load(subject.path, library=subject.library, threads=2),
+        subject.runs(LARGE_BATCH),
     )
-    parameters, inputs = subject.runs(LARGE_BATCH)
-
-    def roll(model, count):
-        return lambda: model.rollout(parameters[:count], inputs[:count], steps=steps)
-
-    one_step = bare_run(subject.bundle.graphs["stepper.onnx"], BATCH)
-    ours, looped, stepped = race([roll(model, BATCH), roll(graph, BATCH), one_step])
-    ours, rival = ours / BATCH / steps, min(looped / steps, stepped) / BATCH
-    two, one = race(
-        [roll(both, LARGE_BATCH), roll(model, LARGE_BATCH)], rounds=7, clock=time.perf_counter
-    )
-    rows = [
-        subject.row(f"Step in a batch of {BATCH:,}, against onnxruntime", ours, rival, 2),
-        subject.row(f"Batch of {LARGE_BATCH:,} runs, two threads against one", two, one, 1.7),
-        subject.row("The same for multiply-adds alone", *thread_ceiling(loops)),
-    ]
-    return rows, ours
+    rolls = [partial(m.rollout, *runs, steps=m.horizon) for m in (both, subject.model)]
+    two, one = race(rolls, rounds=7, clock=time.perf_counter)
+    return {f"One thread over two, on {LARGE_BATCH:,} runs": one / two}
 
 
 def agreement(subject):
@@ -177,11 +191,12 @@ def agreement(subject):
         }
         states += session.run(None, {port.name: feed[port.name] for port in session.get_inputs()})
     difference = np.stack(states, axis=1)[..., : ours.shape[-1]] - ours
-    return (abs(difference).max(axis=(1, 2)) / abs(ours).max(axis=(1, 2))).max()
+    largest = (abs(difference).max(axis=(1, 2)) / abs(ours).max(axis=(1, 2))).max()
+    return {"Largest difference from onnxruntime over whole runs": f"{largest:.1e}"}
 
 
-def run_rows(subject):
-    """Whole runs from Python, for the two examples that have a target."""
+def run_figures(subject):
+    """Whole runs from Python, for the two examples that have a rival."""
     model = subject.model
     (parameters,), (inputs,) = subject.runs(1)
     if model.name == "advection1d":
@@ -194,13 +209,14 @@ def run_rows(subject):
             lambda: model.rollout(parameters).field(),
             lambda: start + kernel((parameters[None] - low) / span * 2 - 1, None),
         ]
-        return [subject.row("Run with its field, against pyMOR", *race(rivals, 20, 200), 1)]
+        ours, theirs = race(rivals, 20, 200)
+        return {"pyMOR's kernel model, over a run with its field": theirs / ours}
     if model.name == "plate":
         (case,) = solver_cases(example_study("plate"), parameters[None], "test", 0, [inputs])
         (ours,) = race([lambda: model.rollout(parameters, inputs[:-1]).outputs], 20, 200)
         (solver,) = race([case.load], rounds=5)
-        return [subject.row("Outputs of a run, against the solver", ours, solver, 1000)]
-    return []
+        return {"The solver, over the outputs of a run": f"{solver / ours:,.0f}"}
+    return {}
 
 
 def fresh_process(label, code):
@@ -226,52 +242,43 @@ def load_rows(subject):
     return [fresh_process(*item) for item in codes.items()]
 
 
-def built(example, **options):
-    folder = FOLDER / "speed" / example
+def built(name, source=None, **options):
+    folder = FOLDER / "speed" / name
     if not (folder / "model.podstep").exists():
-        podstep_builder.build(example, folder, **options)
+        arrays = source() if source else {}
+        podstep_builder.build(arrays.pop("snapshots", name), folder, name=name, **arrays, **options)
     return folder / "model.podstep"
 
 
+def usual_bundles():
+    probes = {f"probe{i}": {"node": node} for i, node in enumerate((140, 300, 550, 900))}
+    return [
+        FOLDER.parent / "demo.podstep",
+        built("board", lambda: board.runs(40), tolerance=1e-5, outputs=probes, continuous=False),
+        built("cold_plate"),
+        built("burgers"),
+    ]
+
+
 def main():
+    parts = {"c": c_figures, "python": python_figures, "threads": thread_figures}
+    parts |= {"run": run_figures, "agreement": agreement}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("bundles", nargs="*", type=Path)
-    parser.add_argument("--only", action="append", choices=PARTS)
+    parser.add_argument("--only", action="append", choices=[*parts, "load"])
     arguments = parser.parse_args()
-    parts = arguments.only or PARTS
-    paths = arguments.bundles or [built("plate"), built("advection1d", paper=True, effort="quick")]
     warnings.simplefilter("ignore", podstep.ExtrapolationWarning)
-    rows, spreads, shares, differences = [], [], [], []
     with tempfile.TemporaryDirectory() as scratch:
-        subjects = [Subject(path, Path(scratch, str(i))) for i, path in enumerate(paths)]
-        for subject in subjects:
-            if "step" in parts or "batch" in parts:
-                generate(subject.bundle, subject.folder)
-                loops = {f: Loops(subject.bundle, subject.folder, f) for f in (NATIVE, PORTABLE)}
-            if "step" in parts:
-                rows += step_rows(subject, loops)
-                seconds = loops[NATIVE].each_step(*(values[0] for values in subject.runs(1)))
-                spreads.append([subject.name, *map(duration, np.percentile(seconds, [50, 99.9]))])
-            if "batch" in parts:
-                more, seconds = batch_rows(subject, loops[NATIVE])
-                rows += more
-                rate, peak = subject.multiply_adds / seconds, loops[NATIVE].peak()
-                figures = [subject.multiply_adds, rate / 1e9, peak / 1e9, f"{rate / peak:.0%}"]
-                shares.append([subject.name, *figures])
-            if "run" in parts:
-                rows += run_rows(subject)
-            if "agreement" in parts:
-                differences.append([subject.name, f"{agreement(subject):.1e}", "1e-5"])
-        loads = load_rows(subjects[0]) if "load" in parts else []
-    for header, content in [
-        (HEADER, rows),
-        (["Bundle", "Median step and clock reading", "99.9th percentile"], spreads),
-        (["Bundle", "Multiply-adds a step", "Batch, G/s", "Peak, G/s", "Share"], shares),
-        (["Bundle", "Difference from onnxruntime", "Target"], differences),
-        (["In a new process", "Time, ms", "Peak memory, MiB"], loads),
-    ]:
-        if content:
-            table(header, content)
+        paths = enumerate(arguments.bundles or usual_bundles())
+        subjects = [Subject(path, Path(scratch, str(i))) for i, path in paths]
+        for part in arguments.only or [*parts, "load"]:
+            if part == "load":
+                table(["In a new process", "Time, ms", "Peak memory, MiB"], load_rows(subjects[0]))
+                continue
+            columns = list(map(parts[part], subjects))
+            measures = dict.fromkeys(measure for column in columns for measure in column)
+            rows = [[measure, *(c.get(measure, "") for c in columns)] for measure in measures]
+            table(["Measure", *(subject.model.name for subject in subjects)], rows)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""One step in C, beside emx-onnx-cgen's C for the same bundle. Part of `speed.py`."""
+"""The C's own figures, and emx-onnx-cgen's for the same bundle. Part of `speed.py`."""
 
 import ctypes
 import subprocess
@@ -8,69 +8,91 @@ from pathlib import Path
 import numpy as np
 
 from podstep.bundle.graphs import graph_ports
-from podstep_builder.exports.c import write_c
-from podstep_builder.exports.c.compiler import find_compiler, run_compiler
+from podstep_builder.exports.c.compiler import find_compiler, run_compiler, zig_compiler
 
 LOOPS = Path(__file__).with_name("speed_steps.c")
 # Its fastest form: sizes fixed for one run, no heap, and the weights in the source.
 EMX = ["--input-dim", "batch=1", "--large-temp-threshold", "0", "--large-weight-threshold", "0"]
-ACTIVATION, CHEAPEST = " elu_of(load(", " at_least(splat(-1), load("
+BATCH = 256
 
 
-def generate(bundle, folder):
-    """Write both generators' C into the folder, and ours with one `max` for the activation."""
-    write_c(bundle, folder, name="model", field=False)
-    (folder / "floor.c").write_text((folder / "model.c").read_text().replace(ACTIVATION, CHEAPEST))
+def compiled(folder, label, compiler, flags):
+    """Return the timed loops, with the folder's model.c."""
+    # Bound inside the library, so that neither side's calls go through a table.
+    shared = ["-shared", "-fPIC", "-fno-semantic-interposition", "-Wl,-Bsymbolic"]
+    sources = [f"-I{folder}", str(LOOPS), "model.c", "-lm", "-o", f"{label}.so"]
+    run_compiler(compiler, [*flags, *shared, *sources], folder)
+    library = ctypes.CDLL(str(folder / f"{label}.so"))
+    for name in ("time_podstep", "time_emx", "time_batch", "time_observer", "peak"):
+        if hasattr(library, name):
+            getattr(library, name).restype = ctypes.c_double
+    return library
+
+
+def emx_flags(bundle, folder):
+    """Write emx-onnx-cgen's C for `stepper.onnx`, and return what compiles it in."""
     (folder / "stepper.onnx").write_bytes(bundle.graphs["stepper.onnx"])
-    command = ["compile", "stepper.onnx", "emx.c", "--model-name", "emx", *EMX]
-    subprocess.run(
-        [sys.executable, "-m", "emx_onnx_cgen", *command],
-        cwd=folder,
-        check=True,
-        stdout=subprocess.DEVNULL,
-    )
+    command = ["-m", "emx_onnx_cgen", "compile", "stepper.onnx", "emx.c", "--model-name", "emx"]
+    subprocess.run([sys.executable, *command, *EMX], cwd=folder, check=True, capture_output=True)
+    ports = list(graph_ports(bundle.compact)["stepper.onnx"][0])
+    types = ", ".join(["const void *"] * len(ports))
+    return [f"-DEMX_PORTS={', '.join(ports)}", f"-DEMX_TYPES={types}", "emx.c"]
 
 
 class Loops:
-    """The timed loops, compiled with one set of flags."""
+    """One bundle's C, built for this processor, for any x86-64, and as an FMU's binaries are."""
 
-    def __init__(self, bundle, folder, flags, source="model.c"):
-        ports = list(graph_ports(bundle.compact)["stepper.onnx"].inputs)
-        types = ", ".join(["const void *"] * len(ports))
-        defines = [f"-DEMX_PORTS={', '.join(ports)}", f"-DEMX_TYPES={types}"]
-        # Bound inside the library, so that neither side's calls go through a table.
-        shared = ["-shared", "-fPIC", "-fno-semantic-interposition", "-Wl,-Bsymbolic"]
-        name = f"{source}{flags.replace(' ', '')}.so"
-        sources = ["-I.", str(LOOPS), source, "emx.c", "-lm", "-o", name]
-        run_compiler(find_compiler(), [*flags.split(), *shared, *defines, *sources], folder)
-        self.library = library = ctypes.CDLL(str(folder / name))
-        for function in (library.time_podstep, library.time_emx, library.peak):
-            function.restype = ctypes.c_double
+    def __init__(self, bundle, folder):
+        # A continuous model's `stepper.onnx` computes an exponential in every step: no fair rival.
+        rival = [] if bundle.compact.stepper.continuous else emx_flags(bundle, folder)
+        self.native = compiled(folder, "native", find_compiler(), ["-O3", "-march=native", *rival])
+        portable = compiled(folder, "portable", find_compiler(), ["-O2"])
+        flags = ["-target", "x86_64-linux-gnu.2.17", "-std=c99", "-O2", "-DPODSTEP_ONE_RUN"]
+        fmu = compiled(folder, "fmu", zig_compiler(), flags)
+        self.loops = {"native": self.native.time_podstep, "portable": portable.time_podstep}
+        self.loops |= {"fmu": fmu.time_podstep} | ({"emx": self.native.time_emx} if rival else {})
         self.real = np.dtype(bundle.compact.description.precision)
-        self.exact = source == "model.c"
         self.size = bundle.compact.stepper.state_size
 
-    def steps(self, parameters, inputs, rounds=200):
-        """Return podstep's and emx's seconds a step: the median over runs, at their least."""
-        seconds = np.empty((rounds, len(parameters), 2))
-        last = np.empty((2, self.size), self.real)
+    def given(self, *arrays):
+        return [np.asarray(array, self.real).tobytes() for array in arrays]
+
+    def steps(self, parameters, inputs, rounds=100):
+        """Return the seconds of a step in each build: the median over runs, at their least."""
+        seconds = np.empty((rounds, len(parameters), len(self.loops)))
+        last = np.empty((len(self.loops), self.size), self.real)
         for turn, run in np.ndindex(seconds.shape[:2]):
-            given = [values[run].astype(self.real).tobytes() for values in (parameters, inputs)]
-            for i, loop in enumerate((self.library.time_podstep, self.library.time_emx)):
+            given = self.given(parameters[run], inputs[run])
+            for i, loop in enumerate(self.loops.values()):
                 seconds[turn, run, i] = loop(inputs.shape[1] - 1, *given, last[i].ctypes)
-            apart = np.ptp(last, axis=0).max() > 1e-3 * abs(last).max()
-            if seconds[turn, run, 0] < 0 or (self.exact and apart):
-                raise RuntimeError(f"The two generators disagree: {last}")
-        return np.median(seconds.min(axis=0), axis=0)
+            if seconds[turn, run].min() < 0 or np.ptp(last, axis=0).max() > 1e-3 * abs(last).max():
+                raise RuntimeError(f"The builds disagree: {last}")
+        return dict(zip(self.loops, np.median(seconds.min(axis=0), axis=0), strict=True))
+
+    def batch(self, parameters, inputs, rounds=100):
+        """Return the seconds for a step of one run, and the core's multiply-adds a second."""
+        runs, times, _ = inputs.shape
+        given, states = (
+            self.given(parameters, inputs),
+            np.zeros((runs, times, self.size), self.real),
+        )
+        turns = [
+            (self.native.time_batch(runs, times - 1, *given, states.ctypes), 1 / self.native.peak())
+            for _ in range(rounds)
+        ]
+        seconds, each = np.min(turns, axis=0)
+        return seconds, 1 / each
+
+    def observer(self, parameters, inputs, readings, noise):
+        """Return the seconds of one step."""
+        given = self.given(parameters, inputs, readings, noise)
+        return min(self.native.time_observer(len(readings), *given) for _ in range(20))
 
     def each_step(self, parameters, inputs, total=1_000_000):
         """Return the seconds of many steps of one run, each with one reading of the clock."""
         steps = len(inputs) - 1
         seconds = np.zeros((total // steps, steps))
-        given = [values.astype(self.real).tobytes() for values in (parameters, inputs)]
-        self.library.time_each_step(len(seconds), steps, *given, seconds.ctypes)
+        self.native.time_each_step(
+            len(seconds), steps, *self.given(parameters, inputs), seconds.ctypes
+        )
         return seconds.ravel()
-
-    def peak(self):
-        """Return the multiply-adds a second that one core can do."""
-        return max(self.library.peak() for _ in range(30))

@@ -3,11 +3,9 @@
 #define _POSIX_C_SOURCE 199309L
 #include "model.h"
 
+#include <math.h>
 #include <string.h>
 #include <time.h>
-
-/* EMX_PORTS lists the graph's inputs, and EMX_TYPES has a `const void *` for each. */
-void emx(EMX_TYPES, void *next_state);
 
 static double now(void)
 {
@@ -30,6 +28,9 @@ double time_podstep(int steps, const model_real *parameters, const model_real *r
     return status < 0 ? -1 : seconds / steps;
 }
 
+#ifdef EMX_PORTS /* It lists the graph's inputs, and EMX_TYPES has a `const void *` for each. */
+void emx(EMX_TYPES, void *next_state);
+
 double time_emx(int steps, const model_real *parameters, const model_real *rows, model_real *last)
 {
     model_sim sim;
@@ -48,6 +49,36 @@ double time_emx(int steps, const model_real *parameters, const model_real *rows,
     memcpy(last, states[steps % 2], sizeof states[0]);
     return seconds / steps;
 }
+#endif
+
+/* Returns the seconds for a step of one run of a batch that records its states, starts included. */
+double time_batch(int runs, int steps, const model_real *parameters, const model_real *rows, model_real *states)
+{
+    const double begun = now();
+    const int status = model_rollout(runs, steps, parameters, NULL, rows, (steps + 1) * MODEL_N_INPUTS, states, NULL, NULL);
+
+    return status < 0 ? -1 : (now() - begun) / runs / steps;
+}
+
+#if MODEL_N_OUTPUTS
+/* Returns the seconds for a step of the observer, which estimates all the parameters. */
+double time_observer(int steps, const model_real *parameters, const model_real *inputs, const model_real *readings,
+                     const model_real *noise)
+{
+    static model_observer observer;
+    model_real unknown[MODEL_N_PARAMETERS + 1];
+
+    for (int i = 0; i < MODEL_N_PARAMETERS; i++) unknown[i] = INFINITY;
+    model_start(&observer.sim, parameters);
+    model_observer_start(&observer, 1, unknown);
+    const double begun = now();
+    for (int k = 0; k < steps; k++)
+        if (model_observer_predict(&observer, inputs, NULL) < 0
+            || model_observer_correct(&observer, readings + k * MODEL_N_OUTPUTS, noise) < 0)
+            return -1;
+    return (now() - begun) / steps;
+}
+#endif
 
 /* Times each step of `runs` runs on its own. Each time includes one reading of the clock. */
 void time_each_step(int runs, int steps, const model_real *parameters, const model_real *rows,

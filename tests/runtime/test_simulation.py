@@ -2,6 +2,7 @@ import copy
 import gc
 import pickle
 import tracemalloc
+import warnings
 from dataclasses import replace
 from fractions import Fraction
 from types import SimpleNamespace
@@ -12,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import podstep
 from podstep.engines.sessions import open_session
+from podstep_builder.bundle import write_bundle
 from synthetic import surrogate_of_kind
 
 
@@ -145,3 +147,20 @@ def test_stepping_outlives_the_private_names_of_onnxruntime(written, loaded, mon
     for each in (sim, usual):
         each.advance(5.0, [30, 10])
     assert sim.outputs == usual.outputs
+
+
+def test_a_new_run_owes_nothing_to_those_that_ended(tmp_path):
+    """They hand their arrays on. A model with a clock keeps its signals in them too."""
+    surrogate = surrogate_of_kind("everything")
+    write_bundle(surrogate, tmp_path / "model.podstep")
+    model, stepper = podstep.load(tmp_path / "model.podstep"), surrogate.stepper
+    kept = model.start([9.0, 2.0])
+    for first in (2.0, 5.0, 8.0):
+        parameters, sim = np.array([first, 3.0]), None
+        sim = model.start(parameters)
+        sim.advance(3 * model.dt, [4.0, 5.0])
+        expected = stepper.rollout(stepper.start(parameters), parameters, np.tile([4, 5], (4, 1)))
+        np.testing.assert_allclose(sim.get_state().state, expected[-1], atol=1e-6)
+        with pytest.raises(podstep.PodstepError), warnings.catch_warnings(action="ignore"):
+            sim.step([1e300, 0.0])
+    np.testing.assert_allclose(kept.get_state().state, stepper.start(np.array([9.0, 2.0])), 1e-6)

@@ -23,6 +23,9 @@ class Cursor(Protocol):
     def undo(self) -> None:
         """Bring back the state from before the last step, whatever that step returned."""
 
+    def release(self) -> None:
+        """Let the engine use it for another run. The caller must not touch it again."""
+
 
 class Engine(Protocol):
     """A stepper that is ready to run. It may be shared by threads, and pickled."""

@@ -179,6 +179,9 @@ class _Cursor:
     def undo(self) -> None:
         self.state[:] = self._previous
 
+    def release(self) -> None:
+        pass
+
 
 def address(values: Array) -> int:
     # A third of the cost of `values.ctypes.data`.

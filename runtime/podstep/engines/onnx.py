@@ -1,6 +1,7 @@
 """The default engine: the stepper's program on onnxruntime."""
 
 import os
+from collections import deque
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -10,16 +11,18 @@ from podstep.arrays import Array
 from podstep.bundle import Bundle
 from podstep.engines.graphs import EngineGraph, fused_step, scan_graph, step_graph
 from podstep.engines.sessions import bound_call, open_session, running
-from podstep.program import Program
+from podstep.program import Expression, Program, call
 from podstep.program.operations import Port
 from podstep.program.program import Known, in_order
-from podstep.replay.trust import state_limits
+from podstep.replay.trust import state_limits, trusted_range
 
 _CACHE_BYTES = 2**18
 """The matrices of the runs that are stepped together should stay in the processor's cache."""
 _ROWS = 2**13
 """Steps times batch in one call of the graph. It bounds memory, and the wait for Ctrl-C."""
 _TIMED_ROWS = 256
+_SPARE_CURSORS = 8
+"""Binding a cursor's arrays takes as long as twenty steps, so those of ended runs are kept."""
 
 
 class OnnxEngine:
@@ -34,6 +37,16 @@ class OnnxEngine:
         self._hoisting = Program(tuple(x for x in step.program.operations if x.hoisted), {})
         self.signals = Program(in_order(list(step.parts)[1:], self._hoisting.operations), {})
         self._sessions: dict[tuple[int, str], tuple[Any, EngineGraph]] = {}
+        self.spare: deque[OnnxCursor] = deque(maxlen=_SPARE_CURSORS)
+        self._ranges = [trusted_range(p) for p in bundle.compact.description.parameters]
+        learned = Expression.of(self.stepper.program.results["learned_start"])
+        first = call(self.stepper.program.only("initial_state"), coefficients=learned)
+        self._first = first["initial_state"].operation
+        trust = bundle.compact.trust.results if bundle.compact.trust else {}
+        self._alarms = [trust[name] for name in ("parameter_gaps", "instability") if name in trust]
+        self._starting = Program(
+            in_order([*self._hoisting.operations, self._first, *self._alarms]), {}
+        )
 
     def __reduce__(self) -> tuple[type["OnnxEngine"], tuple[Bundle]]:
         return OnnxEngine, (self._bundle,)
@@ -62,11 +75,36 @@ class OnnxEngine:
         }
 
     def cursor(self, parameters: Array) -> "OnnxCursor":
-        with running(), np.errstate(all="ignore"):
-            return OnnxCursor(self, parameters)
+        with np.errstate(all="ignore"):
+            scaled = self.stepper.parameter_scaling(parameters)
+            return self._cursor(self._hoisting.update({}, {"parameters": scaled}))
 
-    def started(self, parameters: Array) -> None:
-        return None
+    def started(self, parameters: Array) -> "OnnxCursor | None":
+        pairs = zip(parameters.tolist(), self._ranges, strict=True)
+        if self._bundle.compact.description.needs_initial or not all(
+            a <= x <= b for x, (a, b) in pairs
+        ):
+            return None
+        with np.errstate(all="ignore"):
+            scaled = self.stepper.parameter_scaling(parameters)
+            values = self._starting.update({}, {"parameters": scaled})
+            cursor = self._cursor(values)
+            if cursor.restart(values[self._first]) and all(
+                (values[x] <= 0).all() for x in self._alarms
+            ):
+                return cursor
+        return cursor.release()  # type: ignore[func-returns-value]
+
+    def _cursor(self, hoisted: Known) -> "OnnxCursor":
+        try:
+            cursor = self.spare.pop()
+        except IndexError:
+            cursor = None
+        if cursor is None or cursor.process != os.getpid():
+            with running():
+                cursor = OnnxCursor(self)
+        cursor.take(hoisted)
+        return cursor
 
     def rollout(
         self, parameters: Array, coefficients: Array | None, inputs: Array
@@ -118,10 +156,17 @@ class OnnxCursor:
 
     outputs = None
 
-    def __init__(self, engine: OnnxEngine, parameters: Array) -> None:
+    def __init__(self, engine: OnnxEngine) -> None:
         self._engine, parts, width = engine, engine.step.parts, engine.step.row.width
-        n = engine.stepper.state_size
-        self._values, hoisted = engine.hoisted(parameters, engine.session("step")[1])
+        n, feeds, self.process = (
+            engine.stepper.state_size,
+            engine.session("step")[1].feeds,
+            os.getpid(),
+        )
+        hoisted = {
+            name: np.zeros(x.width, engine.real) for name, (x, _) in feeds.items() if x.hoisted
+        }
+        self._hoisted = [(array, feeds[name][0]) for name, array in hoisted.items()]
         # Each row lies between its lower and upper limits, so that one comparison of the buffer
         # with itself, shifted by a row, checks both. NaN fails it too.
         buffers = np.zeros((2, 3, width), engine.real)
@@ -148,6 +193,22 @@ class OnnxCursor:
     @property
     def state(self) -> Array:
         return self._now.state
+
+    def take(self, hoisted: Known) -> None:
+        """Take on all that the parameters decide."""
+        self._values, self._ticks = hoisted, []
+        for array, x in self._hoisted:
+            array[:] = hoisted[x]
+
+    def restart(self, state: Array) -> bool:
+        """Set the state, and return whether it is in bounds."""
+        self._now.state[:] = state
+        np.less_equal(self._other.smaller, self._other.larger, self._verdict)
+        return self._verdict_bytes == self._all_true
+
+    def release(self) -> None:
+        self._values = {}
+        self._engine.spare.append(self)
 
     def step(self, inputs: Sequence[float], next_inputs: Sequence[float], number: int) -> bool:
         now = self._now

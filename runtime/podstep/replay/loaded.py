@@ -41,6 +41,11 @@ class Loaded:
         self.last_trusted_step = last_trusted_step(description)
         self.coverage = Coverage(surrogate)
         self.columns = {output.name: i for i, output in enumerate(description.outputs)}
+        readout, self.ones = surrogate.readout, np.ones(self.stepper.state_size + 1)
+        unseen = np.zeros((self.stepper.state_size - self.rank, len(self.columns)))
+        table = np.vstack([readout.matrix.T, unseen, readout.offset])
+        self.output_table = table if readout.is_linear else None
+        """`outputs = [state, 1] @ output_table`, if they are linear."""
 
     def __reduce__(self) -> tuple[type["Loaded"], tuple[Bundle, Engine]]:
         return Loaded, (self.bundle, self.engine)

@@ -70,6 +70,7 @@ class Simulation:
         self._steps, self._remainder = 0, 0.0
         self._watch: Array
         self._status = self._parameter_status = 0
+        self._state_and_one = loaded.ones.copy()
         self._outputs: Array | None = None
         """Those of the state, if the last step left them."""
         if isinstance(saved, SavedState):
@@ -107,9 +108,13 @@ class Simulation:
     @property
     def outputs(self) -> Outputs:
         """Each output by its name."""
-        if self._outputs is None:
-            return self._loaded.outputs(self._cursor.state[: self._loaded.rank])
-        return Outputs(self._loaded.columns, self._outputs.copy())
+        loaded = self._loaded
+        if self._outputs is not None:
+            return Outputs(loaded.columns, self._outputs.copy())
+        if loaded.output_table is None:
+            return loaded.outputs(self._cursor.state[: loaded.rank])
+        self._state_and_one[:-1] = self._cursor.state
+        return Outputs(loaded.columns, self._state_and_one.dot(loaded.output_table))
 
     @property
     def bands(self) -> Outputs:
@@ -221,6 +226,10 @@ class Simulation:
         arguments = self._loaded, self.get_state(), self._strict, (), frozenset(self._voiced)
         return Simulation, arguments, {"_status": self._status}
 
+    def __del__(self) -> None:
+        if hasattr(self, "_cursor"):
+            self._cursor.release()
+
     def __repr__(self) -> str:
         return f"<Simulation of {self._loaded.description.name!r} at time {self.time:g}>"
 
@@ -257,6 +266,8 @@ class Simulation:
 
     def _move(self, cursor: Cursor, parameters: Array) -> None:
         self._hoisted = self._loaded.coverage.hoisted(parameters) if self._watching else {}
+        if self._parameters is not None:
+            self._cursor.release()
         self._cursor, self._parameters = cursor, parameters
 
     def _read(self, inputs: Any) -> tuple[Sequence[float], bool]:
