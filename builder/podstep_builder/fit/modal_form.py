@@ -5,8 +5,9 @@ decouple the modes. So each mode's own factor and its inputs' weights take over,
 on the fitted runs, what the other modes did to it. The form is kept only if that loses nothing.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from math import isqrt
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -31,6 +32,8 @@ MOST_COST = 0.5
 """As a share of the dense step's, since the coefficients lose their order and orthogonality."""
 HARMLESS = 0.1
 """The share of the tolerance that the form may add to the error."""
+HARDLY_TURNING = 0.1
+"""Radians in the time in which a mode decays by e."""
 MOST_RUNS, MOST_STEPS = 64, 2000
 
 
@@ -77,24 +80,32 @@ def _checked(
 ) -> tuple[Basis, Stepper] | None:
     least, condition = (LEAST_RANK, MOST_CONDITION) if tolerance else (2, MOST_CONDITION**2)
     linear = _linear(stepper) if stepper.state_size == basis.rank >= least else None
-    if linear is None or (modal := _turned(basis, stepper, linear, runs, condition)) is None:
-        return None
-    if not _growth(modal[1], runs) <= max(_growth(stepper, runs), 1):
-        return None
-    if tolerance is None:
-        return modal
-    if modal[1].step_program.multiply_adds > MOST_COST * stepper.step_program.multiply_adds:
+    if linear is None:
         return None
 
-    def error(basis: Basis, stepper: Stepper, run: ReducedRun) -> float:
-        states = stepper.rollout(basis.project(run)[0], run.parameters, run.inputs)
-        if run.saved is not run:
-            states = interpolated(states, run.saved.positions.clip(0, len(states) - 1))
-        return float(field_errors(ensemble, basis, run.saved, states).max())
+    def error(basis: Basis, stepper: Stepper) -> float:
+        return float(np.mean([_error(ensemble, basis, stepper, run) for run in runs]))
 
-    before, after = np.mean([[error(basis, stepper, r), error(*modal, r)] for r in runs], axis=0)
-    harmless = after <= max((1 + TIE) * before, min(before + HARMLESS * tolerance, tolerance / 2))
-    return modal if harmless else None
+    def pays(modal: tuple[Basis, Stepper], tolerance: float) -> bool:
+        if modal[1].step_program.multiply_adds > MOST_COST * stepper.step_program.multiply_adds:
+            return False
+        before = error(basis, stepper)
+        allowed = max((1 + TIE) * before, min(before + HARMLESS * tolerance, tolerance / 2))
+        return error(*modal) <= allowed
+
+    choices = list(_eigenvectors(linear.matrix, len(stepper.parameter_scaling.gain)))
+    for vectors in choices if tolerance else choices[-1:]:
+        modal = _turned(basis, stepper, linear, runs, vectors, condition)
+        if modal and (not tolerance or pays(modal, tolerance)):
+            return modal if _growth(modal[1], runs) <= max(_growth(stepper, runs), 1) else None
+    return None
+
+
+def _error(ensemble: Ensemble, basis: Basis, stepper: Stepper, run: ReducedRun) -> float:
+    states = stepper.rollout(basis.project(run)[0], run.parameters, run.inputs)
+    if run.saved is not run:
+        states = interpolated(states, run.saved.positions.clip(0, len(states) - 1))
+    return float(field_errors(ensemble, basis, run.saved, states).max())
 
 
 def _growth(stepper: Stepper, runs: Sequence[ReducedRun]) -> float:
@@ -143,28 +154,40 @@ def _mapped(table: Operation, function: Callable[[Array], Array]) -> Expression:
     return sum(terms, _mapped(table.operands[0], function))
 
 
-def _turned(
-    basis: Basis, stepper: Stepper, linear: _Linear, runs: Sequence[ReducedRun], condition: float
-) -> tuple[Basis, Stepper] | None:
-    n, middle = basis.rank, np.zeros(len(stepper.parameter_scaling.gain))
-    matrix = Program.of({"matrix": linear.matrix})(parameters=middle)["matrix"].reshape(n, n)
-    values, vectors = np.linalg.eig(matrix)
-    # The real modes and then one of each pair, from slow to fast.
-    order = [i for i in np.lexsort((-values.real, values.imag > 0)) if values[i].imag >= 0]
-    vectors, form = vectors[:, order], ModalForm(n, n - len(order))
-    peaks = vectors[np.abs(vectors).argmax(axis=0), np.arange(len(order))]
+def _eigenvectors(table: Operation, parameters: int) -> Iterator[Array]:
+    """Yield the real ones and then one of each pair, from slow to fast."""
+    matrix = Program.of({"matrix": table})(parameters=np.zeros(parameters))["matrix"]
+    values, vectors = np.linalg.eig(matrix.reshape(isqrt(table.width), -1))
+    peaks = vectors[np.abs(vectors).argmax(axis=0), np.arange(len(values))]
     vectors = vectors * np.abs(peaks) / peaks
+    if values.imag.any() and (np.abs(values.imag) < HARDLY_TURNING * np.abs(values.real)).all():
+        # The fit's errors make a pair of two equal real modes, and real ones are cheaper.
+        yield np.where(values.imag < 0, vectors.imag, vectors.real)[:, np.argsort(-values.real)]
+    order = [i for i in np.lexsort((-values.real, values.imag > 0)) if values[i].imag >= 0]
+    yield vectors[:, order]
+
+
+def _turned(
+    basis: Basis,
+    stepper: Stepper,
+    linear: _Linear,
+    runs: Sequence[ReducedRun],
+    vectors: Array,
+    condition: float,
+) -> tuple[Basis, Stepper] | None:
+    n, count = vectors.shape
+    form = ModalForm(n, n - count)
 
     def split(modes: Array) -> Array:
-        return np.concatenate([modes.real, modes.imag[..., len(order) - form.pairs :]], axis=-1)
+        return np.concatenate([modes.real, modes.imag[..., count - form.pairs :]], axis=-1)
 
     if not np.linalg.cond(split(vectors)) <= condition:
         return None
     # Each mode's shape gets the size 1, so that its coefficient is its size in the field.
     shapes = np.linalg.norm(np.linalg.inv(split(vectors)), axis=1)
-    paired = slice(len(order) - form.pairs, len(order))
-    shapes[paired] = np.hypot(shapes[paired], shapes[len(order) :]) / np.sqrt(2)
-    vectors = vectors * shapes[: len(order)]
+    paired = slice(count - form.pairs, count)
+    shapes[paired] = np.hypot(shapes[paired], shapes[count:]) / np.sqrt(2)
+    vectors = vectors * shapes[:count]
     into = split(vectors)
     back = np.linalg.inv(into)
 

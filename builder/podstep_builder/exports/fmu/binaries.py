@@ -79,7 +79,7 @@ def _compile(folder: Path, identifier: str, target: str, headers: Path) -> bytes
     options = ["-target", target, "-OReleaseFast", "-fstrip", "-fno-compiler-rt", f"-I{headers}"]
     options += ["-ffunction-sections", "-fdata-sections"]  # so that the linker drops what is unused
     options += ["-DDISABLE_PREFIX", "--cache-dir", "cache", "--global-cache-dir", "cache"]
-    flags = ["-cflags", "-std=c99", "-O2", "-fvisibility=hidden", "--"]
+    flags = ["-cflags", "-std=c99", "-O2", "-fvisibility=hidden", "-DPODSTEP_ONE_RUN", "--"]
     if target == _WINDOWS:
         return _compile_for_windows(folder, identifier, sources, [*options, *flags])
     library = folder / f"{identifier}.{'dylib' if 'macos' in target else 'so'}"

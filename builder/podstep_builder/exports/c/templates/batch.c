@@ -116,7 +116,7 @@ KERNEL void scale_abreast(real *now, real *then, const real *const *inputs, size
  * hoisted weights, so a model that would crowd the stack takes none. */
 APART int roll_abreast(const run *runs, int count, size_t steps, int *statuses)
 {
-#if {{ "0 && " if stepper.feeds_through }}{{ sizes.lane }} * LANES <= {{ sizes.most_lanes }}
+#if {{ "0 && " if stepper.feeds_through }}{{ sizes.lane }} * LANES <= {{ sizes.most_lanes }} && !defined(PODSTEP_ONE_RUN)
     enum { N = MODEL_N_STATE, M = MODEL_N_INPUTS };
     real state[N * LANES] ALIGNED = {0}, next[N * LANES] ALIGNED, hoisted[HOISTED * LANES] ALIGNED = {0};
     real now[(M + 1) * LANES] ALIGNED = {0}, then[(M + 1) * LANES] ALIGNED = {0};

@@ -87,7 +87,7 @@ APART int step_into(real *to, const model_sim *sim, const real *inputs, const re
     if (!all(inside)) {
         real suspect[VECS(MODEL_N_STATE) * LANES];
         UNROLL for (int j = 0; j < VECS(MODEL_N_STATE); j++) store(suspect + j * LANES, next[j]);
-        if (judge(suspect) < 0) return MODEL_BAD_RESULT;
+        if (!finite_throughout(suspect, VECS(MODEL_N_STATE) * LANES)) return MODEL_BAD_RESULT;
         status |= MODEL_OUTSIDE_STATES;
     }
 //% if sizes.watch
