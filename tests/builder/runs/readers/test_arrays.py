@@ -78,6 +78,13 @@ def test_exchanged_axes_are_recognised_and_noted(tmp_path):
     assert "(runs, nodes, times)" in runs[0].notes[0]
 
 
+@pytest.mark.parametrize("mark", [b"\n% u @ t=1\n", b'\nVARIABLES = "x"\nZONE I=2\n'])
+def test_numbers_that_spell_the_mark_of_a_text_format_are_still_numbers(tmp_path, mark):
+    values = RUNS.astype(float)
+    values[0, 0, :4] = np.frombuffer(mark.ljust(32, b"?"))
+    assert len(open_data(saved(tmp_path, snapshots=values, times=TIMES)).cases) == len(RUNS)
+
+
 def test_times_that_fit_no_axis_are_refused(tmp_path):
     message = refusal(saved(tmp_path, snapshots=RUNS, times=TIMES[1:]))
     assert "(4, 20, 30), but there are 19 times" in message

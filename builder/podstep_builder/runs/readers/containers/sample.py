@@ -35,7 +35,8 @@ class Sample:
 
     @cached_property
     def text(self) -> str:
-        return loosely_decoded(self.start)
+        """Up to the first zero, since binary numbers may spell any mark by chance."""
+        return loosely_decoded(self.start).partition("\0")[0]
 
     @cached_property
     def roots(self) -> set[str]:
