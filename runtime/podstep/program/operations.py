@@ -6,6 +6,7 @@ have leading batch axes, which broadcast. An operation that is malformed raises 
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -194,13 +195,14 @@ class Take(Operation):
 
     indices: Indices
 
-    @property
+    @cached_property
     def only_joins(self) -> bool:
         """Whether it takes all the entries, in order."""
         return np.array_equal(self.indices, np.arange(sum(x.width for x in self.operands)))
 
     def apply(self, *values: Array) -> Array:
-        return joined(*values).take(self.indices, axis=-1)
+        whole = joined(*values)
+        return whole if self.only_joins else whole.take(self.indices, axis=-1)
 
     def _width(self, *widths: int) -> int:
         self._expect(self.indices.ndim == 1 and self.indices.size)

@@ -22,9 +22,9 @@ from podstep_builder.fit.continuous.anderson import Anderson
 ITERATIONS = 30, 100
 """The fewest and the most in a round. The next round goes on from where this one stopped."""
 ROUND_WORK = 3e9
-GRADING = 0.35
+GRADING = 0.42
 """The power of a direction's variance that weighs it in the projection."""
-PENALTY = 0.02
+PENALTY = 0.04
 RELAXATION = 1.7
 MEMORY = 8
 """These four set only the speed, and were found by trial."""
@@ -35,6 +35,12 @@ class Iterate:
     blocks: Array
     """(terms + 1, rank, rank): each K[t], and then minus the mass."""
     multipliers: Array
+
+    @property
+    def mass(self) -> Array:
+        """With the identity."""
+        mass: Array = np.eye(self.blocks.shape[1]) - self.blocks[-1]
+        return mass
 
 
 def dissipative(

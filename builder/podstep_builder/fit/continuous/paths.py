@@ -21,7 +21,7 @@ from podstep_builder.fit.continuous.terms import Equations, Terms, outer
 Modal = NDArray[np.complexfloating[Any, Any]]
 
 GRADING = 1.5
-"""The first substeps are the shortest, since an input that jumps stirs up the fast modes."""
+"""The first substeps are the shortest, where an input that jumps moves the fast modes at once."""
 MOST_GROWTH = 2.0
 """An early guess may have wild modes. None grows by more than e to this power in an interval."""
 
@@ -36,10 +36,9 @@ class Means:
 
     @staticmethod
     def guessed(terms: Terms, intervals: Intervals) -> "Means":
-        """Guess without a model: smooth intervals are straight, and abrupt ones settle at once."""
-        first, last = intervals.first, intervals.last
-        changes = last - first
-        states = last - 0.3 * changes
+        """Guess without a model: between a straight path and one that settles at once."""
+        changes = intervals.last - intervals.first
+        states = intervals.last - 0.3 * changes
         nonlinear = evaluated(terms.nonlinear, {**intervals.ports(), "state": states})
         return Means(states, nonlinear, changes / intervals.spans)
 
@@ -61,13 +60,10 @@ class Paths:
 
         The rates include the error of the quadrature, so that true equations fit them exactly.
         """
-        intervals, terms = self.intervals, self.equations.terms
-        ends, mean, nodes = self._marched(substeps)
+        intervals = self.intervals
+        ends, mean, own = self._marched(substeps)
         misses, states = intervals.last - ends, self._physical(mean)
-        own = bent = np.zeros((*misses.shape[:2], terms.nonlinear.width))
-        for part, share, state, values in nodes:
-            own = own + share * values
-            bent = bent + share * self._nonlinear(state + part * misses, part)
+        bent = own + self._nonlinear(states + misses / 2, 0.5) - self._nonlinear(states, 0.5)
         rates = self._physical(mean * self._modes[0]) + self._remainder(states, 0.5, own)
         first, second = _phis(self._modes[0] * intervals.spans)[1:3]
         states += self._physical(self._modal(misses) * (second / first))
@@ -82,21 +78,21 @@ class Paths:
         terms = self.equations.terms
         return not (terms.driven.size or terms.nonlinear.width)
 
-    def _marched(
-        self, substeps: int
-    ) -> tuple[Array, Modal, list[tuple[float, float, Array, Array]]]:
-        """Return the ends, the modal means, and Simpson's nodes for the nonlinear terms."""
+    def _marched(self, substeps: int) -> tuple[Array, Modal, Array]:
+        """Return the ends, the modal means, and by Simpson's rule those of the nonlinear terms."""
         state, spans = self.intervals.first, self.intervals.spans
-        modal, nodes, total = self._modal(state), [], 0j
+        modal, total = self._modal(state), 0j
+        nonlinear = np.zeros((*state.shape[:2], self.equations.terms.nonlinear.width))
 
         def pushed(x: Modal, part: float, share: float = 0) -> Modal:
             at = state if self.exact else self._physical(x)
             values = self._nonlinear(at, part)
-            if share and values.size:
-                nodes.append((part, share, at, values))
+            if share:
+                nonlinear[...] += share * values
             return self._modal(self._remainder(at, part, values))
 
-        for begin, end in pairwise(np.linspace(0, 1, substeps + 1) ** GRADING):
+        grading = GRADING if self.equations.terms.driven.size else 1
+        for begin, end in pairwise(np.linspace(0, 1, substeps + 1) ** grading):
             share, middle = end - begin, (begin + end) / 2
             h = share * spans
             growth, phi1, phi2, phi3 = _phis(self._modes[0] * h)
@@ -112,7 +108,7 @@ class Paths:
                 euler += fourth * (h * (4 * phi3 - phi2))
                 mean += third * (2 * h * phi3)
             modal, total = euler, total + share * mean
-        return self._physical(modal), np.asarray(total), nodes
+        return self._physical(modal), np.asarray(total), nonlinear
 
     def _nonlinear(self, states: Array, part: float) -> Array:
         ports = {**self.intervals.ports(part), "state": states}

@@ -1,16 +1,19 @@
 """Quadratic and cubic terms in the leading modes, which level off beyond the training runs."""
 
 import heapq
-from functools import reduce
-from operator import mul
 
 import numpy as np
 
 from podstep.arrays import Array
 from podstep.program import Expression, concatenate, constant, port
+from podstep_builder.fit.continuous.factors import evaluated
+from podstep_builder.fit.continuous.intervals import Intervals
 
 ROOM = 1.5
 """A coefficient acts in full up to this many times as far from the middle as any run took it."""
+PROBES = 50
+PROMISE = 0.8
+"""So many more products must leave at most this share of the squared residual."""
 
 
 def bounded_state(states: Array, count: int) -> Expression:
@@ -24,14 +27,21 @@ def bounded_state(states: Array, count: int) -> Expression:
 def products(states: Array, degree: int, count: int) -> Expression:
     """Return the `count` monomials of degree 2 to `degree` that are largest in these states."""
     spreads = states.reshape(-1, states.shape[-1]).std(axis=0)
-    chosen = _largest(np.minimum.accumulate(spreads / spreads[0]), degree, count)
+    chosen = _largest(np.minimum.accumulate(spreads / (spreads[0] or 1)), degree, count)
     if not chosen:
         return constant([])
     leading = bounded_state(states, 1 + max(map(max, chosen))).computed()
-    groups = [np.array([row for row in chosen if len(row) == d]) for d in range(2, degree + 1)]
-    return concatenate(
-        [reduce(mul, (leading[modes] for modes in group.T)) for group in groups if group.size]
+    pairs = [modes for modes in chosen if len(modes) == 2]
+    squares = leading[[i for i, _ in pairs]] * leading[[j for _, j in pairs]]
+    triples = [modes for modes in chosen if len(modes) == 3]
+    if not triples:
+        return squares
+    # A product is never larger than its first two factors', which is therefore among the chosen.
+    places = {modes: place for place, modes in enumerate(pairs)}
+    cubes = (
+        squares[[places[modes[:2]] for modes in triples]] * leading[[modes[2] for modes in triples]]
     )
+    return concatenate([squares, cubes])
 
 
 def _largest(sizes: Array, degree: int, count: int) -> list[tuple[int, ...]]:
@@ -46,3 +56,20 @@ def _largest(sizes: Array, degree: int, count: int) -> list[tuple[int, ...]]:
                 seen.add(later)
                 heapq.heappush(queue, (-float(sizes[list(later)].prod()), later))
     return chosen
+
+
+def promising_degrees(states: Array, residuals: Array, intervals: Intervals) -> list[int]:
+    """Return the degrees whose largest products explain much of some residual rates, best first."""
+    ports, misses = {**intervals.ports(), "state": states}, intervals.weights * residuals
+    linear = [np.ones_like(intervals.weights), ports["inputs"], states[..., :PROBES]]
+    left = []
+    for degree in (1, 2, 3):
+        columns = [*linear, evaluated(products(states, degree, PROBES * (degree - 1)), ports)]
+        rows = (intervals.weights * np.concatenate(columns, axis=2)).reshape(intervals.count, -1)
+        flat = misses.reshape(intervals.count, -1)
+        gram = rows.T @ rows
+        weights = np.linalg.lstsq(gram, rows.T @ flat, rcond=1e-14)[0]
+        spare = max(np.count_nonzero(intervals.weights) - rows.shape[1], 1)
+        left.append(np.sum((flat - rows @ weights) ** 2) / spare)
+    degrees = [degree for degree in (2, 3) if left[degree - 1] < PROMISE * left[degree - 2]]
+    return degrees[::-1] if left[2] < PROMISE**3 * left[1] else degrees

@@ -1,4 +1,4 @@
-"""Equations in continuous time as candidates of the search."""
+"""Equations in continuous time as a candidate of the search."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -6,210 +6,149 @@ from typing import Any
 
 import numpy as np
 
+from podstep.program import concatenate
 from podstep.stepper import Stepper
 from podstep_builder.basis.pod import pod, refined
 from podstep_builder.fit.candidates import Candidate, Trained
-from podstep_builder.fit.continuous.factors import Variables, written
-from podstep_builder.fit.continuous.inference import Inferred, Structure, infer, round_work
+from podstep_builder.fit.continuous.carrying import carried
+from podstep_builder.fit.continuous.factors import written
+from podstep_builder.fit.continuous.inference import Guess, Plan, infer, round_work
 from podstep_builder.fit.continuous.intervals import Intervals, intervals_of
-from podstep_builder.fit.continuous.products import products
-from podstep_builder.fit.continuous.selection import revised
+from podstep_builder.fit.continuous.network import network_units, network_work
+from podstep_builder.fit.continuous.outline import Fitted, Outline, changes
 from podstep_builder.fit.continuous.stability import bounded, growth_rate, steps_are_stable
 from podstep_builder.fit.continuous.stepping import cheapest_method
-from podstep_builder.fit.continuous.survey import RIDGE, fitted_floor, surveyed
-from podstep_builder.fit.continuous.terms import Factors, Terms
-from podstep_builder.fit.features import term_counts
-from podstep_builder.fit.rank import usable_rank
+from podstep_builder.fit.continuous.survey import surveyed
+from podstep_builder.fit.continuous.terms import Terms
 from podstep_builder.fit.task import Task
 
-FIRST_ROWS = 400
-"""The first recipe takes as many modes as keep it to this many weights for each."""
-MORE_MODES = 1.4
-MOST_SHARE = 2.0
-"""Of the task's modes. What they leave out still acts on them, so more may be needed."""
-FIRST_PRODUCTS = 300
-PRODUCT_RIDGE = 0.03
-SAMPLES_PER_ROW = 6
-FEWEST_SAMPLES = 2500
-ROUNDS = 4, 20
-"""The fewest that are worth doing, and the most."""
-WORK_SHARE = 0.2
+SAMPLES_PER_ROW = 5
+FEWEST_SAMPLES = 2000
+ROUNDS = 3, 8, 20
+"""The fewest that are worth doing, the usual number, and the most."""
+WORK_SHARE = 0.16
 """Of all the effort's work, the most for one fit."""
-OTHER_KINDS = ("periods", "memory", "width", "hidden_states", "dead_times", "feedthrough")
+FOLDED_RUNS = 18
+"""A task with fewer runs is one of several folds."""
+CALL_WORK = 1e5
+"""Of one operation in Python. A step with stages has so many that scoring it must count them."""
+SURVEY_WORK = 3e10
+OTHER_KINDS = ("periods", "memory", "hidden_states", "dead_times", "feedthrough")
 """Study keys that ask for what these equations do not have."""
-CLOSED = 4.0
-"""Equations that err in a step by no more than this many floors lack modes rather than terms."""
 
 
 @dataclass(frozen=True)
 class Continuous:
-    """The settings of one candidate."""
-
-    factors: Factors | None = None
-    """None leaves them, the structure and the share to a survey."""
-    structure: Structure = "free"
-    share: float = 1.0
-    """Of the task's modes."""
-    ridge: float = RIDGE
-    polynomials: int = 0
-    """Of the parameters, beside the factors."""
-    degree: int = 1
-    """In the state."""
-    products: int = 0
+    outline: Outline | None = None
+    """None leaves it to a survey."""
 
     def work(self, task: Task) -> float:
-        if self.factors is None:
-            return WORK_SHARE * task.limits.work / 4
-        task = task.truncated(self._rank(task))
-        terms, intervals = self._posed(task)
-        return min(
-            WORK_SHARE * task.limits.work, 10 * round_work(terms, intervals, self.structure, 2)
-        )
+        if not self.outline:
+            return SURVEY_WORK
+        rounds = min(_most_work(task), ROUNDS[1] * _round_work(self.outline, task))
+        return rounds + network_work(self.outline.width, task)
 
     def train(self, task: Task, warm: Trained | None) -> Trained:
-        if self.factors is None:
-            recipe, work = (warm.weights.recipe, 0.0) if warm else _first(task)
-            trained = recipe.train(task, None)
-            return replace(trained, work=trained.work + work)
-        task = _in_modes(task, self._rank(task))
-        terms, intervals = self._posed(task)
-        most = WORK_SHARE * task.limits.work
-        inferred = infer(terms, intervals, self.structure, self.ridge, task.enough, ROUNDS[1], most)
-        stable = inferred.equations
-        if self.structure == "free":
+        last, work = (warm.weights, 0.0) if warm else surveyed(task)
+        fitted, spent = _fitted(self.outline or last.outline, task, last, first=not warm)
+        task, inferred, outline = fitted.task, fitted.inferred, fitted.outline
+        terms, stable = inferred.equations.terms, inferred.equations
+        if outline.structure == "free":
             harmless = 10 * max(inferred.error, task.enough) / task.data.horizon
             growth = growth_rate(stable, 256 if task.final else 48)
             stable = bounded(stable, growth, harmless, task.data.coefficients)
         shipped = replace(inferred, equations=stable or inferred.equations)
-        method, program, work = cheapest_method(shipped, intervals, task)
-        sound = bool(stable) and (not terms.driven.size or steps_are_stable(program, terms))
-        description, choices = self._described(terms, task)
+        method, program, choosing = cheapest_method(shipped, fitted.intervals, task)
+        calls = (
+            task.held_data.horizon
+            * len(program.only("next_state").operations)
+            * bool(method.substeps)
+        )
+        description, choices = _described(outline, terms, task)
         return Trained(
             basis=task.basis,
             stepper=Stepper(task.parameter_scaling, task.input_scaling, task.ramped, program),
-            stable=sound,
-            work=inferred.work + work,
+            stable=bool(stable) and (not terms.driven.size or steps_are_stable(program, terms)),
+            work=work + spent + choosing + CALL_WORK * calls,
             description=description,
             choices=choices | {"integrator": vars(method)},
-            weights=_Found(self, inferred, intervals, fitted_floor(task)),
+            weights=fitted,
         )
 
     def neighbours(self, task: Task, trained: Trained) -> Iterator["Continuous"]:
-        found: _Found = trained.weights
-        for recipe in found.recipe._changed(task, found, trained.stable):
-            if recipe != found.recipe and recipe._affordable(task):
-                yield recipe
-
-    def _changed(self, task: Task, found: "_Found", stable: bool) -> Iterator["Continuous"]:
-        closed = found.inferred.error <= CLOSED * found.floor
-        larger = replace(self, share=min(MORE_MODES * self.share, MOST_SHARE if closed else 1))
-        grows = self._rank(task) < larger._rank(task)
-        if not stable and not self.products:
-            yield replace(self, structure="dissipative")
-        if closed and grows:
-            yield larger
-        factors = revised(found.inferred, found.intervals, found.floor, plain=False)[0]
-        if not closed:
-            yield from self._nonlinear(task, found) if self.products else ()
-        yield replace(self, factors=factors)
-        if self.factors and self.factors.state and not self.products:
-            yield from (replace(self, structure=s) for s in _LOOSER[self.structure])
-        yield from self._nonlinear(task, found)
-        if grows:
-            yield larger
-        yield from (replace(self, ridge=self.ridge * factor) for factor in (5, 1 / 5))
-        if self.structure == "free":
-            counts = [count - 1 for count in term_counts(task.degrees)[2:]]
-            more = [count for count in counts if self.polynomials < count < len(task.runs) - 1]
-            yield from (replace(self, polynomials=count) for count in more[:1])
-
-    def _nonlinear(self, task: Task, found: "_Found") -> Iterator["Continuous"]:
-        if task.settings.width == 0 or task.settings.products is False:
-            return
-        if not self.products:
-            first = replace(self, structure="free", ridge=PRODUCT_RIDGE, products=FIRST_PRODUCTS)
-            yield from (replace(first, degree=degree) for degree in (2, 3))
-            return
-        yield replace(self, degree=3)
-        if found.inferred.equations.terms.nonlinear.width >= self.products:
-            yield replace(self, products=2 * self.products)
-
-    def _rank(self, task: Task) -> int:
-        if task.settings.rank:
-            return task.basis.rank
-        most = min(task.limits.rank, usable_rank(task.basis))
-        return max(1, min(round(self.share * task.basis.rank), max(most, task.basis.rank)))
-
-    def _terms(self, task: Task) -> Terms:
-        variables = Variables(task.parameter_scaling, task.input_scaling)
-        nonlinear = products(task.data.coefficients, self.degree, self.products)
-        degrees = task.degrees[1 : 1 + self.polynomials]
-        return Terms(variables, self.factors or Factors(), degrees, nonlinear)
-
-    def _posed(self, task: Task) -> tuple[Terms, Intervals]:
-        terms = self._terms(task)
-        wanted = max(FEWEST_SAMPLES, SAMPLES_PER_ROW * terms.rows(task.basis.rank))
-        return terms, intervals_of(task, min(wanted, 2 * task.limits.samples))
-
-    def _affordable(self, task: Task) -> bool:
-        rank = self._rank(task)
-        terms, intervals = self._posed(task.truncated(rank))
-        each = round_work(terms, intervals, self.structure, 1) * max(1, rank / task.basis.rank) ** 3
-        return (
-            terms.rows(rank) <= task.limits.rows
-            and ROUNDS[0] * each <= WORK_SHARE * task.limits.work
-        )
-
-    def _described(self, terms: Terms, task: Task) -> tuple[str, dict[str, Any]]:
-        names = [variable.name for variable in (*task.ensemble.parameters, *task.ensemble.inputs)]
-        factors = [written(factor, names) for factor in terms.factors.state]
-        kind = {1: "linear", 2: "quadratic", 3: "cubic"}[self.degree]
-        description = f"{kind} equations in continuous time"
-        if factors:
-            description += f", with the state multiplied by {', '.join(factors)}"
-        return description, {
-            "stepper": "equations",
-            "continuous": True,
-            "factors": factors,
-            "structure": self.structure,
-            "degree": self.degree,
-            "products": terms.nonlinear.width,
-        }
-
-
-_LOOSER: dict[Structure, tuple[Structure, ...]] = {
-    "symmetric": ("transport", "free"),
-    "transport": ("free", "dissipative"),
-    "dissipative": ("free",),
-    "free": ("dissipative",),
-}
-
-
-@dataclass(frozen=True, eq=False)
-class _Found:
-    recipe: Continuous
-    inferred: Inferred
-    intervals: Intervals
-    floor: float
+        fitted: Fitted = trained.weights
+        for outline in changes(fitted, trained, task):
+            fewest = ROUNDS[0] * _round_work(outline, task)
+            if outline != fitted.outline and fewest <= _most_work(task):
+                yield Continuous(outline)
 
 
 def equations(task: Task, found: Sequence[Candidate]) -> Iterator[Continuous]:
-    """The family."""
+    """The family. Unless it is asked for, it leaves a network of a given width to the others."""
     settings = task.settings
-    if settings.continuous is not False and not any(getattr(settings, key) for key in OTHER_KINDS):
+    wanted = not settings.width if settings.continuous is None else settings.continuous
+    if wanted and not any(getattr(settings, key) for key in OTHER_KINDS):
         yield Continuous()
 
 
-def _first(task: Task) -> tuple[Continuous, float]:
-    survey = surveyed(task)
-    modes = FIRST_ROWS / (2 + len(survey.factors.state))
-    # A whole number of enlargements leads to the task's own modes.
-    fewer = np.ceil(np.log(max(task.basis.rank / min(modes, 48), 1)) / np.log(MORE_MODES))
-    return Continuous(survey.factors, survey.structure, MORE_MODES**-fewer), survey.work
+def _fitted(outline: Outline, task: Task, last: Fitted, *, first: bool) -> tuple[Fitted, float]:
+    """Fit the outline, going on from an earlier fit. Also return the work."""
+    if (rank := outline.rank(task)) > task.basis.rank:
+        runs = [run.saved for run in task.runs]
+        task = replace(task, basis=refined(pod(task.ensemble, runs), runs, rank))
+    task = task.truncated(rank)
+    terms = outline.terms(task)
+    intervals = intervals_of(task, _samples(terms, rank, task))
+    linear = not terms.nonlinear.width and not outline.width
+    # A linear fit is cheap, and goes on well past the tolerance.
+    enough = task.enough / (100 if linear else 10 if task.final else 3)
+    plan = Plan(outline.structure, outline.ridge, enough, ROUNDS[2], _most_work(task, first=first))
+    guess, work = _guess(last, task, terms, intervals), 0.0
+    if outline.width:
+        plain = infer(terms, intervals, replace(plan, rounds=ROUNDS[0]), guess)
+        units = network_units(plain, intervals, outline.width, task)
+        terms = replace(terms, nonlinear=concatenate([terms.nonlinear, units]))
+        guess = carried(plain, np.eye(rank), 1, terms, intervals)
+        work = plain.work + network_work(outline.width, task)
+    inferred = infer(terms, intervals, plan, guess)
+    return Fitted(outline, task, intervals, inferred), work + inferred.work
 
 
-def _in_modes(task: Task, rank: int) -> Task:
-    if rank <= task.basis.rank:
-        return task.truncated(rank)
-    runs = [run.saved for run in task.runs]
-    return replace(task, basis=refined(pod(task.ensemble, runs), runs, rank))
+def _guess(last: Fitted, task: Task, terms: Terms, intervals: Intervals) -> Guess:
+    turn, scale = task.overlap(last.task.basis), task.data.size / last.task.data.size
+    return carried(last.inferred, turn, scale, terms, intervals)
+
+
+def _most_work(task: Task, *, first: bool = False) -> float:
+    """Return the most for one fit: less for a first look, and where there are several folds."""
+    folded = len(task.runs) < FOLDED_RUNS
+    return WORK_SHARE * task.limits.work / (1 if task.final else (1 + folded) * (1 + first / 2))
+
+
+def _samples(terms: Terms, rank: int, task: Task) -> int:
+    wanted = max(FEWEST_SAMPLES, SAMPLES_PER_ROW * terms.rows(rank)) * (3 if task.final else 1)
+    return min(wanted, 2 * task.limits.samples)
+
+
+def _round_work(outline: Outline, task: Task) -> float:
+    rank, terms = outline.rank(task), outline.terms(task)
+    samples = min(_samples(terms, rank, task), int(task.data.steps.sum()))
+    return round_work(terms, (len(task.runs), samples, rank), outline.structure, 2)
+
+
+def _described(outline: Outline, terms: Terms, task: Task) -> tuple[str, dict[str, Any]]:
+    names = [variable.name for variable in (*task.ensemble.parameters, *task.ensemble.inputs)]
+    factors = [written(factor, names) for factor in terms.factors.state]
+    kind = ("linear", "quadratic", "cubic")[outline.degree - 1]
+    parts = [f"{kind} equations in continuous time"]
+    parts += [f"with the state multiplied by {', '.join(factors)}"] * bool(factors)
+    parts += [f"and a network of {outline.width} units"] * bool(outline.width)
+    return ", ".join(parts), {
+        "stepper": "equations",
+        "continuous": True,
+        "factors": factors,
+        "structure": outline.structure,
+        "degree": outline.degree,
+        "products": terms.nonlinear.width - outline.width,
+        "width": outline.width,
+    }

@@ -8,9 +8,8 @@ from scipy.linalg import cholesky
 
 from podstep.arrays import Array
 from podstep_builder.fit.continuous.factors import EXPONENTS, Factor, Variables, evaluated, product
-from podstep_builder.fit.continuous.inference import SLOWEST, Inferred
+from podstep_builder.fit.continuous.inference import Inferred
 from podstep_builder.fit.continuous.intervals import Intervals
-from podstep_builder.fit.continuous.paths import Paths
 from podstep_builder.fit.continuous.terms import Factors, outer
 
 MODES = 16
@@ -23,6 +22,8 @@ SMALL_PRICE = 0.002
 """Of a parameter's first factor, which is left out only if it has no effect at all."""
 TRUST = 0.1
 """The means are those of a model with errors, and can show only so much less error."""
+MOST_ODD_CHANGES = 2
+"""Before a new fit. More would mostly imitate the errors of the last one's paths."""
 MOST_TRIED = 250
 SHORT_LIST = 8
 """After each change, only the changes that were likeliest before it are tried again."""
@@ -37,7 +38,7 @@ def revised(
     inferred: Inferred, intervals: Intervals, floor: float, *, plain: bool
 ) -> tuple[Factors, float]:
     """Return the factors that best explain the rates of these equations, and the work."""
-    equations, states = inferred.equations, inferred.means.states[..., :MODES]
+    equations, states = inferred.equations, inferred.guess.means.states[..., :MODES]
     terms, modes = equations.terms, states.shape[2]
     # The other modes and the nonlinear terms keep their weights.
     leading = equations.operators[: 1 + len(terms.factors.state), :modes]
@@ -48,15 +49,12 @@ def revised(
         list(leading)
     )
     rates += outer(features, sources) @ np.vstack(list(equations.forcing))
-    generator = Paths(equations, intervals).generators.mean(axis=0)
-    rates = rates @ np.linalg.inv(
-        cholesky(generator.T @ generator + SLOWEST**2 * np.eye(equations.rank))
-    )
+    rates = rates @ cholesky(replace(inferred.guess, iterate=None).metric, lower=True)
     stride = -(-intervals.count // SAMPLES)
     sample = replace(intervals, first=states, last=rates, weights=intervals.weights * stride**0.5)
     sample = Intervals(**{name: x[:, ::stride] for name, x in vars(sample).items()})
     forcing = {(f, False) for f in terms.factors.sources}
-    screen = _Screen(terms.variables, sample, max(floor, TRUST * inferred.error), plain)
+    screen = _Screen(terms.variables, sample, max(floor / 2, TRUST * inferred.error), plain)
     chosen = sorted(screen.stepwise(frozenset({(f, True) for f in terms.factors.state} | forcing)))
     factors = Factors(
         *(tuple(f for f, kind in chosen if kind == wanted) for wanted in (True, False))
@@ -80,7 +78,7 @@ class _Screen:
     def stepwise(self, blocks: frozenset[Block]) -> frozenset[Block]:
         """Make the best change for as long as one pays."""
         known: dict[Change, float] = {}
-        while True:
+        for _ in range(MOST_TRIED if self.plain else MOST_ODD_CHANGES):
             changes, now = (
                 list(dict.fromkeys(self._changes(blocks)))[:MOST_TRIED],
                 self._score(blocks),
@@ -90,14 +88,16 @@ class _Screen:
             known |= {c: self._score(blocks - c[0] | c[1]) - now for c in tried}
             best = min(tried, key=known.__getitem__, default=None)
             if best is None or known[best] > -SMALL_PRICE / 2:
-                return blocks
+                break
             blocks = blocks - best[0] | best[1]
+        return blocks
 
     def _changes(self, blocks: frozenset[Block]) -> Iterator[Change]:
         """Yield the changes to try, the simplest first."""
         variables, ordered = self.variables, sorted(blocks)
+        met = {i for f, kind in blocks for i, _ in f if kind}
         edits: list[tuple[list[Block], list[Block]]] = [([block], []) for block in ordered]
-        edits += [([], [(((i, 1.0),), True)]) for i in variables.varied]
+        edits += [([], [(((i, 1.0),), True)]) for i in variables.varied if i not in met]
         for power, i in ((power, i) for power in EXPONENTS for i in variables.varied):
             divides = power == -1 and i < variables.first_input
             if divides or not self.plain:

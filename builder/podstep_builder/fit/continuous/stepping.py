@@ -9,7 +9,7 @@ import numpy as np
 from podstep.program import Program, call, concatenate, constant, port, program_of
 from podstep.program.integrators import Scheme, integrated
 from podstep_builder.fit.continuous.anchors import anchored
-from podstep_builder.fit.continuous.inference import INTEGRATOR_SHARE, Inferred
+from podstep_builder.fit.continuous.inference import Inferred
 from podstep_builder.fit.continuous.intervals import Intervals
 from podstep_builder.fit.continuous.paths import Paths
 from podstep_builder.fit.continuous.terms import Equations
@@ -22,6 +22,8 @@ MOST_ANCHORS = 45
 MOST_ANCHORED_ENTRIES = 150_000
 """Of all the anchors' exponentials, which a run computes at its start and keeps."""
 TRIAL_RUNS = 4
+INTEGRATOR_SHARE = 0.25
+"""Of the model's own error in a step, the most that the integrator may add."""
 
 
 @dataclass(frozen=True)
@@ -73,11 +75,13 @@ def cheapest_method(
         return methods[0], program_for(equations, methods[0], task), _work(equations, methods[0])
     steps = _whole_steps(intervals)
     paths = Paths(equations, steps)
-    true = paths.ends(4 * max(inferred.substeps, 4))
+    true = paths.ends(4 * max(inferred.guess.substeps, 4))
     # Errors of single steps pile up for as long as the slowest mode lasts.
     slowest = -np.linalg.eigvals(paths.generators).real.max()
     memory = np.clip(1 / max(slowest, 1e-9), 1, task.data.horizon)
-    allowed = max(INTEGRATOR_SHARE * inferred.error, task.enough / np.sqrt(memory))
+    # Those of nonlinear equations may shift a phase for good.
+    growth = task.data.horizon / 3 if equations.terms.nonlinear.width else np.sqrt(memory)
+    allowed = max(INTEGRATOR_SHARE * inferred.error, task.enough / growth)
     ports = {**steps.ports(0), "next_inputs": steps.ports(1)["inputs"]}
     tried, work = [], 0.0
     for method in methods:

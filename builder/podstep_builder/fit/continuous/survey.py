@@ -1,66 +1,94 @@
 """A quick look in a few modes: which factors the equations have, and which structure."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from podstep.program import constant
+from podstep_builder.fit.continuous.carrying import carried
 from podstep_builder.fit.continuous.factors import Variables
-from podstep_builder.fit.continuous.inference import Inferred, Structure, infer
+from podstep_builder.fit.continuous.inference import Plan, infer
 from podstep_builder.fit.continuous.intervals import intervals_of
+from podstep_builder.fit.continuous.outline import (
+    CLOSED,
+    MORE_MODES,
+    Fitted,
+    Outline,
+    more_nonlinear,
+)
+from podstep_builder.fit.continuous.regression import Structure
 from podstep_builder.fit.continuous.selection import MODES, revised
 from podstep_builder.fit.continuous.stability import growth_rate
-from podstep_builder.fit.continuous.terms import Factors, Terms
-from podstep_builder.fit.scoring import floor_of
+from podstep_builder.fit.continuous.terms import Factors
 from podstep_builder.fit.task import Task
 
-SAMPLES = 2000
-ROUNDS = 4
+SAMPLES = 1500
+ROUNDS = 5, 2
+"""For free equations, and for each structure after them."""
 PASSES = 3
-RIDGE = 1e-3
+CONFIRMED = 0.6
+"""Unusual factors are kept if a fit with them leaves at most this share of the error."""
 BORNE_OUT = 4.0
 """A structure may err this many times as much as free equations do on the very runs they fit."""
+HOPELESS = 30.0
+SMALL_ERROR = 1e-3
+"""Linear equations that err by more floors than the first, and by more than the second, lack terms."""
+FIRST_ROWS = 400
+"""The first fit has as many modes as give each about so many weights, and fewer with products."""
 
 
-@dataclass(frozen=True)
-class Survey:
-    factors: Factors
-    structure: Structure
-    """The strictest that the runs bear out."""
-    work: float
+def surveyed(whole: Task) -> tuple[Fitted, float]:
+    """Begin with each parameter as it is, and revise the factors until they stand.
 
+    Return the fit with the strictest structure that the runs bear out, and the work.
+    """
+    task, work = whole.truncated(MODES), 0.0
+    intervals = intervals_of(task, SAMPLES)
 
-def surveyed(task: Task) -> Survey:
-    """Begin with each parameter as it is, and revise the factors until they stand."""
-    task = task.truncated(MODES)
-    intervals, floor = intervals_of(task, SAMPLES), fitted_floor(task)
-    variables = Variables(task.parameter_scaling, task.input_scaling)
-    designs = len(np.unique(intervals.parameters, axis=0))
-    factors, work = Factors(tuple(variables.plain_parameters[: designs - 1])), 0.0
-
-    def fitted(structure: Structure) -> Inferred:
+    def fitted(outline: Outline, last: Fitted | None) -> Fitted:
         nonlocal work
-        terms = Terms(variables, factors, task.degrees[:0], constant([]))
-        inferred = infer(terms, intervals, structure, RIDGE, task.enough, ROUNDS)
+        terms, rounds = outline.terms(task), ROUNDS[outline.structure != "free"]
+        guess = last and carried(last.inferred, np.eye(task.basis.rank), 1, terms, intervals)
+        plan = Plan(outline.structure, outline.ridge, task.enough / 10, rounds)
+        inferred = infer(terms, intervals, plan, guess)
         work += inferred.work
-        return inferred
+        return Fitted(outline, task, intervals, inferred)
 
-    free = fitted("free")
+    plain = Variables(task.parameter_scaling, task.input_scaling).plain_parameters
+    designs = len(np.unique(intervals.parameters, axis=0))
+    best = free = fitted(Outline(Factors(tuple(plain[: designs - 1]))), None)
     for _ in range(PASSES):
-        better, spent = revised(free, intervals, floor, plain=True)
+        factors, spent = revised(free.inferred, intervals, free.floor, plain=True)
         work += spent
-        if better == factors:
+        if factors == free.outline.factors:
             break
-        factors = better
-        free = fitted("free")
-    structures: list[Structure] = ["symmetric", "transport", "dissipative"]
-    if not factors.state:
-        structures = ["dissipative"] * (growth_rate(free.equations, 1) > 0)
-    allowed = BORNE_OUT * max(free.error, floor / BORNE_OUT)
-    structure: Structure = next((s for s in structures if fitted(s).error <= allowed), "free")
-    return Survey(factors, structure, work)
-
-
-def fitted_floor(task: Task) -> float:
-    """Return the error of projecting the runs that are fitted."""
-    return floor_of(replace(task, held=task.runs[:: 1 + len(task.runs) // 16]))
+        best = free = fitted(Outline(factors), free)
+    for _ in range(PASSES):
+        if free.inferred.error <= max(CLOSED * free.floor, task.enough):
+            break
+        factors, spent = revised(free.inferred, intervals, free.floor, plain=False)
+        work += spent
+        trial = fitted(Outline(factors), free) if factors != free.outline.factors else free
+        if trial.inferred.error > CONFIRMED * free.inferred.error:
+            break
+        best = free = trial
+    error, structures = free.inferred.error, list[Structure]()
+    if error <= max(HOPELESS * free.floor, SMALL_ERROR):
+        if free.outline.factors.state and error > task.enough / 10:
+            driven = free.inferred.equations.terms.driven.size
+            structures = (
+                ["transport", "dissipative"]
+                if driven
+                else ["symmetric", "transport", "dissipative"]
+            )
+        elif growth_rate(free.inferred.equations, 16) * task.data.horizon > task.enough:
+            structures = ["dissipative"]
+    elif nonlinear := next(more_nonlinear(free, task), None):
+        best = replace(free, outline=nonlinear)
+    trials = (fitted(replace(free.outline, structure=structure), free) for structure in structures)
+    best = next((x for x in trials if x.inferred.error <= max(BORNE_OUT * error, free.floor)), best)
+    rows = (2 + len(best.outline.factors.state)) * (1 + 3 * bool(best.outline.products))
+    modes = max(FIRST_ROWS / rows, MODES)
+    # A whole number of enlargements then leads to the task's own modes.
+    fewer = np.ceil(np.log(max(whole.basis.rank / modes, 1)) / np.log(MORE_MODES))
+    outline = replace(best.outline, share=MORE_MODES**-fewer, width=whole.settings.width or 0)
+    return replace(best, outline=outline), work

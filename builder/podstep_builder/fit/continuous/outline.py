@@ -1,0 +1,128 @@
+"""The settings of one set of equations, and what their errors suggest to try next."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from podstep_builder.fit.candidates import Trained
+from podstep_builder.fit.continuous.factors import Variables
+from podstep_builder.fit.continuous.inference import Inferred
+from podstep_builder.fit.continuous.intervals import Intervals
+from podstep_builder.fit.continuous.products import products, promising_degrees
+from podstep_builder.fit.continuous.regression import Structure
+from podstep_builder.fit.continuous.selection import revised
+from podstep_builder.fit.continuous.terms import Factors, Terms
+from podstep_builder.fit.features import term_counts
+from podstep_builder.fit.rank import usable_rank
+from podstep_builder.fit.scoring import floor_of
+from podstep_builder.fit.task import Task
+
+MORE_MODES = 1.4
+MOST_SHARE = 2.0
+"""Of the task's modes. What they leave out still acts on them, so more may be needed."""
+FIRST_PRODUCTS = 300
+PRODUCT_RIDGE = 4e-3
+RIDGE_FACTOR = 5.0
+CLOSED = 3.0
+"""Equations that err by no more than this many floors lack modes rather than terms."""
+_LOOSER: dict[Structure, tuple[Structure, ...]] = {
+    "symmetric": ("transport", "free"),
+    "transport": ("free",),
+    "dissipative": ("free",),
+}
+
+
+@dataclass(frozen=True)
+class Outline:
+    factors: Factors
+    structure: Structure = "free"
+    share: float = 1.0
+    """Of the task's modes."""
+    ridge: float = 1e-3
+    polynomials: int = 0
+    """Of the parameters, beside the factors."""
+    degree: int = 1
+    """In the state."""
+    products: int = 0
+    width: int = 0
+    """Of the network."""
+    passes: int = 1
+    """How often it has been fitted, each time from where the last ended."""
+
+    def rank(self, task: Task) -> int:
+        if task.settings.rank:
+            return task.basis.rank
+        most = max(min(task.limits.rank, usable_rank(task.basis)), task.basis.rank)
+        return max(1, min(round(self.share * task.basis.rank), most))
+
+    def terms(self, task: Task) -> Terms:
+        """Return all but the network, in the task's modes."""
+        variables = Variables(task.parameter_scaling, task.input_scaling)
+        nonlinear = products(task.data.coefficients, self.degree, self.products)
+        return Terms(variables, self.factors, task.degrees[1 : 1 + self.polynomials], nonlinear)
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    outline: Outline
+    task: Task
+    """In the modes that were fitted."""
+    intervals: Intervals
+    inferred: Inferred
+
+    @cached_property
+    def floor(self) -> float:
+        """The error of projecting the runs that were fitted."""
+        runs = self.task.runs
+        return floor_of(replace(self.task, held=runs[:: 1 + len(runs) // 16]))
+
+
+def changes(fitted: Fitted, trained: Trained, task: Task) -> Iterator[Outline]:
+    """Yield the outlines to try next, likeliest first."""
+    now, inferred, score = fitted.outline, fitted.inferred, trained.score
+    linear = not now.products and not now.width
+    closed = inferred.error <= CLOSED * fitted.floor
+    larger = replace(now, share=min(MORE_MODES * now.share, MOST_SHARE if closed else 1))
+    grows = larger.rank(task) > now.rank(task)
+    if linear and not trained.stable and not now.polynomials:
+        yield replace(now, structure="dissipative")
+    if inferred.unfinished and not closed:
+        yield replace(now, passes=now.passes + 1)
+    if grows and score and score.gap <= CLOSED * score.floor:
+        yield larger
+    yield replace(now, factors=revised(inferred, fitted.intervals, fitted.floor, plain=False)[0])
+    if now.factors.state and linear and now.structure != "free":
+        yield from (replace(now, structure=structure) for structure in _LOOSER[now.structure])
+    if not closed or not linear:
+        yield from more_nonlinear(fitted, task)
+    if grows and closed:
+        yield larger
+    if now.factors.state and linear and closed and now.structure == "free":
+        yield replace(now, structure="dissipative")
+    if now.structure == "free":
+        yield from (replace(now, ridge=now.ridge * x) for x in (RIDGE_FACTOR, 1 / RIDGE_FACTOR))
+    if grows:
+        yield larger
+    counts = [count - 1 for count in term_counts(task.degrees)[2:]]
+    more = [count for count in counts if now.polynomials < count < len(task.runs) - 1]
+    if more and not closed:
+        yield replace(now, structure="free", polynomials=more[0])
+    wider = [width for width in task.limits.widths if width > now.width]
+    # The discrete stepper's network is cheaper and quicker, where it can serve.
+    needed = task.settings.continuous or not linear or any(run.original for run in task.runs)
+    if wider and needed and not closed and task.settings.width is None:
+        yield replace(now, structure="free", ridge=max(now.ridge, PRODUCT_RIDGE), width=wider[0])
+
+
+def more_nonlinear(fitted: Fitted, task: Task) -> Iterator[Outline]:
+    """Yield those with more products, where the residuals call for them."""
+    now, inferred = fitted.outline, fitted.inferred
+    if task.settings.width == 0 or task.settings.products is False:
+        return
+    states = inferred.guess.means.states
+    degrees = promising_degrees(states, inferred.residuals, fitted.intervals)
+    if not now.products:
+        now = replace(now, structure="free", ridge=PRODUCT_RIDGE, products=FIRST_PRODUCTS)
+    yield from (replace(now, degree=degree) for degree in degrees if degree > now.degree)
+    if inferred.equations.terms.nonlinear.width >= now.products:
+        yield replace(now, products=2 * now.products)
