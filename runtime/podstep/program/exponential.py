@@ -48,7 +48,7 @@ def flows(
     squarings = max(1, math.ceil(math.log2(max(norm, _SMALL_NORM) / _SMALL_NORM)))
     identity = form.identity if form else constant(np.eye(size))
     small = scaled(matrix, 0.5**squarings)
-    series, phis = identity, []
+    series, phis = identity, list[Expression]()
     for k in range(_DEGREE - 1, 0, -1):
         series = _sum(identity, scaled(times(small, series), 1 / (k + 1)))
         if k <= count:

@@ -64,7 +64,8 @@ def dissipative(
     values, vectors = np.linalg.eigh(turned)
     pull = turns.swapaxes(1, 2) @ (moments @ metric @ turn).reshape(count, rank, rank)
     pull, divisors = vectors.T @ pull.reshape(-1, rank), values.clip(0)[:, None] / weights + penalty
-    blocks = point = np.zeros((count, rank, rank))
+    blocks: Array = np.zeros((count, rank, rank))
+    point = blocks
     if last:
         blocks = sizes * (back @ last.blocks @ back.T)
         point = blocks + turn.T @ last.multipliers @ turns / penalty

@@ -3,14 +3,13 @@
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from math import prod
+from math import log, prod
 from operator import mul
 
 import numpy as np
 
 from podstep.arrays import Array
 from podstep.program import Expression, concatenate, constant, port, program_of
-from podstep.program.expressions import Rows
 from podstep.stepper import Scaling
 
 Factor = tuple[tuple[int, float], ...]
@@ -54,9 +53,11 @@ class Variables:
         """(variables, 2): the level at the scaled values -1 and 1."""
         rows = []
         for scaling in (self.parameters, self.inputs):
-            for centre, gain, log in zip(*vars(scaling).values(), strict=True):
+            for centre, gain, logarithmic in zip(*vars(scaling).values(), strict=True):
                 ends = centre + np.array([-1, 1]) / (gain or 1)
-                ends = np.exp(ends - ends.max()) if log else ends / ends[np.abs(ends).argmax()]
+                ends = (
+                    np.exp(ends - ends.max()) if logarithmic else ends / ends[np.abs(ends).argmax()]
+                )
                 rows.append(ends.clip(0) if -_TINY < ends.min() < 1 / _NARROW else [0.0, 1.0])
         return np.reshape(rows, (-1, 2))
 
@@ -101,7 +102,10 @@ class Variables:
 
     def span(self, factor: Factor) -> tuple[float, float]:
         """Return the least and the greatest value of a factor."""
-        sizes = [np.sort(self._level(i, self.reach(i)).clip(_TINY) ** power) for i, power in factor]
+        sizes = [
+            np.sort(self._level(i, constant(self.reach(i))).bias.clip(_TINY) ** power)
+            for i, power in factor
+        ]
         return prod(float(x[0]) for x in sizes), prod(float(x[1]) for x in sizes)
 
     def split(self, factor: Factor) -> tuple[Factor, Factor]:
@@ -109,13 +113,11 @@ class Variables:
         count = sum(i < self.first_input for i, _ in factor)
         return factor[:count], factor[count:]
 
-    def _level(self, variable: int, scaled: Rows) -> Rows:
-        log = variable < self.first_input and self.parameters.logarithmic[variable]
-        low, high = self.ends[variable]
-        if not log or not low:
-            return scaled * ((high - low) / 2) + (high + low) / 2
-        exponent = scaled * (np.log(high / low) / 2) + np.log(high * low) / 2
-        return exponent.map("exp") if isinstance(exponent, Expression) else np.exp(exponent)
+    def _level(self, variable: int, scaled: Expression) -> Expression:
+        low, high = map(float, self.ends[variable])
+        if variable < self.first_input and self.parameters.logarithmic[variable] and low:
+            return (scaled * (log(high / low) / 2) + log(high * low) / 2).map("exp")
+        return scaled * ((high - low) / 2) + (high + low) / 2
 
     def _power(self, variable: int, power: float) -> Expression:
         count = self.first_input

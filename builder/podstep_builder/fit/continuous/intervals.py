@@ -1,6 +1,6 @@
 """The stretches between one saved snapshot and the next, which the equations are fitted to."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -49,14 +49,15 @@ class Intervals:
             return self
         alive = self.weights[..., 0] > 0
         speeds = np.linalg.norm(self.last - self.first, axis=2) * alive
-        density = sum(x / (x.sum(axis=1, keepdims=True) + 1e-300) for x in (alive, speeds)) / 2
+        shares = [x / (x.sum(axis=1, keepdims=True) + 1e-300) for x in (alive, speeds)]
+        density = np.mean(shares, axis=0)
         marks = (np.arange(each) + np.random.default_rng(0).random((runs, each))) / each
         pairs = zip(density.cumsum(axis=1), marks, strict=True)
         at = np.arange(runs)[:, None], np.array([np.searchsorted(c, c[-1] * m) for c, m in pairs])
         spans = self.spans[at] if self.spans.shape[1] > 1 else self.spans
         weights = self.weights[at] / np.sqrt(each * density[at])[..., None]
-        drawn = (x[at] for x in (self.first, self.last, self.inputs, self.rises))
-        return Intervals(*drawn, spans, weights, self.parameters)  # type: ignore[call-arg]
+        drawn = {name: getattr(self, name)[at] for name in ("first", "last", "inputs", "rises")}
+        return replace(self, spans=spans, weights=weights, **drawn)
 
 
 def intervals_of(task: Task, count: int) -> Intervals:

@@ -1,4 +1,4 @@
-"""A network for the rates that the other terms miss. It is the discrete stepper's, and so trained."""
+"""A network for the rates that other terms miss. It is trained as a discrete stepper's is."""
 
 import numpy as np
 

@@ -82,18 +82,22 @@ def changes(fitted: Fitted, trained: Trained, task: Task) -> Iterator[Outline]:
     now, inferred, score = fitted.outline, fitted.inferred, trained.score
     linear = not now.products and not now.width
     closed = inferred.error <= CLOSED * fitted.floor
+    near = bool(score and score.gap <= CLOSED * score.floor)
     larger = replace(now, share=min(MORE_MODES * now.share, MOST_SHARE if closed else 1))
     grows = larger.rank(task) > now.rank(task)
     if linear and not trained.stable and not now.polynomials:
         yield replace(now, structure="dissipative")
     if inferred.unfinished and not closed:
         yield replace(now, passes=now.passes + 1)
-    if grows and score and score.gap <= CLOSED * score.floor:
+    if grows and near:
         yield larger
-    yield replace(now, factors=revised(inferred, fitted.intervals, fitted.floor, plain=False)[0])
+    if inferred.error > fitted.floor:
+        yield replace(
+            now, factors=revised(inferred, fitted.intervals, fitted.floor, plain=False)[0]
+        )
     if now.factors.state and linear and now.structure != "free":
         yield from (replace(now, structure=structure) for structure in _LOOSER[now.structure])
-    if not closed or not linear:
+    if not (closed and near and linear):
         yield from more_nonlinear(fitted, task)
     if grows and closed:
         yield larger

@@ -32,6 +32,8 @@ FOLDED_RUNS = 18
 """A task with fewer runs is one of several folds."""
 CALL_WORK = 1e5
 """Of one operation in Python. A step with stages has so many that scoring it must count them."""
+LOOK_WORK = 1e10
+"""Of checking the stability over the ranges, and of looking for further factors."""
 SURVEY_WORK = 3e10
 OTHER_KINDS = ("periods", "memory", "hidden_states", "dead_times", "feedthrough")
 """Study keys that ask for what these equations do not have."""
@@ -69,7 +71,11 @@ class Continuous:
             basis=task.basis,
             stepper=Stepper(task.parameter_scaling, task.input_scaling, task.ramped, program),
             stable=bool(stable) and (not terms.driven.size or steps_are_stable(program, terms)),
-            work=work + spent + choosing + CALL_WORK * calls,
+            work=work
+            + spent
+            + choosing
+            + CALL_WORK * calls
+            + LOOK_WORK * bool(outline.factors.state),
             description=description,
             choices=choices | {"integrator": vars(method)},
             weights=fitted,

@@ -31,9 +31,9 @@ BORNE_OUT = 4.0
 """A structure may err this many times as much as free equations do on the very runs they fit."""
 HOPELESS = 30.0
 SMALL_ERROR = 1e-3
-"""Linear equations that err by more floors than the first, and by more than the second, lack terms."""
+"""Linear equations lack terms if they err by both so many floors and so much."""
 FIRST_ROWS = 400
-"""The first fit has as many modes as give each about so many weights, and fewer with products."""
+"""The first fit has about so many weights for each mode, or a third where its paths are dear."""
 
 
 def surveyed(whole: Task) -> tuple[Fitted, float]:
@@ -86,8 +86,9 @@ def surveyed(whole: Task) -> tuple[Fitted, float]:
         best = replace(free, outline=nonlinear)
     trials = (fitted(replace(free.outline, structure=structure), free) for structure in structures)
     best = next((x for x in trials if x.inferred.error <= max(BORNE_OUT * error, free.floor)), best)
-    rows = (2 + len(best.outline.factors.state)) * (1 + 3 * bool(best.outline.products))
-    modes = max(FIRST_ROWS / rows, MODES)
+    terms = free.inferred.equations.terms
+    dear = best.outline.products or terms.driven.size
+    modes = max(FIRST_ROWS / (1 + terms.coefficients.width) / (3 if dear else 1), MODES)
     # A whole number of enlargements then leads to the task's own modes.
     fewer = np.ceil(np.log(max(whole.basis.rank / modes, 1)) / np.log(MORE_MODES))
     outline = replace(best.outline, share=MORE_MODES**-fewer, width=whole.settings.width or 0)

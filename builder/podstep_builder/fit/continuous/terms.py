@@ -105,7 +105,8 @@ class Terms:
     def _centred(self, factors: list[Factor]) -> Expression:
         distinct = [factor for factor in dict.fromkeys(factors) if factor]
         low, high = np.reshape([self.variables.span(f) for f in distinct], (-1, 2)).T
-        return (self.variables.expression(distinct) - (low + high) / 2) * (2 / (high - low))
+        centred: Expression = self.variables.expression(distinct) - (low + high) / 2
+        return centred * np.asarray(2 / (high - low))
 
 
 @dataclass(frozen=True, eq=False)
