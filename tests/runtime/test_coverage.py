@@ -10,7 +10,7 @@ import podstep
 from designs import random_levels, random_points, runs_into_every_gap, trained_on, with_every_gap
 from podstep import ExtrapolationWarning, PodstepError, Status
 from podstep.surrogate import Gap
-from podstep_builder.calibration.trust import at_another_step
+from podstep_builder.calibration.coverage.watch import at_another_step
 from podstep_builder.measurement.replay import compact_model
 from synthetic import random_surrogate
 

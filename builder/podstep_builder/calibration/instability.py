@@ -9,6 +9,9 @@ from podstep.arrays import Array
 from podstep.program import Expression, concatenate, constant, program_of
 from podstep.program.operations import Add, Affine, Multiply, Operation, Port, Take
 from podstep.stepper import Stepper
+from podstep.surrogate import Description
+from podstep_builder.calibration.coverage.naming import written
+from podstep_builder.calibration.coverage.parameters import ranges_of
 
 SEARCHABLE = 3
 """Among so few parameters a search leaves nothing out, and a start is spared the check."""
@@ -20,33 +23,41 @@ CEILING = 1e6
 MOST_PROBES, MOST_STATES = 64, 256
 
 
-def instability(
-    stepper: Stepper, horizon: int, fitted: Array, probes: Array
-) -> tuple[Expression, Array] | None:
-    """Return what is above 0 where the step grows, and those of the `probes` at which it does.
+def stability_check(
+    about: Description, stepper: Stepper, fitted: Array
+) -> tuple[dict[str, Expression], list[str]]:
+    """Return the trust program's result, and a warning if it fails at a corner of the ranges.
 
     There is no check if none is needed, or if the system grows at the `fitted` parameters too.
     """
     n = stepper.state_size
     power = _linear_term(stepper) if n <= MOST_STATES else None
     if power is None or not power.operation.ports:
-        return None
-    for _ in range(min((HORIZONS * horizon).bit_length(), MOST_SQUARINGS)):
+        return {}, []
+    for _ in range(min((HORIZONS * about.horizon).bit_length(), MOST_SQUARINGS)):
         power = (power.matmul(power, n) * (1 / CEILING)).map("clip") * CEILING
     squares = (power * power).maximum()
     program = program_of(squares=squares)
 
     def at(points: Array) -> Array:
         rows = stepper.parameter_scaling(points[:MOST_PROBES])
-        return np.array([program(parameters=row)["squares"][0] for row in rows])
+        with np.errstate(all="ignore"):
+            return np.array([program(parameters=row)["squares"][0] for row in rows])
 
     limit = MARGIN**2 * max(at(fitted).max(), 1.0)
     if not limit < CEILING:
-        return None
-    unstable = probes[:MOST_PROBES][at(probes) > limit]
+        return {}, []
+    ends = np.random.default_rng(0).integers(2, size=(MOST_PROBES, len(about.parameters)))
+    corners = np.unique(np.take_along_axis(ranges_of(about), ends, axis=0), axis=0)
+    warnings = [
+        "The model is unstable in parts of the ranges, such as "
+        f"{written([p.name for p in about.parameters], corner)}. A run there is flagged at its "
+        "start. Add runs near that point."
+        for corner in corners[at(corners) > limit][:1]
+    ]
     # The exponential of a continuous model would be computed twice at each start.
     searched = stepper.continuous or np.count_nonzero(stepper.parameter_scaling.gain) <= SEARCHABLE
-    return None if searched and not len(unstable) else (squares - limit, unstable)
+    return {} if searched and not warnings else {"instability": squares - limit}, warnings
 
 
 def _linear_term(stepper: Stepper) -> Expression | None:

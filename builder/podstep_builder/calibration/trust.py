@@ -6,10 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from podstep.arrays import Array
-from podstep.program import Expression, Program, call, concatenate, constant, port, program_of
-from podstep.replay.coverage import REMEMBERED_STEPS, Coverage, watch_size
-from podstep.stepper import Stepper
-from podstep.surrogate import Description, Surrogate
+from podstep.program import Expression, constant, port, program_of
+from podstep.replay.coverage import Coverage
+from podstep.surrogate import Surrogate
 from podstep_builder.calibration.bands import (
     FEWEST_RUNS,
     Misses,
@@ -22,22 +21,20 @@ from podstep_builder.calibration.bands import (
     worth_in_runs,
 )
 from podstep_builder.calibration.bounds import Covered
-from podstep_builder.calibration.coverage.inputs import Check, InputCoverage, Now
-from podstep_builder.calibration.coverage.naming import quoted, written
+from podstep_builder.calibration.coverage.inputs import InputCoverage
+from podstep_builder.calibration.coverage.naming import quoted
 from podstep_builder.calibration.coverage.parameters import (
     ParameterCoverage,
     parameter_coverage,
-    ranges_of,
 )
 from podstep_builder.calibration.coverage.probing import Steps, is_affine
-from podstep_builder.calibration.instability import MOST_PROBES, instability
+from podstep_builder.calibration.coverage.watch import watching
+from podstep_builder.calibration.instability import stability_check
 from podstep_builder.calibration.superposition import seldom_change, stepped_inputs
 
 MOST_STEPS = 1000
 LEAST_ERROR = 1e-6
 """Smaller errors are rounding, and tell nothing of where a model holds."""
-NO_DEPTH = 1e-20
-"""A fading depth ends here, above the subnormal numbers on which processors are slow."""
 
 
 def with_trust(
@@ -67,11 +64,13 @@ def with_trust(
         gaps.insert(0, by_parameters.gap)
         results["parameter_gaps"] = by_parameters.depth
     if about.parameters and about.horizon:
+        check, cautions = stability_check(about, stepper, points)
+        results |= check
         # In a gap the model is expected to be wrong, which has been said.
-        results |= _stability_check(about, stepper, points, [] if by_parameters.gap else warnings)
+        warnings += [] if by_parameters.gap else cautions
     depth = constant([])
     if by_inputs.checks:
-        results |= _watching(by_inputs.checks, stepper, _fading(stepper, steps))
+        results |= watching(by_inputs.checks, stepper, steps)
         depth = port("watch", results["next_watch"].width)[:1]
     if names := [u.name for u, one in zip(about.inputs, by_inputs.sources, strict=True) if one]:
         warnings.append(
@@ -99,12 +98,8 @@ def _calibrated(
     fitted: Sequence[Misses],
 ) -> Expression:
     """Return the bands outside the gaps, given the mean `errors` of fitted and of unseen runs."""
-    about, stepper, steps, (own, mean) = (
-        surrogate.description,
-        surrogate.stepper,
-        covered.steps,
-        errors,
-    )
+    about, stepper, steps = surrogate.description, surrogate.stepper, covered.steps
+    own, mean = errors
     linear = is_affine(stepper, steps, np.ones(len(about.inputs), bool), mean)
     # However well the runs pin the parameters down, the error is no less than at those runs.
     least, widenings = min(own / mean, 1.0), by_parameters.widenings
@@ -136,86 +131,3 @@ def usual_bands(surrogate: Surrogate, steps: Steps) -> Array | None:
     watch, elapsed = np.zeros(coverage.watch_size), some.numbers[:, None].astype(float)
     bands: Array = np.median(coverage.bands(some.states, some.parameters, watch, elapsed), axis=0)
     return bands
-
-
-def at_another_step(surrogate: Surrogate, ratio: float) -> Program | None:
-    """Return the trust program for a step of `ratio` times its own.
-
-    It remembers no inputs, since how they moved in training is known only for the old step.
-    """
-    program, size = surrogate.trust, watch_size(surrogate)
-    if program is None:
-        return None
-    depth, ports = port("watch", 1), {"elapsed": port("elapsed", 1) * ratio}
-    if size:
-        ports["watch"] = concatenate([depth, constant(np.zeros(size - 1))])
-    results = call(program, **ports)
-    results.pop("quiet_watch", None)
-    if size:
-        # From a depth far greater than any gap's, a step shows the fading alone.
-        given = {name: np.zeros(width) for name, width in program.ports.items()}
-        fading = program(**given | {"watch": np.eye(size)[0] * 1e30})["next_watch"][0] / 1e30
-        results["next_watch"] = _deepest(depth * float(fading**ratio), [results["input_gaps"]])
-    return program_of(**results)
-
-
-def _stability_check(
-    about: Description, stepper: Stepper, points: Array, warnings: list[str]
-) -> dict[str, Expression]:
-    """Return the check, if there is one, and add to `warnings` if it fails at any corner tried."""
-    ranges = ranges_of(about)
-    ends = np.random.default_rng(0).integers(2, size=(MOST_PROBES, ranges.shape[1]))
-    corners = np.unique(np.take_along_axis(ranges, ends, axis=0), axis=0)
-    with np.errstate(all="ignore"):
-        found = instability(stepper, about.horizon, points, corners)
-    if found is None:
-        return {}
-    if len(found[1]):
-        where = written([p.name for p in about.parameters], found[1][0])
-        warnings.append(
-            f"The model is unstable in parts of the ranges, such as {where}. A run there is "
-            "flagged at its start. Add runs near that point."
-        )
-    return {"instability": found[0]}
-
-
-def _watching(checks: Sequence[Check], stepper: Stepper, fading: float) -> dict[str, Expression]:
-    """Return the checks of a step, and the next watch."""
-    m, p = len(stepper.input_scaling.gain), len(stepper.parameter_scaling.gain)
-    kept = sorted({check.remembered for check in checks if check.remembered is not None})
-    size = 1 + REMEMBERED_STEPS * (bool(kept) + len(kept))
-    watch, inputs, entries = port("watch", size), port("inputs", m), np.eye(size)
-    # After the depth come a 1 and the kept inputs, for each step. Matrices move them, since a
-    # product is quicker in C than copying single numbers is.
-    each = (size - 1) // REMEMBERED_STEPS
-    earlier = np.zeros((size, REMEMBERED_STEPS, m))
-    memory, known = constant(np.zeros(size)), constant([1.0])
-    if kept:
-        earlier[..., kept] = entries[:, 1:].reshape(size, REMEMBERED_STEPS, each)[..., 1:]
-        memory = watch @ (np.eye(size, k=each) * (1 - entries[0])[:, None]) + entries[1]
-        memory += inputs @ (np.eye(m)[:, kept] @ entries[2 : 1 + each])
-        known = watch[size - each : size - each + 1]
-    state = port("state", stepper.state_size)
-    now, depths = Now(inputs, port("parameters", p), state, watch @ earlier.reshape(size, -1)), []
-    for check in checks:
-        depth = check.depth(now)
-        depth = depth.maximum() if depth.width > 1 else depth
-        depths.append(depth if check.remembered is None else depth * known)
-    deepest = _deepest(watch[:1] * fading, depths)
-    if not kept:
-        return {"input_gaps": concatenate(depths), "next_watch": deepest}
-    after = memory.computed() + deepest @ entries[:1]
-    return {"input_gaps": concatenate(depths), "next_watch": after, "quiet_watch": memory}
-
-
-def _deepest(faded: Expression, depths: Sequence[Expression]) -> Expression:
-    return concatenate([faded - NO_DEPTH, constant([0.0]), *depths]).maximum()
-
-
-def _fading(stepper: Stepper, steps: Steps) -> float:
-    """Return the share of a squared error that is left after a step, by the slowest mode."""
-    k = len(steps.runs) // 2
-    inputs = steps.inputs[k]
-    slopes = stepper.jacobians(steps.states[k], steps.parameters[k], inputs, inputs, 0)[1]["state"]
-    radius = np.abs(np.linalg.eigvals(slopes)).max()
-    return float(np.clip(radius, 0.5, 1 - 0.25 / (2 + steps.numbers.max())) ** 2)

@@ -9,7 +9,7 @@ import numpy as np
 from podstep import PodstepError
 from podstep.replay.coverage import watch_size
 from podstep.surrogate import Precision, Surrogate
-from podstep_builder.calibration.trust import at_another_step
+from podstep_builder.calibration.coverage.watch import at_another_step
 from podstep_builder.measurement.replay import compact_model, replay_all
 from podstep_builder.report.wording import scientific
 from podstep_builder.study.settings import FitSettings

@@ -1,18 +1,25 @@
 """Gaps among the inputs: values, combinations and courses in time that no run had."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
 
-from podstep.arrays import Array, Indices, Mask
+from podstep.arrays import Array
 from podstep.program import concatenate
 from podstep.replay.coverage import REMEMBERED_STEPS
 from podstep.stepper import Stepper
 from podstep.surrogate import Description, Gap
+from podstep_builder.calibration.coverage.checks import (
+    Check,
+    Now,
+    course_of,
+    relation_check,
+    with_products,
+)
 from podstep_builder.calibration.coverage.levels import holes_of, single_sources
 from podstep_builder.calibration.coverage.naming import MOST_LEVELS, only_levels, quoted
 from podstep_builder.calibration.coverage.parameters import TOLERATED
@@ -28,34 +35,6 @@ DETUNING = 1.1
 """A sine this many times as fast as the trained one counts as the same."""
 QUICKER = 1.5
 """Likewise for smooth inputs, whose misses grow as the third power of their pace."""
-
-
-@dataclass(frozen=True, eq=False)
-class Now:
-    """What a check reads, scaled: arrays with a row for each step, or the ports of a program."""
-
-    inputs: Any
-    parameters: Any
-    state: Any
-    earlier: Any
-    """The remembered inputs end to end, the latest first."""
-
-    @property
-    def count(self) -> int:
-        """The number of inputs."""
-        return int(getattr(self.inputs, "width", None) or self.inputs.shape[-1])
-
-    def __getitem__(self, rows: Indices | Mask) -> "Now":
-        return Now(*(column[rows] for column in vars(self).values()))
-
-
-@dataclass(frozen=True, eq=False)
-class Check:
-    gap: Gap
-    depth: Callable[[Now], Any]
-    """(..., any), of which one is above 0 in the gap. It is about 1 in the middle of it."""
-    remembered: int | None = None
-    """The input whose earlier values it reads."""
 
 
 class InputCoverage:
@@ -111,14 +90,14 @@ class InputCoverage:
         for among in [0, *sorted(count for count in {m, size} if count <= MOST_CURVED)]:
             pairs = [pair for pair in combinations_with_replacement(range(among), 2) if pair[0] < m]
             left, right = (np.eye(size)[:, [pair[k] for pair in pairs]] for k in (0, 1))
-            features, mixed = partial(_with_products, left, right), bool(among)
+            features, mixed = partial(with_products, left, right), bool(among)
             parts = np.hstack([np.eye(size), left + right]).T
             if found := self._relations(features, self._others(mixed=mixed), self._least):
                 shares = np.square(found.weights).sum(axis=1) @ parts
                 tied = quoted([self._names[i] for i in np.flatnonzero(shares > shares.max() / 100)])
                 finding = f"{tied} only {'took some combinations' if mixed else 'changed together'}"
                 remedy = f"add runs in which {tied} vary independently"
-                yield _check(found, features, finding, remedy)
+                yield relation_check(found, features, finding, remedy)
                 if mixed:
                     return
 
@@ -147,7 +126,7 @@ class InputCoverage:
         """Yield each input that its last values foretell, with rows of them and how they do."""
         # A gap in the timing does no harm beside an error that is already so large.
         for i in self._varied if self._least < 1 / TOLERATED else ():
-            course, known = partial(_course, i), any(c.remembered == i for c in self.checks)
+            course, known = partial(course_of, i), any(c.remembered == i for c in self.checks)
             if not known and (found := self._relations(course, self._others(), LEAST_SLACK)):
                 rows = course(self._now)
                 yield i, rows[np.isfinite(rows).all(axis=1)], found
@@ -155,7 +134,7 @@ class InputCoverage:
     def _course_check(self, i: int, found: Relations, finding: str) -> Check:
         name = repr(self._names[i])
         remedy = f"add runs in which {name} steps to random levels at random times"
-        check = _check(found, partial(_course, i), f"{name} {finding}", remedy)
+        check = relation_check(found, partial(course_of, i), f"{name} {finding}", remedy)
         return replace(check, remembered=i)
 
     def _feedback(self) -> Iterator[Check]:
@@ -174,7 +153,7 @@ class InputCoverage:
             led = quoted([self._names[i] for i in np.flatnonzero(shares > shares.max() / 100)])
             finding = f"{led} always followed the state, as under feedback or when changed slowly"
             remedy = f"add runs in which {led} also take random steps, whatever the state"
-            yield _check(found, features, finding, remedy)
+            yield relation_check(found, features, finding, remedy)
 
     def _others(self, *, mixed: bool = False) -> Now:
         """Return steps that might have been: the trained ones, with inputs from other steps.
@@ -202,22 +181,6 @@ class InputCoverage:
         trained, rest = features(self._now), features(others)
         known, rest = np.isfinite(trained).all(axis=1), rest[np.isfinite(rest).all(axis=1)]
         return relations_of(trained[known], self._groups[known], rest, blur, least)
-
-
-def _check(found: Relations, features: Callable[[Now], Any], finding: str, remedy: str) -> Check:
-    return Check(Gap("inputs", finding, remedy), lambda now: found.depth(features(now)))
-
-
-def _with_products(left: Array, right: Array, now: Now) -> Any:
-    """Return the inputs and the parameters, and then products of those that the matrices pick."""
-    plain = concatenate([now.inputs, now.parameters])
-    return concatenate([plain, (plain @ left) * (plain @ right)]) if left.size else plain
-
-
-def _course(i: int, now: Now) -> Any:
-    """Return one input, and its remembered values."""
-    picks = np.eye(now.count * (1 + REMEMBERED_STEPS))[:, i :: now.count]
-    return now.inputs @ picks[: now.count] + now.earlier @ picks[now.count :]
 
 
 def _one_frequency(rows: Array) -> float | None:
