@@ -143,7 +143,8 @@ def by_state(
     half = span / 2 + LEAST_MARGIN * (span.max(initial=0) or 1.0)
     scaled = (coefficients - extremes.mean(axis=0)) * (1 / half)
     beyond = (concatenate([scaled, -scaled]).maximum() - 1.0).map("relu")
-    return beyond * (LINEAR_GROWTH if linear else NONLINEAR_GROWTH) + 1.0
+    widening: Expression = beyond * (LINEAR_GROWTH if linear else NONLINEAR_GROWTH) + 1.0
+    return widening
 
 
 def unknown_share(about: Description, depth: Expression) -> Expression:

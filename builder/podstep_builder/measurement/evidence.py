@@ -1,5 +1,6 @@
 """Experiments that tell what limits a model which has missed its tolerance."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -45,7 +46,7 @@ def gather_evidence(gauge: Gauge, precision: Precision) -> Evidence:
     return replace(seen, with_half_the_runs=halved, with_more_modes=richer, more_modes=more)
 
 
-def whiteness(residuals: list[Array]) -> float:
+def whiteness(residuals: Sequence[Array]) -> float:
     """Return the share of the residuals (times, rank) that is unrelated from step to step.
 
     A model's own error lasts or oscillates, and so shows at one of the first few lags.

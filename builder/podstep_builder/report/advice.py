@@ -20,7 +20,7 @@ COARSE_JUMP = 0.7
 
 @dataclass(frozen=True)
 class Diagnosis:
-    limit: Limit
+    limit: Limit | None
     explanation: str
     remedy: str
 

@@ -54,7 +54,7 @@ def single_sources(
     lone = (np.ptp(steps.inputs, axis=0) == 0) & (ends[0] < ends[1])
     rows = np.unique(steps.inputs, axis=0)
     low, high = np.where(lone, ends, [rows.min(axis=0), rows.max(axis=0)])
-    sources = (low < high) & ((rows == low) | (rows == high)).all(axis=0)
+    sources: Mask = (low < high) & ((rows == low) | (rows == high)).all(axis=0)
     # These heat by their square as often as they act in proportion.
     sources &= np.array([not re.fullmatch("[kmuµ]?[VA]", u.unit) for u in variables], dtype=bool)
     raised = np.where(lone, 0.5, (rows == high).mean(axis=0))
@@ -67,8 +67,8 @@ def single_sources(
     some, effects = steps.thinned(PROBED_STEPS), np.zeros(len(off))
     for i in np.flatnonzero(sources):
         switched = (np.where(np.arange(len(off)) == i, level, some.inputs) for level in (low, high))
-        first, second = (response(stepper, replace(some, inputs=u)) for u in switched)
-        effects[i] = np.linalg.norm(second - first)
+        lowered, lifted = (response(stepper, replace(some, inputs=u)) for u in switched)
+        effects[i] = np.linalg.norm(lifted - lowered)
     sources &= effects > TOLERATED * error * effects.max(initial=0)
     if sources.sum() < 2 - (sources & lone).any() or not is_affine(stepper, steps, sources, error):
         return np.zeros_like(sources)

@@ -62,14 +62,14 @@ def design_flaw(
     usual = np.array([level[counts.argmax()] for level, counts in levels])
     if size > 1 and ((values[rows] != usual).sum(axis=1) <= 1).all():
         return f"{quoted(names)} only changed one at a time"
-    numeric = {names[i]: levels[i][0] for i in np.flatnonzero(~named)}
+    numeric = {names[i]: levels[i][0] for i in range(size) if not named[i]}
     fewest = min(map(len, numeric.values()), default=MOST_POINTS)
     if fewest <= MOST_LEVELS and (size == 1 or fewest < len(points)):
         return ", and ".join(
             only_levels(name, x) for name, x in numeric.items() if len(x) == fewest
         )
     links = linkage(points, "single")[:, 2]
-    clusters = 1 + np.count_nonzero(links > max(APART * np.median(links), links.max() / APART))
+    clusters = 1 + int(np.sum(links > max(APART * np.median(links), links.max() / APART)))
     clusters = clusters if clusters <= MOST_CLUSTERS else 1
     for pair in combinations(range(size), 2):
         # Some conic passes near any few small groups.
