@@ -76,7 +76,7 @@ def with_trust(
         warnings.append(
             f"Each source ({quoted(names)}) was trained alone, at one level. The model assumes "
             "that effects add up and are in proportion to the levels, as heat sources' are. "
-            "That fails for a voltage or a current that heats: one run with all at half shows it."
+            "That fails for a voltage or a current that heats. Check on a run with all at half."
         )
 
     worth = worth_in_runs(unseen, driven=bool(np.ptp(steps.inputs, axis=0).any()))

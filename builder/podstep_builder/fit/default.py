@@ -194,13 +194,13 @@ def _cautions(trained: Trained, settings: FitSettings) -> list[str]:
     notes, periods = [], trained.choices.get("periods")
     if periods and settings.periods is None:
         notes.append(
-            f"The runs show forcing that no input names, with a period of {max(periods):.6g}. "
+            f"The runs show forcing that is not an input, with a period of {max(periods):.6g}. "
             "The model repeats it for ever. If that is wrong, give the true `periods`, or "
             "`periods = []`, in a study's [fit] table."
         )
     if trained.stepper.scheduled:
         notes.append(
-            "The runs show forcing that no input names, and that is not periodic. The model knows "
+            "The runs show forcing that is neither an input nor periodic. The model knows "
             "it only up to the training horizon. Declare it as an input, if you can."
         )
     if not trained.stable:

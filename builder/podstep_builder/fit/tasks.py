@@ -21,7 +21,7 @@ MOST_RUNS = 1500
 """A stepper is fitted to at most this many runs, drawn at random. The basis takes them all."""
 STEPPED = (
     "The error was measured on step responses. Under inputs that switch often it may be about "
-    f"{SWITCHING} times that, so the fit aimed lower. `podstep validate` on such a run tells."
+    f"{SWITCHING} times that, so the fit aimed lower. Check such a run with `podstep validate`."
 )
 AT_REST = (
     "No run has all its sources off, so the initial state was taken to be at rest when they are. "

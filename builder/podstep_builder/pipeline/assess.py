@@ -31,7 +31,7 @@ CLEARLY_BETTER = 1.5
 """By this factor float64 must beat float32, to be worth twice the memory and a slower step."""
 
 NEEDS_INITIAL = (
-    "The parameters do not tell the initial state, so a replay must be given it (`initial=`, "
+    "The parameters do not decide the initial state, so a replay must be given it (`initial=`, "
     "or `podstep run --initial`). The error was measured from each run's true initial state."
 )
 

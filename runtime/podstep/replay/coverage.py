@@ -64,7 +64,7 @@ class Coverage:
         if "parameter_gaps" in found:
             doubts += self._doubts(Status.PARAMETER, found["parameter_gaps"] > 0)
         if "instability" in found and (grows := found["instability"][..., 0] > 0).any():
-            message = "The model is unstable at these parameters, as it was at none in training."
+            message = "The model is unstable at these parameters, unlike at those of training."
             doubts.append(Doubt(Status.PARAMETER, "instability", message, grows))
         return doubts
 

@@ -52,8 +52,8 @@ def settle(loaded: Loaded, parameters: Values, inputs: Values, strict: bool) -> 
     """Check the arguments of `Model.steady`, find each equilibrium, and judge the result."""
     if "step" in loaded.stepper.step_program.ports:
         raise PodstepError(
-            "The model has no steady state: its step depends on the time, through forcing that no "
-            "input names or because it interpolates its runs. Take the end of a rollout instead."
+            "The model has no steady state: its step depends on the time, through forcing that is "
+            "not an input or because it interpolates its runs. Take the end of a rollout instead."
         )
     parameters = levels_numbered(parameters, loaded.description.parameters)
     values = rows_of(parameters, loaded.parameter_names, "parameter")

@@ -39,7 +39,7 @@ def given_start(
     if initial is None and coefficients is None:
         if surrogate.description.needs_initial:
             message = (
-                "The training runs began in different states, which the parameters do not tell. "
+                "The training runs began in different states, which the parameters do not decide. "
                 "Without initial=, the run begins in their average."
             )
             remedy = "give the initial snapshot"

@@ -58,7 +58,10 @@ class LeastSquares:
     form: Form
     samples: Samples
     noise: float = 1e-4
-    """The ridge acts as noise of this size on the states: directions that no run excites decay."""
+    """The ridge, as the size of noise on the states that would regularise the fit as much.
+
+    It makes the directions that no run excites decay.
+    """
     smoothing: float = 0.03
     """A further ridge on all terms, as a multiple of the noise. It evens them over parameters."""
 
