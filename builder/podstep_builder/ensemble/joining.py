@@ -1,6 +1,6 @@
 """From compressed runs to an ensemble: merged, projected, and put on one time step."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from copy import deepcopy
 from dataclasses import replace
 
@@ -86,9 +86,20 @@ def join_runs(
         start_time=float(min(times[0] for times in all_times)),
         origin=np.concatenate([merger.origin for merger in mergers]),
         frames=frames,
-        runs=tuple(runs),
+        runs=tuple(_ending_in_range(runs, source)),
         notes=tuple(dict.fromkeys(notes)),
     )
+
+
+def _ending_in_range(runs: list[ReducedRun], source: Source) -> Iterator[ReducedRun]:
+    """Keep the last rows of held inputs, which drive no step, from widening the trained ranges."""
+    driving = np.vstack([run.inputs[: max(len(run.inputs) - 1, 1)] for run in runs])
+    held = np.array([variable.interpolation == "hold" for variable in source.inputs], bool)
+    for run in runs:
+        inputs = run.inputs.copy()
+        beyond = held & ((inputs[-1] < driving.min(axis=0)) | (inputs[-1] > driving.max(axis=0)))
+        inputs[-1, beyond] = inputs[-2:][0, beyond]
+        yield replace(run, inputs=inputs) if beyond.any() else run
 
 
 def _reduced(

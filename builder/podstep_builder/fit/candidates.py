@@ -42,6 +42,8 @@ class Trained:
     """Whatever its family needs to go on from it."""
     notes: tuple[str, ...] = ()
     """What it assumes of the system, which the user should confirm."""
+    noise: float = 0.0
+    """The relative error on the fitted runs if that is white noise, which no stepper can lessen."""
     knows_start: bool = False
     """Whether the first snapshots differ only by noise or feed-through, so none is needed."""
     score: Score | None = None

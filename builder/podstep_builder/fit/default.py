@@ -88,7 +88,7 @@ def _fit(ensemble: Ensemble, settings: FitSettings, progress: Progress, threads:
         trials=tuple(trials),
         follows_initial=not (interpolates or on_rails),
         needs_initial=final.given_initial and not trained.knows_start,
-        noise=tasks.noise,
+        noise=max(tasks.noise, trained.noise * (trained.noise > settings.tolerance / 10)),
         choices=_choices(chosen, search),
         notes=(*tasks.notes, *trained.notes),
         warnings=tuple(cautions),

@@ -26,7 +26,7 @@ FAMILIES: tuple[Family, ...] = (
     linear,
     equations,
     hidden_linear,
-    *map(retimed, (linear, *ADDED)),
+    *map(retimed, (linear, equations, *ADDED)),
     *ADDED[:-1],
     hidden_network,
     ADDED[-1],

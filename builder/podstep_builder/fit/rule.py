@@ -18,6 +18,8 @@ MARGIN = 2 / 3
 """The share of the tolerance to get below, since fresh runs differ from those that chose."""
 AT_FLOOR = 0.25
 """A stepper whose own error is this share of the floor adds 3% to it: nothing is left to gain."""
+AT_NOISE = 1.15
+"""Nor beside white residuals on the fitted runs, which those of held runs exceed by luck."""
 ROUNDING = 3e-7
 """Nor is anything below this error, in float32."""
 CAVEAT = 8.0
@@ -47,7 +49,9 @@ class Rule:
         return candidate.score.error * _handicap(candidate)
 
     def at_floor(self, candidate: Candidate) -> bool:
-        return self.excess(candidate) <= max(AT_FLOOR * self.floor / (1 + self.noisy), ROUNDING)
+        noise = AT_NOISE * min(fold.noise for fold in candidate.folds)
+        least = max(AT_FLOOR * self.floor / (1 + self.noisy), ROUNDING, noise)
+        return self.excess(candidate) <= least
 
     def allows(self, candidate: Candidate) -> bool:
         return all(candidate.folds[0].choices.get(key) for key in self.forced)

@@ -19,6 +19,8 @@ from podstep_builder.study.settings import FitSettings
 
 MOST_RUNS = 1500
 """A stepper is fitted to at most this many runs, drawn at random. The basis takes them all."""
+MOST_PROBES = 12
+"""So few values have no plateau of noise, and no shapes that one fold could lack."""
 STEPPED = (
     "The error was measured on step responses. Under inputs that switch often it may be about "
     f"{SWITCHING} times that, so the fit aimed lower. Check such a run with `podstep validate`."
@@ -105,11 +107,14 @@ def _rank_and_noise(
             "no field changes over time or between the runs, so there is nothing to model. "
             "Check that the right fields and files were chosen."
         )
-    signal = signal_rank(ensemble, whole, split.fitted)
+    probes = len(ensemble.origin) <= MOST_PROBES
+    signal = None if probes else signal_rank(ensemble, whole, split.fitted)
     if settings.rank is None:
         held = [(basis, fold.held) for basis, fold in zip(bases, split.folds, strict=True)]
         cap = min(usable, most, signal or most)
-        rank = choose_rank(ensemble, (whole, split.fitted), held, settings.tolerance, cap)
+        rank = choose_rank(
+            ensemble, (whole, split.fitted), [] if probes else held, settings.tolerance, cap
+        )
     else:
         rank = min(settings.rank, usable)
     noisy = signal is not None and rank >= signal

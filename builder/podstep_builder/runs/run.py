@@ -55,7 +55,7 @@ class FullRun:
     times: Array
     """(times,)"""
     inputs: Array
-    """(times, inputs). The last row of a held input repeats the one before."""
+    """(times, inputs). The last row of a held input drives no step."""
     snapshots: Array
     """(times, entries)"""
     notes: tuple[str, ...] = ()

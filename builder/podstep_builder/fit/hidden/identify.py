@@ -7,6 +7,7 @@ import numpy as np
 
 from podstep_builder.fit.features import term_counts
 from podstep_builder.fit.hidden.modal import ModalFit, Modes, from_poles, project, refine
+from podstep_builder.fit.hidden.residuals import correlation_time
 from podstep_builder.fit.hidden.signals import Signals
 from podstep_builder.fit.hidden.subspace import Complex, Subspace, subspace
 from podstep_builder.fit.hidden.timing import BEYOND_NOISE, LONGEST_DELAY, Timing
@@ -128,7 +129,7 @@ class Identification:
 
 def _pays(larger: ModalFit, smaller: ModalFit) -> bool:
     """Judge by the Bayesian information criterion (BIC), on the samples that are independent."""
-    samples = larger.signals.samples / larger.correlation_time
+    samples = larger.signals.samples / correlation_time(larger.residuals)
     added = larger.unknowns - smaller.unknowns
     return bool(larger.loss < smaller.loss * (1 - LEAST_GAIN) * samples ** (-added / samples))
 

@@ -16,6 +16,7 @@ from podstep_builder.fit.features import term_counts
 from podstep_builder.fit.hidden.identify import ORDERS, SIGHTS, Identification
 from podstep_builder.fit.hidden.modal import ModalFit
 from podstep_builder.fit.hidden.programs import modal_program, timed
+from podstep_builder.fit.hidden.residuals import white_noise
 from podstep_builder.fit.hidden.signals import MOST_RUNS, Signals, signals_of
 from podstep_builder.fit.hidden.timing import Timing, find_timing
 from podstep_builder.fit.task import Task
@@ -23,10 +24,13 @@ from podstep_builder.fit.task import Task
 FEW_PROBES = 6
 """Without inputs, more coefficients than this are taken to show the state as well as any could."""
 FEWEST_STEPS = 12
-WHITE = 1.1
-"""Residuals with a correlation time below this are noise, which no model could lessen."""
 SHARES = (0.02, 0.08, 0.25)
 """Of the work, for one fit of up to each order in `SIGHTS`."""
+
+UNKNOWN_START = (
+    "One snapshot may not tell the hidden state, and the stated error includes what that costs. "
+    "A start from `history=` avoids it."
+)
 
 _FITS = WeakKeyDictionary[Task, dict["HiddenLinear", ModalFit]]()
 _TIMINGS = WeakKeyDictionary[Task, Timing]()
@@ -66,7 +70,11 @@ class HiddenLinear:
         description = f"a linear system of {states(order)}"
         choices = {"stepper": "linear", "hidden_states": order}
         trained = hidden_trained(task, program, work, description, choices)
-        return replace(with_timing(trained, task, fit.timing, fit.signals), weights=fit)
+        return replace(
+            with_timing(trained, task, fit.timing, fit.signals),
+            weights=fit,
+            noise=white_noise(fit.residuals),
+        )
 
     def neighbours(self, task: Task, trained: Trained) -> Iterator["HiddenLinear"]:
         fit, free = trained.weights, task.settings.hidden_states is None
@@ -126,8 +134,9 @@ def hidden_trained(
 ) -> Trained:
     """Return a stable model whose step does not read the coefficients."""
     stepper = Stepper(task.parameter_scaling, task.input_scaling, task.ramped, program)
-    knows_start = not timing_of(task).own_starts
-    return Trained(task.basis, stepper, True, work, description, choices, knows_start=knows_start)
+    own_starts = timing_of(task).own_starts
+    trained = Trained(task.basis, stepper, True, work, description, choices)
+    return replace(trained, knows_start=not own_starts, notes=(UNKNOWN_START,) * own_starts)
 
 
 def with_timing(inner: Trained, task: Task, timing: Timing, signals: Signals) -> Trained:

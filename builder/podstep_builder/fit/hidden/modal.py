@@ -10,7 +10,6 @@ Kaufman's derivative (BIT 15, 1975).
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
@@ -79,15 +78,6 @@ class ModalFit:
     def timing(self) -> Timing:
         """That of the modes, with the feed-through of the readout."""
         return replace(self.modes.timing, direct=self.readout[:, self.modes.order : -1])
-
-    @cached_property
-    def correlation_time(self) -> float:
-        """The sum of the residuals' autocorrelations out to their first zero: 1 for white noise."""
-        times = self.residuals.shape[1]
-        power = np.square(np.abs(np.fft.rfft(self.residuals, 2 * times, axis=1))).sum(axis=(0, 2))
-        correlations = np.fft.irfft(power)[:times]
-        positive = correlations[: np.argmax(correlations <= 0) or times]
-        return float(max(2 * positive.sum() / (correlations[0] or 1) - 1, 1))
 
     @property
     def unknowns(self) -> int:

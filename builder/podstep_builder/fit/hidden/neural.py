@@ -10,7 +10,6 @@ from podstep_builder.fit.candidates import Candidate, Trained
 from podstep_builder.fit.features import term_counts
 from podstep_builder.fit.hidden import shooting
 from podstep_builder.fit.hidden.linear import (
-    WHITE,
     HiddenLinear,
     hidden_trained,
     states,
@@ -18,6 +17,7 @@ from podstep_builder.fit.hidden.linear import (
 )
 from podstep_builder.fit.hidden.nonlinear import NeuralStateSpace
 from podstep_builder.fit.hidden.programs import committee_timing, neural_program
+from podstep_builder.fit.hidden.residuals import correlation_time, white_noise
 from podstep_builder.fit.hidden.signals import Signals, signals_of
 from podstep_builder.fit.task import Task
 
@@ -26,10 +26,8 @@ MOST_WEIGHTS = 900
 MOST_VALUES = 20_000
 """Samples times coefficients in one training."""
 FIRST_ORDER, FIRST_WIDTH = 4, 10
-LENGTHS = 128, 512
-"""Of the stretches. Short ones have few local minima, and long ones show the slow dynamics."""
-COMMITTEE = 6
-"""How many models are averaged where the runs hold fewer independent samples than weights."""
+COMMITTEE, FEW_RECORDS = 6, 3
+"""So many models are averaged where so few records hold fewer independent samples than weights."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +50,8 @@ class HiddenNetwork:
     rounds: int = 1
     all_fed: bool = False
     """Whether each held input may act at once. Beside misfit, a linear model misses a little."""
+    confined: bool = False
+    """Whether a clip bounds the state. A stiffening spring needs a linear part that does not."""
 
     def weights(self, task: Task) -> int:
         n, scaled = self.order, task.degrees.shape[1]
@@ -60,7 +60,14 @@ class HiddenNetwork:
         return int(regressors * (n + task.basis.rank) + (given + scaled) * self.width)
 
     def work(self, task: Task) -> float:
-        each = sum(self._iteration_work(task, length) for length in LENGTHS)
+        size = (
+            self.order,
+            task.basis.rank,
+            self.weights(task),
+            min(self._samples(task), int(task.data.steps.sum())),
+        )
+        lengths = np.minimum(shooting.stretch_lengths(self.caution, rough=False), task.data.horizon)
+        each = sum(shooting.iteration_work(*size, length) for length in lengths)
         return self.members * 2 * task.limits.iterations * each
 
     def train(self, task: Task, warm: Trained | None) -> Trained:
@@ -74,18 +81,17 @@ class HiddenNetwork:
         rng, members = np.random.default_rng([task.settings.seed, self.width]), []
         for first in firsts:
             model = first.widened(self.width, rng).deepened(self.order, rng)
+            model = replace(model, confined=self.confined)
             if self.all_fed:
                 model = model.fed_by(
                     np.setdiff1d(np.flatnonzero(task.input_scaling.gain), task.ramped)
                 )
-            for length in LENGTHS:
-                iterations = task.limits.iterations * 2
-                samples = self._samples(task)
-                model, taken = shooting.train(
-                    model, signals, length, samples, iterations, self.caution
-                )
-                work += (taken + 1) * self._iteration_work(task, length) + 6e5 * task.data.horizon
+            iterations = 2 * task.limits.iterations
+            model, spent = shooting.train(
+                model, signals, self._samples(task), iterations, self.caution
+            )
             members.append(model)
+            work += spent
         order = members[0].order
         description = f"a nonlinear system of {states(order)} and {self.width} tanh units"
         description = f"the mean of {self.members} fits of " * (self.members > 1) + description
@@ -95,11 +101,12 @@ class HiddenNetwork:
             "width": self.width,
             "members": self.members,
         }
-        program = neural_program(members, signals, task.data.size)
+        program, residuals = neural_program(members, signals, task.data.size)
         trained = hidden_trained(task, program, work, description, choices)
         return replace(
             with_timing(trained, task, committee_timing(members), signals),
-            stable=all(model.is_stable(signals.features) for model in members),
+            stable=self.confined or all(model.is_stable(signals.features) for model in members),
+            noise=white_noise(residuals),
             weights=Committee(tuple(members), self, task.data.size),
         )
 
@@ -113,6 +120,7 @@ class HiddenNetwork:
             others.append(replace(self, all_fed=True))
         if settings.width is None:
             others.append(replace(self, width=self.width * 3 // 2))
+        others.insert(1, replace(self, confined=True))
         others += [replace(self, caution=self.caution * factor) for factor in (4, 1 / 4)]
         return (other for other in others if other.weights(task) <= MOST_WEIGHTS)
 
@@ -122,16 +130,11 @@ class HiddenNetwork:
 
     def _samples(self, task: Task) -> int:
         most = min(MOST_VALUES // task.basis.rank, 3 * task.limits.samples)
-        return min(int(task.data.steps.sum()) + max(LENGTHS), most)
-
-    def _iteration_work(self, task: Task, length: int) -> float:
-        weights, rank = self.weights(task), task.basis.rank
-        each = weights * (rank * weights + 150 * (self.order + rank))
-        return float(self._samples(task) * each + 2e6 * min(length, task.data.horizon) + weights**3)
+        return min(2 * int(task.data.steps.sum()), most)
 
 
 def hidden_network(task: Task, found: Sequence[Candidate]) -> Iterator[HiddenNetwork]:
-    """Go on from the best linear model, if what it leaves is more than noise."""
+    """Go on from the best linear model."""
     settings = task.settings
     linear = [c for c in found if isinstance(c.recipe, HiddenLinear)]
     if not linear or settings.width == 0 or not (task.driven or settings.hidden_states):
@@ -139,32 +142,31 @@ def hidden_network(task: Task, found: Sequence[Candidate]) -> Iterator[HiddenNet
     recipe, fit = linear[0].recipe, linear[0].folds[0].weights
     assert isinstance(recipe, HiddenLinear)
     order = settings.hidden_states or min(fit.modes.order, max(FIRST_ORDER, task.basis.rank + 2))
-    caution = fit.correlation_time
-    if caution < WHITE and not settings.width:
-        return
+    caution = correlation_time(fit.residuals)
     first = HiddenNetwork(
         replace(recipe, lowest=order, highest=order), order, settings.width or FIRST_WIDTH, caution
     )
     if first.weights(task) <= MOST_WEIGHTS or settings.width:
         scarce = fit.signals.samples * task.basis.rank / caution < first.weights(task)
-        yield replace(first, members=COMMITTEE if scarce else 1)
+        members = COMMITTEE if scarce and len(task.runs) <= FEW_RECORDS else 1
+        yield replace(first, members=members, confined=fit.loss > shooting.ROUGH**2)
 
 
 def _carried(earlier: Committee, basis: Basis, task: Task, signals: Signals) -> NeuralStateSpace:
     """Return the model with its outputs in the task's basis, and a start for each of its runs."""
     model, new = earlier.members[0], task.basis
-    turn = basis.modes.T @ (new.modes / new.scales[:, None] ** 2) * earlier.size / task.data.size
+    turn = basis.modes.T @ new.duals * earlier.size / task.data.size
     n = model.order
     linear, readout = (
         np.concatenate([x[..., :n], x[..., n:] @ turn], axis=-1)
         for x in (model.linear, model.readout)
     )
-    linear[0, -1, n:] += (
-        (basis.reference - new.reference) / new.scales**2 @ new.modes / task.data.size
-    )
+    linear[0, -1, n:] += (basis.reference - new.reference) @ new.duals / task.data.size
     starts = model.starts
     if model.timing.own_starts and basis is not new:
         starts = np.tile(starts.mean(axis=0), (len(signals.outputs), 1))
     scales = np.r_[model.scales[:n], np.sqrt(model.scales[n:] ** 2 @ turn**2)]
     timing = replace(model.timing, direct=model.timing.direct @ turn)
-    return NeuralStateSpace(model.inward, linear, readout, scales, starts, timing, model.added)
+    return replace(
+        model, linear=linear, readout=readout, scales=scales, starts=starts, timing=timing
+    )

@@ -11,6 +11,9 @@ import numpy as np
 from podstep.arrays import Array, Indices
 from podstep_builder.fit.hidden.timing import Timing
 
+LIMIT = 32.0
+"""Far beyond any state of the runs."""
+
 
 @dataclass(frozen=True, eq=False)
 class NeuralStateSpace:
@@ -28,6 +31,8 @@ class NeuralStateSpace:
     timing: Timing
     added: int = 0
     """How many of the last states the linear model did not have."""
+    confined: bool = False
+    """Whether x is clipped at `LIMIT`, so that the linear part is free to be unstable."""
 
     @property
     def order(self) -> int:
@@ -69,12 +74,12 @@ class NeuralStateSpace:
         mixtures = rng.normal(size=(linear.shape[1], len(places))) / linear.shape[1] ** 0.5
         mixtures[n:order], mixtures[-1] = -np.eye(len(places)), 0
         linear[0, :, n:order] = mixtures
-        return NeuralStateSpace(
-            np.insert(self.inward, places, 0.0, axis=0),
-            linear,
-            np.insert(self.readout, places, 0.0, axis=1),
-            np.insert(self.scales, places, 1.0),
-            np.insert(self.starts, places, 0.0, axis=1),
-            self.timing,
-            self.added + len(places),
+        return replace(
+            self,
+            inward=np.insert(self.inward, places, 0.0, axis=0),
+            linear=linear,
+            readout=np.insert(self.readout, places, 0.0, axis=1),
+            scales=np.insert(self.scales, places, 1.0),
+            starts=np.insert(self.starts, places, 0.0, axis=1),
+            added=self.added + len(places),
         )

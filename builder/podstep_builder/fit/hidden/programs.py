@@ -14,7 +14,7 @@ from podstep.program import Expression, Program, call, concatenate, constant, po
 from podstep.program.parts import chebyshev_features, tabulated
 from podstep.stepper import Stepper, input_signals
 from podstep_builder.fit.hidden.modal import ModalFit
-from podstep_builder.fit.hidden.nonlinear import NeuralStateSpace
+from podstep_builder.fit.hidden.nonlinear import LIMIT, NeuralStateSpace
 from podstep_builder.fit.hidden.shooting import replay
 from podstep_builder.fit.hidden.signals import Signals
 from podstep_builder.fit.hidden.timing import Timing
@@ -62,8 +62,10 @@ def modal_program(fit: ModalFit, size: float) -> Program:
     return program_of(next_state=concatenate([outputs, following]), **starts)
 
 
-def neural_program(members: Sequence[NeuralStateSpace], signals: Signals, size: float) -> Program:
-    """Return the program of a committee of models, whose coefficients are their mean."""
+def neural_program(
+    members: Sequence[NeuralStateSpace], signals: Signals, size: float
+) -> tuple[Program, Array]:
+    """Return the program of the mean of some models, and its weighted residuals on the runs."""
     features, rank, timing = _features(signals), signals.outputs.shape[2], members[0].timing
     n, scaled = members[0].order, port("parameters", signals.parameters.shape[1])
     state = port("state", rank + n * len(members))
@@ -81,16 +83,19 @@ def neural_program(members: Sequence[NeuralStateSpace], signals: Signals, size: 
             + units @ (size * model.readout[: model.width, columns])
             for columns in (slice(n), slice(n, None))
         )
-        following.append(x + change)
+        # By a power of two, which rounds nothing.
+        limit, moved = 2.0 ** np.ceil(np.log2(LIMIT * size)), (x + change).computed()
+        following.append(limit * (moved * (1 / limit)).map("clip") if model.confined else moved)
         outputs += shown_by_one * (1 / len(members))
     replays = [replay(model, signals) for model in members]
     states = size * np.concatenate([x for x, _ in replays], axis=2)
-    noise = size * np.linalg.norm(np.mean([miss for _, miss in replays], axis=0), axis=(0, 1))
+    residuals = np.mean([miss for _, miss in replays], axis=0)
+    noise = size * np.linalg.norm(residuals, axis=(0, 1))
     shown = signals.outputs - committee_timing(members).fed_through(
         signals.inputs, signals.features
     )
     starts = _starts(signals, timing, states, size * shown, noise)
-    return program_of(next_state=concatenate([outputs, *following]), **starts)
+    return program_of(next_state=concatenate([outputs, *following]), **starts), residuals
 
 
 def committee_timing(members: Sequence[NeuralStateSpace]) -> Timing:
@@ -132,18 +137,30 @@ def timed(inner: Stepper, timing: Timing, signals: Signals, size: float) -> Step
     if len(fed):
         results["fed_state"] = concatenate([moved(state[: n + length], direct(now - last)), now])
 
-    # A start that differs from the usual one tells what the inputs then were.
     first = size * signals.inputs[:, 0]
     usual, given = first.mean(axis=0), port("coefficients", rank)
     learned = Expression.of(inner.program.results["learned_start"]) + direct(constant(usual[fed]))
-    known = program_of(start=learned)(parameters=signals.parameters)["start"]
-    departures = size * signals.outputs[:, 0, :rank] - known
-    guessed = (given - learned) @ np.linalg.lstsq(departures, first - usual, rcond=1e-2)[0] + usual
-    earlier = guessed[lines] if timing.own_starts else constant(size * timing.before[lines])
-    start = call(
-        inner.program.only("initial_state"), coefficients=moved(given, -direct(guessed[fed]))
-    )
-    initial = concatenate([given, start["initial_state"][rank:], earlier, guessed[fed]])
+    # A start that differs from the usual one tells what the inputs then were.
+    if timing.own_starts:
+        known = program_of(start=learned)(parameters=signals.parameters)["start"]
+        departures = size * signals.outputs[:, 0, :rank] - known
+        guessed = (given - learned) @ np.linalg.lstsq(departures, first - usual, 1e-2)[0] + usual
+        earlier, applied = guessed[lines], guessed[fed]
+    else:
+        earlier, applied = constant(size * timing.before[lines]), constant(usual[fed])
+        if (varied := np.ptp(first[:, fed], axis=0) > 0).any():
+            tables = (
+                signals.features[:, : len(timing.direct)],
+                timing.direct[..., :rank] * varied[:, None],
+            )
+            inverses = np.linalg.pinv(np.tensordot(*tables, axes=1), 1e-3)
+            inverse = np.tensordot(np.linalg.pinv(signals.features, 1e-6), inverses, axes=1)
+            # The inverse is only nearly a polynomial of the parameters, so it is iterated.
+            for _ in range(3):
+                miss = given - learned - direct(applied - usual[fed])
+                applied = (applied + tabulated(miss.computed(), features, inverse)).computed()
+    start = call(inner.program.only("initial_state"), coefficients=moved(given, -direct(applied)))
+    initial = concatenate([given, start["initial_state"][rank:], earlier, applied])
     return replace(
         inner, program=program_of(learned_start=learned, initial_state=initial, **results)
     )

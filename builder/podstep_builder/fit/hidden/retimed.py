@@ -16,7 +16,7 @@ from podstep_builder.fit.hidden.linear import (
     timing_of,
     with_timing,
 )
-from podstep_builder.fit.hidden.signals import Signals
+from podstep_builder.fit.hidden.signals import Signals, signals_of
 from podstep_builder.fit.hidden.timing import BEYOND_NOISE, Timing
 from podstep_builder.fit.task import Task
 
@@ -50,6 +50,10 @@ class Retimed:
         inner = self.inner.train(untimed.task, warm and warm.weights)
         trained = with_timing(inner, task, untimed.timing, untimed.signals)
         knows_start = not (untimed.timing.own_starts or untimed.task.starts_differ)
+        # A delay line has steps, whatever it is put around.
+        trained = replace(
+            trained, choices={k: v for k, v in trained.choices.items() if k != "continuous"}
+        )
         return replace(trained, weights=inner, knows_start=knows_start)
 
     def neighbours(self, task: Task, trained: Trained) -> Iterator["Retimed"]:
@@ -90,6 +94,7 @@ def _untimed(task: Task) -> _Untimed:
     if task in _TASKS:
         return _TASKS[task]
     fit, timing, scaling = first_linear(task).fit(task)[0], timing_of(task), task.input_scaling
+    signals = signals_of(task, max(len(timing.direct), len(fit.signals.degrees)))
     if fit.loss < (BEYOND_NOISE * timing.miss) ** 2:
         timing = fit.timing
     else:
@@ -101,7 +106,7 @@ def _untimed(task: Task) -> _Untimed:
 
     def untimed(run: ReducedRun) -> ReducedRun:
         scaled = scaling(run.inputs)
-        features = chebyshev_features(task.parameter_scaling(run.parameters), fit.signals.degrees)
+        features = chebyshev_features(task.parameter_scaling(run.parameters), signals.degrees)
         fed = task.data.size * timing.fed_through(scaled[None], features[None])[0]
         inputs = run.inputs + (timing.delayed(scaled) - scaled) / np.where(
             scaling.gain, scaling.gain, np.inf
@@ -110,5 +115,11 @@ def _untimed(task: Task) -> _Untimed:
         return replace(run, inputs=inputs, coordinates=coordinates, original=None)
 
     runs, held, unheld = ([untimed(run) for run in x] for x in (task.runs, task.held, task.unheld))
-    _TASKS[task] = _Untimed(replace(task, runs=runs, held=held, unheld=unheld), timing, fit.signals)
+    settings = task.settings
+    if len(timing.fed) or timing.own_starts:
+        # What is added to the inner stepper is in this basis, so that may not choose another.
+        settings = settings.model_copy(update={"rank": task.basis.rank})
+    _TASKS[task] = _Untimed(
+        replace(task, settings=settings, runs=runs, held=held, unheld=unheld), timing, signals
+    )
     return _TASKS[task]

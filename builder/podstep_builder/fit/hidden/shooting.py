@@ -11,10 +11,16 @@ import numpy as np
 from podstep.arrays import Array
 from podstep_builder.fit.hidden.marquardt import Equations, minimise
 from podstep_builder.fit.hidden.modal import ModalFit
-from podstep_builder.fit.hidden.nonlinear import NeuralStateSpace
+from podstep_builder.fit.hidden.nonlinear import LIMIT, NeuralStateSpace
 from podstep_builder.fit.hidden.signals import Signals
 from podstep_builder.fit.hidden.stretches import Stretches, cut, whole_runs
 
+LENGTHS = 128, 512
+"""Of the stretches. Short ones have few local minima, and long ones show the slow dynamics."""
+ROUGH = 0.3
+"""A model with a larger relative error begins with yet shorter stretches."""
+MOST_STARTS = 500
+"""Unknowns in the starts of all the stretches."""
 SETBACK = 2.0
 """A training that makes the loss of whole runs so many times worse is undone."""
 
@@ -28,6 +34,7 @@ class _Rollout:
     residuals: Array
     error: float
     """The sum of the squared residuals."""
+    penalty: float
     loss: float
 
 
@@ -70,45 +77,74 @@ def replay(model: NeuralStateSpace, signals: Signals) -> tuple[Array, Array]:
 
 
 def train(
-    model: NeuralStateSpace,
-    signals: Signals,
-    length: int,
-    samples: int,
-    iterations: int,
-    caution: float,
-) -> tuple[NeuralStateSpace, int]:
-    """Fit about `samples` steps, in stretches of `length`. Return the model and the iterations.
+    model: NeuralStateSpace, signals: Signals, samples: int, iterations: int, caution: float
+) -> tuple[NeuralStateSpace, float]:
+    """Fit about `samples` steps, in ever longer stretches. Return the model and the work.
 
     The units' weights have a Gaussian prior, against which `caution` samples count as one.
     """
     whole = whole_runs(signals, model.timing)
-    before = _roll_out(model, model.starts, whole, 0.0)
-    stretches, starts = cut(whole, model, before.states, signals.lengths, length, samples)
-    penalty = caution / np.count_nonzero(stretches.weights)
+    kept = latest = _roll_out(model, model.starts, whole, 0.0)
+    work = 0.0
+    for length in stretch_lengths(caution, rough=latest.error > ROUGH**2):
+        count = min(samples, length * MOST_STARTS // model.order)
+        stretches, starts = cut(whole, latest.model, latest.states, signals.lengths, length, count)
+        point = _roll_out(
+            latest.model, starts, stretches, caution / np.count_nonzero(stretches.weights)
+        )
+        # A rough model's replay is out of phase, and the weights must not make up for that.
+        point, first = _minimised(point, stretches, 4 * (latest.error > ROUGH**2), starts_only=True)
+        point, second = _minimised(point, stretches, iterations, starts_only=False)
+        trained = replace(point.model, starts=point.starts[: len(model.starts)])
+        latest = _roll_out(trained, trained.starts, whole, 0.0)
+        # Stretches can be fitted at the cost of whole runs.
+        if latest.error < SETBACK * kept.error:
+            kept = latest
+        elif kept.error < ROUGH**2:
+            latest = kept
+        size = model.order, signals.outputs.shape[2], len(_weights(model))
+        work += (first + second + 1) * iteration_work(
+            *size, stretches.weights.size, len(stretches.drive)
+        )
+        work += 4e5 * len(whole.drive)
+    return kept.model, work
+
+
+def stretch_lengths(caution: float, *, rough: bool) -> list[int]:
+    """Return them, given the correlation time of the errors, which a stretch must outlast."""
+    lengths = [int(length * np.clip(2 * caution / LENGTHS[0], 1, 8)) for length in LENGTHS]
+    short = [max(int(factor * caution), 8 * factor) for factor in (2, 5)] * rough
+    return [length for length in short if length < lengths[0]] + lengths
+
+
+def iteration_work(order: int, rank: int, weights: int, samples: int, length: int) -> float:
+    starts = order * samples / length
+    each = weights * (rank * weights + 150 * (order + rank))
+    return float(samples * each + 2e6 * length + (weights + starts) ** 3)
+
+
+def _minimised(
+    point: _Rollout, data: Stretches, iterations: int, *, starts_only: bool
+) -> tuple[_Rollout, int]:
+    fixed = len(_weights(point.model)) * starts_only
+
+    def equations(point: _Rollout) -> Equations:
+        matrix, right, scales = _equations(point, data)
+        return matrix[fixed:, fixed:], right[fixed:], scales[fixed:]
 
     def moved(point: _Rollout, step: Array) -> _Rollout:
         old = point.model
-        sizes = np.cumsum([old.linear.size, old.readout.size, old.inward.size])
-        parts = zip(
-            (old.linear, old.readout, old.inward, point.starts), np.split(step, sizes), strict=True
+        tables = old.linear, old.readout, old.inward, point.starts
+        steps = np.split(np.pad(step, (fixed, 0)), np.cumsum([x.size for x in tables[:-1]]))
+        linear, readout, inward, starts = (
+            a + b.reshape(a.shape) for a, b in zip(tables, steps, strict=True)
         )
-        linear, readout, inward, starts = (a + b.reshape(a.shape) for a, b in parts)
         new = replace(old, linear=linear, readout=readout, inward=inward)
-        if not new.is_stable(signals.features) and old.is_stable(signals.features):
+        if not (old.confined or new.is_stable(data.features)) and old.is_stable(data.features):
             raise np.linalg.LinAlgError("the step is too long")
-        return _roll_out(new, starts, stretches, penalty)
+        return _roll_out(new, starts, data, point.penalty)
 
-    best, taken = minimise(
-        _roll_out(model, starts, stretches, penalty),
-        lambda point: _equations(point, stretches, penalty),
-        moved,
-        iterations,
-        damping=1e-2,
-    )
-    trained = replace(best.model, starts=best.starts[: len(model.starts)])
-    # Stretches can be fitted at the cost of whole runs.
-    after = _roll_out(trained, trained.starts, whole, 0.0)
-    return trained if after.error < SETBACK * before.error else model, taken
+    return minimise(point, equations, moved, iterations, damping=1e-4 if starts_only else 1e-2)
 
 
 def _roll_out(model: NeuralStateSpace, starts: Array, data: Stretches, penalty: float) -> _Rollout:
@@ -125,13 +161,15 @@ def _roll_out(model: NeuralStateSpace, starts: Array, data: Stretches, penalty: 
     for x, following, active in zip(states, states[1:], units, strict=False):
         active += x @ inward
         following += np.tanh(active, out=active) @ readout + (x[:, None] @ keep)[:, 0]
+        if model.confined:
+            np.minimum(np.maximum(following, -LIMIT), LIMIT, out=following)
     outputs = pushes[..., n:] + (states[:-1].swapaxes(0, 1) @ linear[:, :n, n:]).swapaxes(0, 1)
     outputs += np.concatenate([units, data.fed], axis=2) @ model.readout[:, n:]
     residuals = data.weights * (data.outputs - outputs)
     error = float(np.square(residuals).sum())
     # The likelihood, with the variance of the errors unknown. So the prior fades as the fit gains.
     loss = error * float(np.exp(penalty * _precisions(model) @ _weights(model) ** 2))
-    return _Rollout(model, starts, states, units, residuals, error, loss)
+    return _Rollout(model, starts, states, units, residuals, error, penalty, loss)
 
 
 def _weights(model: NeuralStateSpace) -> Array:
@@ -145,7 +183,7 @@ def _precisions(model: NeuralStateSpace) -> Array:
     )
 
 
-def _equations(point: _Rollout, data: Stretches, penalty: float) -> Equations:
+def _equations(point: _Rollout, data: Stretches) -> Equations:
     model, (steps, count, rank) = point.model, data.outputs.shape
     n, width, terms = model.order, model.width, len(model.linear)
     given = np.concatenate([point.states[:-1], data.drive], axis=2)
@@ -177,9 +215,9 @@ def _equations(point: _Rollout, data: Stretches, penalty: float) -> Equations:
     flat = jacobian.reshape(count, steps * rank, -1)
     pulls = (point.residuals.swapaxes(0, 1).reshape(count, 1, -1) @ flat)[:, 0]
     by_start, all_rows = flat[..., size:].swapaxes(1, 2) @ flat, flat.reshape(-1, size + n)
-    starting, prior = data.starting, penalty * point.error * _precisions(model)
+    starting, prior = data.starting, point.penalty * point.error * _precisions(model)
     cross = np.tensordot(starting, by_start[..., :size], (0, 0)).reshape(-1, size)
-    pairs = np.tensordot(starting[:, :, None] * starting[:, None], by_start[..., size:], (0, 0))
+    pairs = np.tensordot(starting, starting[:, :, None, None] * by_start[:, None, :, size:], (0, 0))
     matrix = np.block(
         [
             [(all_rows.T @ all_rows)[:size, :size] + np.diag(prior), cross.T],

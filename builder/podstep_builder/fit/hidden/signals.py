@@ -78,9 +78,7 @@ def signals_of(task: Task, terms: int) -> Signals:
     outputs, inputs = (x[:times, runs].swapaxes(0, 1) for x in (data.coefficients, data.inputs))
     real = np.arange(times) <= data.steps[runs, None]
     weights = real * data.weights[runs, None] / np.sqrt(count * real.sum(axis=1, keepdims=True))
-    # Inputs given for the steps alone end with a repeat, which the last snapshot never saw.
-    last = np.arange(count), real.sum(axis=1) - 1
-    if inputs.size and (inputs[last] == inputs[last[0], last[1] - 1]).all():
-        weights[last] *= 1e-9
+    # The inputs at the last time drive no step, and may not be those that the snapshot shows.
+    weights[np.arange(count), real.sum(axis=1) - 1] *= 1e-9
     inputs = task.input_scaling(inputs)
     return Signals(outputs, inputs, task.ramped, weights, scaled[runs], task.degrees[:terms])

@@ -24,6 +24,7 @@ SIGNIFICANT = 20.0
 SHARE_OF_PEAK = 0.02
 """Misfit is not noise, and inflates every statistic. So a lag must also rival the strongest."""
 BEYOND_NOISE = 3.0
+"""An error this many times that of one step is not put down to noise."""
 EXACT = 1e-6
 """The relative error of one step below which the normal equations resolve nothing."""
 
@@ -65,8 +66,8 @@ class Timing:
 class _Lags:
     """An ARX model. Lag 0 is the input at the time of the snapshot that is predicted."""
 
-    weights: Array
-    """(inputs, lags, rank)"""
+    direct: Array
+    """(features, inputs, rank): the weights of lag 0."""
     matter: Array
     """(inputs, lags): whether dropping a lag, after those before it, spoils the fit."""
     miss: float
@@ -81,14 +82,14 @@ def find_timing(
     feedthrough: bool | None = None,
 ) -> Timing:
     """Return the delays and the feed-through that the runs show, but for what is given."""
-    m, rank = signals.inputs.shape[2], signals.outputs.shape[2]
-    lags = _arx(signals)
-    at_once = lags.matter[:, 0] if feedthrough is None else np.full(m, feedthrough)
+    m, lags = signals.inputs.shape[2], _arx(signals)
+    direct = lags.matter[:, 0] if feedthrough is None else np.full(m, feedthrough)
     # The rise of a ramped input already brings its next value into the step.
-    fed = np.setdiff1d(np.flatnonzero(at_once), signals.ramped)
-    rest = replace(
-        signals, outputs=signals.outputs - signals.inputs[..., fed] @ lags.weights[fed, 0]
-    )
+    fed = np.setdiff1d(np.flatnonzero(direct), signals.ramped)
+    before = signals.inputs[:, 0].mean(axis=0)
+    timing = Timing(np.zeros(m, int), before, fed, lags.direct[:, fed], False, lags.miss)
+    at_once = timing.fed_through(signals.inputs, signals.features)
+    rest = replace(signals, outputs=signals.outputs - at_once)
     if delays is None:
         matter = (_arx(rest) if len(fed) else lags).matter
         # A ramp is felt as soon as it begins, a step before the value that it leads to.
@@ -96,15 +97,13 @@ def find_timing(
         delays = np.where(ramps, matter.argmax(axis=1), matter[:, 1:].argmax(axis=1))
     unexplained = regress(signals.features, signals.degrees, rest.outputs[:, 0], lags.miss).miss
     own = may_start_apart and unexplained > BEYOND_NOISE * lags.miss
-    direct = lags.weights[fed, 0].reshape(1, len(fed), rank)
-    before = signals.inputs[:, 0].mean(axis=0).reshape(m)
-    return Timing(delays, before, fed, direct, bool(own), lags.miss)
+    return replace(timing, delays=delays, own_starts=bool(own))
 
 
 def _arx(signals: Signals) -> _Lags:
     runs, times, m = signals.inputs.shape
     seen = signals.outputs[..., :LEADING]
-    columns = min(MOST_COLUMNS, signals.samples // 3)
+    columns = min(MOST_COLUMNS, signals.samples // 2)
     order = max(1, min(PAST_OUTPUTS // seen.shape[2], columns // (4 * (seen.shape[2] + m))))
     room = (columns - order * seen.shape[2]) // max(m, 1)
     count = max(2, min(LONGEST_DELAY + order, room, 9 * times // 10))
@@ -123,7 +122,10 @@ def _arx(signals: Signals) -> _Lags:
         inputs = inputs * np.tile(np.arange(times)[:, None] >= np.arange(count), m)
     outputs = past(seen, order + 1).reshape(runs, times, -1, order + 1)[..., 1:]
     states = outputs.reshape(runs, times, -1)
-    slopes = [states[..., ::order] * p[:, None, None] for p in signals.parameters.T]
+    # The latest values have weights that vary with the parameters, to the first order.
+    latest = np.concatenate([inputs[..., ::count], inputs[..., 1::count], states[..., ::order]], 2)
+    linear = signals.features[:, signals.degrees.sum(axis=1) <= 1]
+    slopes = [latest * feature[:, None, None] for feature in linear.T[1:]]
     table = np.concatenate([inputs, states, *slopes, signals.outputs[:, :times]], axis=2)
     weights = signals.ignoring(1 if alike else order).weights[:, :times, None]
     early, shares = slice(count if alike else 0), weights**2 + 1e-300
@@ -146,4 +148,6 @@ def _arx(signals: Signals) -> _Lags:
         # A lag that halves the loss matters, however much more another does.
         matter[i] = statistic > max(SIGNIFICANT, min(SHARE_OF_PEAK * statistic.max(), spare))
     miss = float(np.sqrt(losses.sum() * np.count_nonzero(weights) / spare))
-    return _Lags(solution[: m * count].reshape(m, count, rank), matter, miss)
+    varying = solution[m * count + states.shape[2] :].reshape(len(slopes), latest.shape[2], rank)
+    direct = np.concatenate([solution[None, : m * count : count], varying[:, :m]])
+    return _Lags(direct, matter, miss)

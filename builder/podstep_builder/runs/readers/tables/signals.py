@@ -102,7 +102,11 @@ def one_row_a_time(place: str, values: Array, inputs: Sequence[Signal], times: i
         )
     rows = values[np.minimum(np.arange(times), len(values) - 1)] if len(values) else values
     if times > 1:
-        rows[-1, held] = rows[-2, held]
+        # The last row drives no step, so it is often a filler. But the last snapshot shows it if
+        # it feeds through, so that of an input which keeps switching is taken at its word.
+        switching = np.count_nonzero(np.diff(rows[:-1], axis=0), axis=0) > 2
+        filler = held & ~(switching & np.isfinite(rows[-1]))
+        rows[-1, filler] = rows[-2, filler]
     return rows
 
 
