@@ -81,7 +81,7 @@ def beam(_):
 
 
 def reactor(_):
-    """The temperature of an exothermic stirred tank, cooled 6 steps late. One record, 0.5% noise."""
+    """The temperature of an exothermic stirred tank, cooled 6 steps late, with 0.5% of noise."""
     rng = np.random.default_rng(2)
 
     def record(times):

@@ -1,4 +1,4 @@
-"""Systems whose snapshots are not their state. Each returns snapshots for inputs (runs, times, m)."""
+"""Systems whose snapshots are not their state, for inputs (runs, times, m)."""
 
 import numpy as np
 from scipy.linalg import expm

@@ -32,8 +32,9 @@ class Stretches:
 
 
 def whole_runs(signals: Signals, timing: Timing) -> Stretches:
-    drive, features = signals.drive(timing.delayed(signals.inputs)), signals.features
-    drive = np.concatenate([drive, np.ones((*drive.shape[:2], 1))], axis=2)
+    features = signals.features
+    drive = signals.drive(timing.delayed(signals.inputs))
+    drive = np.pad(drive, ((0, 0), (0, 0), (0, 1)), constant_values=1.0)
     outputs = signals.outputs - timing.fed_through(signals.inputs, features)
     later = signals.inputs[..., timing.fed], outputs, signals.weights[..., None]
     fed, outputs, weights = (x[:, 1:].swapaxes(0, 1) for x in later)
