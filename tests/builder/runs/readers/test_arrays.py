@@ -195,7 +195,7 @@ def test_hdf5_arrays_of_one_time_each_are_ordered_by_value(tmp_path, name):
 @pytest.mark.parametrize("shape", [(-1,), (-1, 1), (1, -1), (1, -1, 1)])
 def test_one_input_in_any_shape_gives_the_same_run(rows, shape):
     source = from_arrays(RUNS[0], inputs=counted(rows).reshape(shape))
-    assert source.cases[0].load().inputs.ravel().tolist() == [*counted(19), counted(19)[-1]]
+    assert source.cases[0].load().inputs.ravel().tolist() == [*counted(19), counted(rows)[-1]]
 
 
 def test_a_linear_input_needs_its_last_sample():
