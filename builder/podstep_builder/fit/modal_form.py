@@ -21,7 +21,7 @@ from podstep.replay.times import interpolated
 from podstep.stepper import Stepper
 from podstep_builder.basis.pod import Basis, field_errors
 from podstep_builder.ensemble.ensemble import Ensemble, ReducedRun
-from podstep_builder.fit.result import Fit
+from podstep_builder.fit.result import Fit, Trial
 from podstep_builder.fit.rule import TIE
 
 LEAST_RANK = 16
@@ -55,20 +55,21 @@ def in_modal_form(ensemble: Ensemble, fit: Fit, tolerance: float | None) -> Fit:
     # The trust in a start that no input moves is a distance between orthonormal coefficients.
     if not (fit.follows_initial and fit.stepper.input_scaling.gain.any()):
         return fit
-    turned = {}
+    turned: dict[Stepper, tuple[Basis, Stepper]] = {}
     with threadpool_limits(1), np.errstate(all="ignore"):
-        for model in (fit, *fit.trials):
+        for model in (Trial(fit.basis, fit.stepper, ()), *fit.trials):
             if model.stepper not in turned:
-                unseen = [ensemble.runs[i] for i in getattr(model, "unseen", ())]
+                unseen = [ensemble.runs[i] for i in model.unseen]
                 seen = [run for run in runs if run not in unseen] or runs
                 if not (found := _checked(ensemble, model.basis, model.stepper, seen, tolerance)):
                     return fit
-                turned[model.stepper] = {"basis": found[0], "stepper": found[1]}
-    trials = tuple(replace(trial, **turned[trial.stepper]) for trial in fit.trials)  # type: ignore[arg-type]
+                turned[model.stepper] = found
+    trials = tuple(Trial(*turned[x.stepper], x.unseen, x.cuts) for x in fit.trials)
     choices = {**fit.choices, "modal": True}
     if "description" in choices:
         choices["description"] += ", in modal form"
-    return replace(fit, **turned[fit.stepper], trials=trials, choices=choices)  # type: ignore[arg-type]
+    basis, stepper = turned[fit.stepper]
+    return replace(fit, basis=basis, stepper=stepper, trials=trials, choices=choices)
 
 
 def _checked(

@@ -69,6 +69,7 @@ class Simulation:
         self._parameters: Array | None = None
         self._steps, self._remainder = 0, 0.0
         self._watch: Array
+        self._cursor: Cursor
         self._status = self._parameter_status = 0
         self._state_and_one = loaded.ones.copy()
         self._outputs: Array | None = None

@@ -50,6 +50,9 @@ class Code:
             ]
             outputs = {at.array: x.width for x, at in targets}
         body = Body(f, name, targets, known, laned, self.tables, self.precision)
+        if fills == "hoisted":  # All of it is checked, so nothing may be left in unused lanes.
+            end = max((at.offset + x.width for x, at in targets if not at.columns), default=1)
+            body.lines.append(f"memset(hoisted + {end}, 0, SPARE * sizeof(real));")
         cleared = [
             n
             for n in outputs

@@ -64,8 +64,15 @@ class Body:
         self.unstored = {
             x for x in order if x not in {*wanted, *padded} and self._passes(x, readers[x])
         }
-        stored = [x for x in order if x not in self.unstored]
-        last = {y: x for x in stored for y in self._reads(x.operands) if y not in wanted}
+        self._compute([x for x in order if x not in self.unstored], wanted, padded)
+        for x, to in results:
+            self._copy(x, to)
+
+    def _compute(
+        self, stored: list[Operation], kept: set[Operation], padded: Mapping[Operation, Place]
+    ) -> None:
+        """Write each value, and free its array after its last reader unless it is `kept`."""
+        last = {y: x for x in stored for y in self._reads(x.operands) if y not in kept}
         tiled: Operation | None = None
         for x in stored:
             dying = [y for y in self._reads(x.operands) if last.get(y) is x]
@@ -75,13 +82,8 @@ class Body:
             self.scratch.release(self.places[y] for y in dying if y not in self._reads(held))
             to = self.targets.get(x) or self.scratch.take(x.width, self._laned(x))
             # Done tile by tile with a product, an activation needs no pass of its own.
-            follows = tiled in dying and _fuses(x)
-            if (
-                tiled
-                and follows
-                and x.width == tiled.width
-                and (x in self.targets or to == self.places[tiled])
-            ):
+            follows = tiled and tiled in dying and _fuses(x) and x.width == tiled.width
+            if tiled and follows and (x in self.targets or to == self.places[tiled]):
                 self.lines.insert(-1, self._across(to, x.width, self._formula(x, True)))
             else:
                 self._write(x, to)
@@ -91,8 +93,6 @@ class Body:
                 self._pad(x, padded[x])
                 dying += [x] * (x not in last)
             self.scratch.release(self.places[y] for y in dying if y is x or self.places[y] != to)
-        for x, to in results:
-            self._copy(x, to)
 
     def _laned(self, x: Operation) -> bool:
         return bool(x.ports & self.lanes)
@@ -162,11 +162,10 @@ class Body:
             self._each(to, x.width, self._vec(x, to.laned))
 
     def _pad(self, x: Operation, to: Place) -> None:
-        source = f"{self._place(x, to.columns)} + i * {to.columns}"
+        source = f"load({self._place(x, to.columns)} + i * {to.columns} + j)"
+        vec = f"choose(first_lanes({to.columns} - j), {source}, splat(0))"
         self.lines.append(f"for (int i = 0; i < {x.width // to.columns}; i++)")
-        self.lines.append(
-            f"    EACH(j, {to.columns}) store({to} + i * {to.pitch} + j, load({source} + j));"
-        )
+        self.lines.append(f"    EACH(j, {to.columns}) store({to} + i * {to.pitch} + j, {vec});")
 
     def _call(self, kernel: str, to: Place, *arguments: object) -> None:
         self.lines.append(f"{kernel}({', '.join(map(str, (to, *arguments)))});")

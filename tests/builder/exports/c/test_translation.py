@@ -107,6 +107,15 @@ def test_a_copy_of_a_simulation_at_any_address_steps_alike(tmp_path):
         np.testing.assert_allclose(copy[8:].view("f4")[:39], expected, rtol=0, atol=1e-6)
 
 
+def test_what_overflows_in_unused_lanes_is_no_failure(tmp_path):
+    """Near 3 the iteration settles, and from the 0 beyond the row's end it runs away."""
+    surrogate = surrogate_of_kind("linear", rank=3)
+    x = port("parameters", 2) @ np.full((2, 3), 0.1) + np.array([2.9, 3.0, 3.1])
+    for _ in range(12):
+        x = (0.5 * (x * x) - 3.0 * x + 7.5).computed()
+    check(with_step(surrogate, port("state", 3) * (0.1 * x)), tmp_path, "-O1")
+
+
 def test_a_long_hoisted_chain_reuses_its_arrays(tmp_path):
     n, rng = 13, np.random.default_rng(0)
     surrogate = surrogate_of_kind("linear", rank=n, precision="float64")
