@@ -3,7 +3,7 @@
 #include "board.h"
 #include "cooling.h"
 
-#define LIMIT 55.0f /* degrees Celsius */
+#define LIMIT 48.0f /* degrees Celsius */
 
 int main(void)
 {

@@ -10,6 +10,7 @@ from data_files import counted, field_of, names_of, refusal, run_in, runs_in
 from podstep import PodstepError
 from podstep_builder.runs.readers import describe, from_arrays, open_data
 from podstep_builder.runs.readers.containers import numpy_files, stored
+from podstep_builder.runs.readers.formats.known import format_of
 from podstep_builder.study.data import DataOptions
 
 RUNS = counted(4, 20, 30)
@@ -304,3 +305,10 @@ def test_groups_without_numbers_are_runs_if_parameters_tell_them_apart(tmp_path)
     runs = runs_in(saved(tmp_path, "a.npz", **arrays, **{"hot/k": 5, "cold/k": 7}))
     assert [run.parameters.tolist() for run in runs] == [[5], [7]]
     np.testing.assert_array_equal(stack(runs), RUNS[:2])
+
+
+@pytest.mark.parametrize("text", [b"\n% Dimension: 1\n", b"\nVARIABLES = x\nZONE I=2\n", b"<Xdmf "])
+def test_numbers_whose_bytes_spell_another_format_are_still_numbers(tmp_path, text):
+    snapshots = np.frombuffer((text * 400)[:1600], np.float64).reshape(1, 10, 20)
+    np.savez(tmp_path / "runs.npz", snapshots=snapshots)
+    assert format_of(tmp_path / "runs.npz").name == "arrays"

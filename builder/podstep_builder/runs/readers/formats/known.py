@@ -47,8 +47,7 @@ class Format:
 
 
 def _shows(pattern: str) -> Callable[[Sample], object]:
-    """Recognise text. A binary file may hold such text among its arrays."""
-    return lambda sample: not sample.has_arrays and re.search(pattern, sample.text)
+    return lambda sample: re.search(pattern, sample.text)
 
 
 def _timed(name: str, ending: str, recognises: Callable[[Sample], object], one: Timed) -> Format:
