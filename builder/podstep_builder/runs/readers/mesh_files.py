@@ -51,7 +51,7 @@ def mesh_of(mesh: Any) -> Mesh:
 
     converted = to_meshio(mesh, encode_cell_data=False)
     regions: list[tuple[str, Location, Any]] = [
-        (k, "cell", v) for k, v in (mesh.subdomains or {}).items()
+        (k, "cell", v) for k, v in (mesh.subdomains or {}).items() if not k.startswith("gmsh:")
     ]
     regions += [(k, "point", mesh.facets[:, v].ravel()) for k, v in (mesh.boundaries or {}).items()]
     return with_regions(_from_meshio("the mesh", np.asarray(mesh.p.T), converted.cells), regions)
