@@ -14,7 +14,8 @@ from podstep.stepper import Stepper
 from podstep_builder.basis.pod import Basis, pod, refined
 from podstep_builder.ensemble.ensemble import Ensemble
 from podstep_builder.fit.candidates import Candidate, Score, Trained
-from podstep_builder.fit.families import ALWAYS, FAMILIES, FINISHING, FORCING
+from podstep_builder.fit.discrete.families import on_rollouts
+from podstep_builder.fit.families import ALWAYS, FAMILIES, FORCING
 from podstep_builder.fit.interpolation import Interpolation
 from podstep_builder.fit.rank import usable_rank
 from podstep_builder.fit.result import Fit, Trial
@@ -26,7 +27,7 @@ from podstep_builder.fit.split import split_runs
 from podstep_builder.fit.task import Task
 from podstep_builder.fit.tasks import tasks_of
 from podstep_builder.fit.trainer import Trainer
-from podstep_builder.fit.truncation import Truncated
+from podstep_builder.fit.truncation import Truncated, fewer_modes
 from podstep_builder.progress import Progress, silent
 from podstep_builder.runs.workers import usable_cores
 from podstep_builder.study.settings import FitSettings
@@ -162,7 +163,7 @@ def _learned(search: Search, final: Task) -> Refit:
     A refit that is clearly worse than its folds, or less stable, is ranked again as what it is.
     """
     search.run(FAMILIES, ALWAYS)
-    search.finish(FINISHING)
+    search.finish(on_rollouts, fewer_modes)
     rule, refits = search.rule, dict[Candidate, Refit]()
     if not search.found or not rule.allows(search.best):
         raise PodstepError(

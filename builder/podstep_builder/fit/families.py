@@ -3,14 +3,13 @@
 from podstep_builder.fit.candidates import Family
 from podstep_builder.fit.continuous.recipe import equations
 from podstep_builder.fit.discrete.clock import Clock, Schedule
-from podstep_builder.fit.discrete.families import adding, growing, linear, on_rollouts
+from podstep_builder.fit.discrete.families import adding, growing, linear
 from podstep_builder.fit.discrete.form import State
 from podstep_builder.fit.discrete.network import Network
 from podstep_builder.fit.discrete.products import Products
 from podstep_builder.fit.hidden.linear import hidden_linear
 from podstep_builder.fit.hidden.neural import hidden_network
 from podstep_builder.fit.hidden.retimed import retimed
-from podstep_builder.fit.truncation import fewer_modes
 
 ADDED: tuple[Family, ...] = (
     adding(Clock),
@@ -24,10 +23,11 @@ ADDED: tuple[Family, ...] = (
 
 FAMILIES: tuple[Family, ...] = (
     linear,
+    ADDED[0],
     equations,
     hidden_linear,
     *map(retimed, (linear, equations, *ADDED)),
-    *ADDED[:-1],
+    *ADDED[1:-1],
     hidden_network,
     ADDED[-1],
 )
@@ -35,9 +35,6 @@ FAMILIES: tuple[Family, ...] = (
 
 ALWAYS: tuple[Family, ...] = (equations,)
 """Those of them that get a look even when the tolerance is already met."""
-
-FINISHING: tuple[Family, ...] = (on_rollouts, fewer_modes)
-"""Those that improve on the winner, once the others are done."""
 
 FORCING = (
     "periods",

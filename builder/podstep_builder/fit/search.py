@@ -7,14 +7,16 @@ from itertools import islice, tee
 import numpy as np
 
 from podstep_builder.fit.candidates import Candidate, Family, Recipe
-from podstep_builder.fit.rule import Rule
+from podstep_builder.fit.rule import NEAR_BEST, Rule
 from podstep_builder.fit.trainer import Trainer
 from podstep_builder.progress import Progress
 
 PROGRESS = 0.9
 """A climb moves on only for a tenth less error. Smaller gains are mostly luck on the held runs."""
-FIRST_LOOK = 0.1
+FIRST_LOOK = 0.05
 """The share of the work that the leading climb gets, before the next one begins."""
+LAST_LOOK = 0.1
+"""The share for lowering the error at no further cost, once the tolerance is met."""
 FINISH = 0.5
 """The share more for improving on the winner."""
 
@@ -50,34 +52,35 @@ class Search:
     def run(self, families: Iterable[Family], always: Collection[Family] = ()) -> None:
         """Climb until the tolerance is met, nothing helps, or the work is spent.
 
-        Each climb gets work in inverse proportion to its error. Once the tolerance is met, only the
-        families in `always` begin, and the climbs that cost no more for a step get one more look.
+        Each climb gets work in inverse proportion to its lag. Once the tolerance is met, only the
+        families in `always` begin, and only the climbs go on that may end in a cheaper step.
         """
         rule, climbs, firsts = self.rule, list[Climb](), self._firsts(families, always)
-        limit = total = self.trainer.folds[0].limits.work
+        total, last_look = self.trainer.folds[0].limits.work, np.inf
         while True:
             if met := self.met:
-                limit = min(limit, self.spent + FIRST_LOOK * total)
-                climbs = [c for c in climbs if c.head.score.cost <= self.best.score.cost]
-            least = min(map(rule.excess, self.found), default=1.0)
-            claims = {c: c.spent * rule.excess(c.head) / least for c in climbs}
+                last_look = min(last_look, self.spent + LAST_LOOK * total)
+                most = self.best.score.cost / (1 if self.spent < last_look else NEAR_BEST)
+                climbs = [c for c in climbs if c.head.score.cost <= most]
+            claims = {c: c.spent * self._lag(c.head) for c in climbs}
             climb, before = min(climbs, key=claims.__getitem__, default=None), self.spent
             due = met or not climb or claims[climb] > FIRST_LOOK * total
             if due and (first := next(firsts, None)):
                 needed = not any(map(rule.allows, self.found))
-                if head := self.evaluate(first, None, np.inf if needed else limit - self.spent):
+                if head := self.evaluate(first, None, np.inf if needed else total - self.spent):
                     climbs.append(Climb(head, self._neighbours(head), self.spent - before))
             elif not climb or claims[climb] > total:
                 return
-            elif not self._advance(climb, limit - self.spent):
+            elif not self._advance(climb, total - self.spent):
                 climbs.remove(climb)
 
-    def finish(self, families: Iterable[Family]) -> None:
-        """Try what these families make of the winner, unless it meets the tolerance."""
-        task = self.trainer.folds[0]
+    def finish(self, sharpen: Family, trim: Family) -> None:
+        """If the tolerance is missed, make the best candidate better, and the winner cheaper."""
+        task, rule = self.trainer.folds[0], self.rule
         limit = self.spent + FINISH * task.limits.work
-        for family in families:
-            ranked = self.rule.ranked(self.found)
+        for family in (sharpen, trim):
+            ranked = [c for c in rule.ranked(self.found) if rule.allows(c)]
+            ranked = sorted(ranked, key=rule.error) if family is sharpen else ranked
             for recipe in family(task, ranked) if ranked and not self.met else ():
                 self.evaluate(recipe, ranked[0], limit - self.spent)
 
@@ -97,6 +100,17 @@ class Search:
         share = self.spent / self.trainer.folds[0].limits.work
         self.progress("Fitting", min(99, int(70 * share)), 100)
         return candidate
+
+    def _lag(self, head: Candidate) -> float:
+        """Return how many times it errs more than the best, and than the best that costs no more.
+
+        It is their geometric mean, since a cheap stepper need not be the best to win.
+        """
+        rule, lag = self.rule, 1.0
+        for most in (np.inf, head.score.cost):
+            least = min(rule.excess(c) for c in self.found if c.score.cost <= most)
+            lag *= max(1, rule.excess(head) / max(least, (rule.tolerance or 0) / 2)) ** 0.5
+        return lag
 
     def _firsts(self, families: Iterable[Family], always: Collection[Family]) -> Iterator[Recipe]:
         for family in families:

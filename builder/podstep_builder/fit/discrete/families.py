@@ -21,7 +21,7 @@ TERMS = (State, Inputs, Offset, Clock, Schedule, Products, Network)
 """In the order in which they are fitted. Each sees the residuals of those before it."""
 WORTH_A_TERM = (4.0, 1.4)
 """What a term must gain to be built on. With less than the first it may only mimic the one that is
-missing, so the next is also tried without it."""
+missing, so the next is also tried without it, as it is without any nonlinear term."""
 FIRST_GAIN = 30
 """What a nonlinear term may gain at once. Its first rank and noise leave room for that."""
 
@@ -57,7 +57,7 @@ def growing(task: Task, found: Sequence[Candidate]) -> Iterator[SumOfTerms]:
 
 
 def on_rollouts(task: Task, found: Sequence[Candidate]) -> Iterator[SumOfTerms]:
-    """Yield the winner once more, to be trained on whole rollouts."""
+    """Yield the first once more, to be trained on whole rollouts."""
     if isinstance(recipe := found[0].recipe, SumOfTerms):
         yield replace(recipe, on_rollouts=True)
 
@@ -72,7 +72,9 @@ def _bases(found: Sequence[Candidate]) -> list[tuple[SumOfTerms, float]]:
         return float(own[recipe] * worth**doubts * recipe.transition**0.1)
 
     stable = [recipe for recipe in own if recipe.stabilised]
-    best = [min(stable, key=partial(price, worth=w)) for w in WORTH_A_TERM if stable]
+    groups = [recipe for recipe in stable if not recipe.nonlinear], stable
+    pairs = zip(groups, WORTH_A_TERM, strict=True)
+    best = [min(group, key=partial(price, worth=worth)) for group, worth in pairs if group]
     return [(replace(recipe, move=0), own[recipe]) for recipe in dict.fromkeys(best)]
 
 

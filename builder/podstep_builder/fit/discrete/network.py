@@ -58,7 +58,7 @@ class Network(Term):
 
     def variants(self, task: Task) -> Iterable[Term]:
         wider = [w for w in task.limits.widths if w > self.width and not task.settings.width]
-        yield from (replace(self, width=width) for width in wider[:1])
+        yield from (replace(self, width=width) for width in wider[:3:2])
         if self.modes < task.basis.rank:
             yield replace(self, modes=2 * self.modes)
 

@@ -50,6 +50,10 @@ class SumOfTerms:
     def memory(self) -> int:
         return sum(term.memory for term in self.terms if isinstance(term, State))
 
+    @property
+    def nonlinear(self) -> bool:
+        return any(term.role == "bounded" for term in self.terms)
+
     def _narrowed(self, task: Task) -> Task:
         return task.truncated(self.rank) if self.rank and not task.settings.rank else task
 
@@ -163,7 +167,7 @@ class SumOfTerms:
         flips = [tuple(sorted({*self.flipped} ^ {*flip})) for flip in other_scales(task.ensemble)]
         rescaled = [replace(self, flipped=flip) for flip in flips if self.transition > 1]
         quieter = moved(noise=0.3)
-        if any(term.role == "bounded" for term in self.terms):
+        if self.nonlinear:
             # Noise can hide what more signals would gain, and too few what less noise would.
             likely = [[quieter], [moved(1, 1)], varied(quieter), varied(self)]
             return [*likely, [moved(-1)], [moved(0, 1)], [moved(noise=3)], smoother, [moved(0, -1)]]
