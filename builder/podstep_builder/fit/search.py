@@ -7,7 +7,7 @@ from itertools import islice, tee
 import numpy as np
 
 from podstep_builder.fit.candidates import Candidate, Family, Recipe
-from podstep_builder.fit.rule import NEAR_BEST, Rule
+from podstep_builder.fit.rule import Rule
 from podstep_builder.fit.trainer import Trainer
 from podstep_builder.progress import Progress
 
@@ -17,6 +17,8 @@ FIRST_LOOK = 0.05
 """The share of the work that the leading climb gets, before the next one begins."""
 LAST_LOOK = 0.1
 """The share for lowering the error at no further cost, once the tolerance is met."""
+CHEAPER = 2.0
+"""After that a climb must cost this many times less, since it will still grow on its way."""
 FINISH = 0.5
 """The share more for improving on the winner."""
 
@@ -56,11 +58,12 @@ class Search:
         families in `always` begin, and only the climbs go on that may end in a cheaper step.
         """
         rule, climbs, firsts = self.rule, list[Climb](), self._firsts(families, always)
-        total, last_look = self.trainer.folds[0].limits.work, np.inf
+        total, met_at = self.trainer.folds[0].limits.work, np.inf
         while True:
             if met := self.met:
-                last_look = min(last_look, self.spent + LAST_LOOK * total)
-                most = self.best.score.cost / (1 if self.spent < last_look else NEAR_BEST)
+                met_at = min(met_at, self.spent)
+                looking = self.spent < met_at + LAST_LOOK * total
+                most = self.best.score.cost / (1 if looking else CHEAPER)
                 climbs = [c for c in climbs if c.head.score.cost <= most]
             claims = {c: c.spent * self._lag(c.head) for c in climbs}
             climb, before = min(climbs, key=claims.__getitem__, default=None), self.spent
@@ -75,13 +78,19 @@ class Search:
                 climbs.remove(climb)
 
     def finish(self, sharpen: Family, trim: Family) -> None:
-        """If the tolerance is missed, make the best candidate better, and the winner cheaper."""
-        task, rule = self.trainer.folds[0], self.rule
-        limit = self.spent + FINISH * task.limits.work
-        for family in (sharpen, trim):
-            ranked = [c for c in rule.ranked(self.found) if rule.allows(c)]
-            ranked = sorted(ranked, key=rule.error) if family is sharpen else ranked
-            for recipe in family(task, ranked) if ranked and not self.met else ():
+        """Make the best candidate better, and then the winner cheaper if the tolerance is missed.
+
+        Where it is met, the winner is sharpened only if that adds little to the work so far.
+        """
+        task, rule, met = self.trainer.folds[0], self.rule, self.met
+        limit = self.spent + FINISH * (self.spent if met else task.limits.work)
+        ranked = [c for c in rule.ranked(self.found) if rule.allows(c)]
+        ranked = ranked if met else sorted(ranked, key=rule.error)
+        for recipe in sharpen(task, ranked) if ranked and not rule.at_floor(ranked[0]) else ():
+            self.evaluate(recipe, ranked[0], limit - self.spent)
+        if ranked and not self.met:
+            ranked = rule.ranked(self.found)
+            for recipe in trim(task, ranked):
                 self.evaluate(recipe, ranked[0], limit - self.spent)
 
     def evaluate(

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -14,14 +13,14 @@ from podstep_builder.fit.discrete.products import Products
 from podstep_builder.fit.discrete.recipe import SumOfTerms
 from podstep_builder.fit.discrete.stability import radii
 from podstep_builder.fit.features import term_counts
+from podstep_builder.fit.rule import CAVEAT
 from podstep_builder.fit.task import Task
 from podstep_builder.fit.truncation import rank_for
 
 TERMS = (State, Inputs, Offset, Clock, Schedule, Products, Network)
 """In the order in which they are fitted. Each sees the residuals of those before it."""
-WORTH_A_TERM = (4.0, 1.4)
-"""What a term must gain to be built on. With less than the first it may only mimic the one that is
-missing, so the next is also tried without it, as it is without any nonlinear term."""
+WORTH_A_TERM = 2.0
+"""A term that gains less for its cost may only mimic the missing one, and is left out."""
 FIRST_GAIN = 30
 """What a nonlinear term may gain at once. Its first rank and noise leave room for that."""
 
@@ -63,19 +62,17 @@ def on_rollouts(task: Task, found: Sequence[Candidate]) -> Iterator[SumOfTerms]:
 
 
 def _bases(found: Sequence[Candidate]) -> list[tuple[SumOfTerms, float]]:
-    """Return the best recipes whose terms have earned their place, each with its gap."""
-    own = {c.recipe: c.score.gap for c in found if isinstance(c.recipe, SumOfTerms)}
+    """Return the recipe that is best for its cost, with its gap, if there is any."""
+    own = {c.recipe: c.score for c in found if isinstance(c.recipe, SumOfTerms)}
 
-    def price(recipe: SumOfTerms, worth: float) -> float:
-        doubts = len(recipe.terms) + recipe.memory + any(type(t) is Schedule for t in recipe.terms)
+    def price(recipe: SumOfTerms) -> float:
+        scheduled = any(type(term) is Schedule for term in recipe.terms)
+        doubt = WORTH_A_TERM ** (len(recipe.terms) + recipe.memory) * CAVEAT**scheduled
         # Of those that do about as well, the one with fewest polynomials.
-        return float(own[recipe] * worth**doubts * recipe.transition**0.1)
+        return float(own[recipe].gap * own[recipe].cost * doubt * recipe.transition**0.1)
 
-    stable = [recipe for recipe in own if recipe.stabilised]
-    groups = [recipe for recipe in stable if not recipe.nonlinear], stable
-    pairs = zip(groups, WORTH_A_TERM, strict=True)
-    best = [min(group, key=partial(price, worth=worth)) for group, worth in pairs if group]
-    return [(replace(recipe, move=0), own[recipe]) for recipe in dict.fromkeys(best)]
+    best = sorted((recipe for recipe in own if recipe.stabilised), key=price)[:1]
+    return [(replace(recipe, move=0), own[recipe].gap) for recipe in best]
 
 
 def _cautious(recipe: SumOfTerms, task: Task, gap: float) -> SumOfTerms:

@@ -14,6 +14,7 @@ from podstep_builder.fit.discrete.regression import LeastSquares, samples_of
 from podstep_builder.fit.discrete.rollouts import train_on_rollouts
 from podstep_builder.fit.discrete.stability import stabilise
 from podstep_builder.fit.features import graded_degrees, highest_degrees, term_counts
+from podstep_builder.fit.rule import MARGIN
 from podstep_builder.fit.scaling import other_scales
 from podstep_builder.fit.task import Task
 from podstep_builder.fit.truncation import rank_for
@@ -137,15 +138,17 @@ class SumOfTerms:
     def neighbours(self, task: Task, trained: Trained) -> Iterator["SumOfTerms"]:
         if self.on_rollouts:
             return
+        met = bool(trained.score and trained.score.error <= MARGIN * task.settings.tolerance)
         rank = self.rank and trained.score and rank_for(task, trained.score.error / HEADROOM)
-        moves = replace(self, rank=max(rank, self.rank or 0) if rank else None)._moves(task)
+        moves = replace(self, rank=max(rank, self.rank or 0) if rank else None)._moves(task, met)
         for move in np.roll(np.arange(len(moves)), -self.move).tolist():
             for recipe in moves[move]:
                 small = recipe.form(task).rows <= task.limits.rows
                 if small and NOISES[0] < recipe.noise < NOISES[1]:
                     yield replace(recipe, move=move)
 
-    def _moves(self, task: Task) -> list[list["SumOfTerms"]]:
+    def _moves(self, task: Task, met: bool) -> list[list["SumOfTerms"]]:
+        """Return groups of neighbours. Once the tolerance is met, none has larger terms."""
         counts = term_counts(task.degrees)
 
         def moved(transition: int = 0, forcing: int = 0, noise: float = 1) -> "SumOfTerms":
@@ -160,7 +163,9 @@ class SumOfTerms:
             return [
                 replace(base, terms=(*self.terms[:k], variant, *self.terms[k + 1 :]))
                 for k, term in enumerate(self.terms)
-                for variant in term.variants(self._narrowed(task))
+                for variant in (
+                    () if met and not task.settings.rank else term.variants(self._narrowed(task))
+                )
             ]
 
         smoother = [replace(self, smoothing=10 * self.smoothing)] * (self.forcing > 1)
