@@ -9,6 +9,7 @@ from podstep_builder.fit.discrete.clock import Clock
 from podstep_builder.fit.discrete.form import Inputs, Offset, State, Term
 from podstep_builder.fit.discrete.frequencies import rounded
 from podstep_builder.fit.discrete.network import Network
+from podstep_builder.fit.discrete.products import Products
 from podstep_builder.fit.discrete.recipe import SumOfTerms
 from podstep_builder.fit.discrete.regression import samples_of
 from podstep_builder.fit.discrete.rollouts import rollout_loss
@@ -68,7 +69,7 @@ def test_the_structured_solve_is_plain_least_squares(task, memory):
 
 @pytest.mark.parametrize("memory", [0, 2])
 def test_the_stepper_takes_the_steps_that_were_fitted_in_any_unit(task, memory):
-    problem = recipe_of(Network(4), memory=memory).problem(task)
+    problem = recipe_of(Products(True, 9), Network(4), memory=memory).problem(task)
     problem = replace(problem, samples=samples_of(problem.form, task.data))
     linear, ports, weights = problem.solve(), problem.samples.ports, problem.samples.weights
     step = problem.form.stepper(linear, 7.0).step_program
@@ -91,7 +92,7 @@ def test_a_network_learns_what_a_linear_step_misses(task):
 
 @pytest.mark.parametrize("memory", [0, 1])
 def test_the_gradient_of_the_rollout_loss_matches_differences(task, memory):
-    problem = recipe_of(Network(4), memory=memory, noise=1e-2).problem(task)
+    problem = recipe_of(Products(True, 9), Network(4), memory=memory, noise=1e-2).problem(task)
     linear = problem.solve()
     problem = replace(problem, samples=samples_of(problem.form, task.data))
     start = problem.samples.ports["state"][0]
@@ -115,6 +116,23 @@ def test_an_unstable_linear_part_is_made_stable_for_all_parameters(task):
     calmed, worked, _ = stabilise(problem.form, shaken, problem.factor, 40, 32, 4)
     assert worked
     assert radii(problem.form, calmed, everywhere).max() <= 1 + 10 * allowed_growth(40)
+
+
+def test_a_quadratic_step_returns_from_far_outside_its_training(task):
+    stepper = recipe_of(Products(True), noise=1e-2).train(task, None).stepper
+    start = np.full(5, 1e3 * task.data.size)
+    states = stepper.rollout(start, np.array([0.1]), np.full((2000, 1), 0.5))
+    assert np.abs(states[-1]).max() < 0.1 * start[0]
+
+
+def test_instability_at_one_corner_of_ten_parameters_is_found(task):
+    degrees = np.vstack([np.zeros(10, int), np.eye(10, dtype=int)])
+    form = replace(recipe_of().form(task), rank=1, degrees=degrees, transition=11, terms=(State(),))
+    linear, corners = np.array([[-1.0], *[[0.105]] * 10]), np.array([[1.0], [-1.0]]) * np.ones(10)
+    assert radii(form, linear, corners).min() > 1
+    calmed, worked, _ = stabilise(form, linear, np.eye(11), 40, 32, 4)
+    assert worked
+    assert radii(form, calmed, corners).max() <= 1 + allowed_growth(40)
 
 
 @pytest.mark.parametrize("frequency", [DT / 0.37, DT * 7 / (2 * np.pi), 1 / 13, DT * 1.3])
