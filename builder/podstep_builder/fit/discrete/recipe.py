@@ -23,8 +23,8 @@ NOISES = (3e-8, 3e-2)
 """Less is lost in float32, and more damps the dynamics themselves."""
 HEADROOM = 8
 """The floor is kept this many times below the error, so that no move is held back by it."""
-PROBES = {False: (32, 0), True: (512, 4)}
-"""Points and strides of the search for unstable parameters: on a fold, and for the final fit."""
+PROBES = {False: (32, 0), True: (512, 2)}
+"""Points and climbs of the search for unstable parameters: on a fold, and for the final fit."""
 
 
 @dataclass(frozen=True)

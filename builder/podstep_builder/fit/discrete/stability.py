@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy.linalg import solve_triangular
 from scipy.optimize import nnls
 
-from podstep.arrays import Array, Indices
+from podstep.arrays import Array, Indices, Mask
 from podstep.program.parts import chebyshev_features
 from podstep_builder.fit.discrete.form import Form
 from podstep_builder.fit.discrete.regression import factorise
@@ -20,6 +20,8 @@ Complex = NDArray[np.complex128]
 MOST_CONSTRAINTS = 200
 MOST_POINTS = 32
 """So many of the worst points are corrected at once."""
+SHORTEST_STRIDE, MOST_TRIES = 0.25, 150
+"""Of a search uphill. The tries are enough to cross ten parameters from corner to corner."""
 OVERSHOOT = 1.2
 """A modulus is convex in the weights, so a linearised step falls short without it."""
 
@@ -35,6 +37,7 @@ def allowed_growth(horizon: int) -> float:
 def probes(form: Form, count: int) -> Array:
     """Return scaled parameters all over the range, crowded on its faces, and as many corners."""
     varied = form.degrees[: form.transition].max(axis=0) > 0
+    count = min(count, count * 24**2 // form.state_size**2 + 16)  # So that the work stays level.
     uniform = np.random.default_rng(0).random((count, len(varied)))
     points = np.clip(1.05 * np.cos(np.pi * uniform), -1, 1)
     corners = np.sign(points)
@@ -55,19 +58,22 @@ def stabilise(
     """Move the eigenvalues inside the circle, by the change of weights that costs the least loss.
 
     `factor` is the Cholesky factor of the loss's Hessian. Each round linearises the moduli at the
-    worst of `count` probes, or uphill of them, and solves the quadratic program by its dual.
+    worst of `count` probes, and solves the quadratic program by its dual. Once all are stable, it
+    searches uphill of the worst `climbs` of them, and of their opposites.
     Return the weights, whether it worked, and the work.
     """
     slack, points = allowed_growth(horizon), probes(form, count)
     each, work = eigen_work(form.state_size), 0.0
-    for attempt in range(4 + climbs):
+    for attempt in range(4 + 2 * climbs):
         sizes = radii(form, linear, points)
-        for stride in 0.5 ** np.arange(-1, climbs - 1):
-            nearby = _around(points[np.argsort(-sizes)[:4]], stride * points.any(axis=0))
-            points = np.vstack([points, nearby])
-            sizes = np.append(sizes, radii(form, linear, nearby))
+        if climbs and sizes.max() <= 1 + slack:
+            starts = points[np.argsort(-sizes)[:climbs]]
+            for start in np.vstack([starts, -starts]):
+                peak, size, tried = _uphill(form, linear, start, points.any(axis=0))
+                points, sizes = np.vstack([points, peak]), np.append(sizes, size)
+                work += each * tried
         work += each * len(points)
-        if sizes.max() <= 1 + slack or attempt == 3 + climbs:
+        if sizes.max() <= 1 + slack or attempt == 3 + 2 * climbs:
             break
         order = np.argsort(-sizes)[:MOST_POINTS]
         worst = points[order[sizes[order] > 1 - 10 * slack]]
@@ -86,10 +92,16 @@ def eigen_work(size: int) -> float:
     return float(600 * size**2.5 + 2e5)
 
 
-def _around(points: Array, strides: Array) -> Array:
-    """Return the points of a compass search: a stride away along each axis, within the range."""
-    moved = points[:, None] + np.vstack([np.diag(strides), -np.diag(strides), 0 * strides])
-    return np.unique(np.concatenate(moved).clip(-1, 1), axis=0)
+def _uphill(form: Form, linear: Array, point: Array, varied: Mask) -> tuple[Array, float, int]:
+    """Return the point of a compass search for the largest radius, that radius, and the tries."""
+    axes, stride, size, tried = np.eye(len(point))[varied], 2.0, -1.0, 0
+    while stride >= SHORTEST_STRIDE and tried < MOST_TRIES:
+        around = np.vstack([point, point + stride * axes, point - stride * axes])
+        around = np.unique(around.clip(-1, 1), axis=0)
+        sizes, tried = radii(form, linear, around), tried + len(around)
+        stride /= 1 if sizes.max() > size else 2
+        point, size = around[sizes.argmax()], float(sizes.max())
+    return point, size, tried
 
 
 def _outer_moduli(

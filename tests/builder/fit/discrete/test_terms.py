@@ -113,7 +113,7 @@ def test_an_unstable_linear_part_is_made_stable_for_all_parameters(task):
     shaken = problem.solve()
     shaken[:10] += 0.15 * np.random.default_rng(0).normal(size=(10, 5))
     assert radii(problem.form, shaken, everywhere).max() > 1.1
-    calmed, worked, _ = stabilise(problem.form, shaken, problem.factor, 40, 32, 4)
+    calmed, worked, _ = stabilise(problem.form, shaken, problem.factor, 40, 32, 2)
     assert worked
     assert radii(problem.form, calmed, everywhere).max() <= 1 + 10 * allowed_growth(40)
 
@@ -130,7 +130,7 @@ def test_instability_at_one_corner_of_ten_parameters_is_found(task):
     form = replace(recipe_of().form(task), rank=1, degrees=degrees, transition=11, terms=(State(),))
     linear, corners = np.array([[-1.0], *[[0.105]] * 10]), np.array([[1.0], [-1.0]]) * np.ones(10)
     assert radii(form, linear, corners).min() > 1
-    calmed, worked, _ = stabilise(form, linear, np.eye(11), 40, 32, 4)
+    calmed, worked, _ = stabilise(form, linear, np.eye(11), 40, 32, 2)
     assert worked
     assert radii(form, calmed, corners).max() <= 1 + allowed_growth(40)
 
