@@ -10,7 +10,7 @@ import pytest
 import podstep
 import podstep_builder
 from podstep_builder.fit import trainer
-from podstep_builder.fit.candidates import Candidate, Score
+from podstep_builder.fit.candidates import Candidate, Score, Trained
 from podstep_builder.fit.default import fit_default
 from podstep_builder.fit.rule import Rule
 from podstep_builder.report.summary import summary
@@ -24,7 +24,7 @@ DIFFUSIVITIES = np.linspace(0.05, 0.2, 12)
 
 def candidate(error, cost, stable=True, floor=1e-5, **choices):
     stepper = SimpleNamespace(scheduled=False, continuous=False)
-    fold = SimpleNamespace(stable=stable, stepper=stepper, choices=choices)
+    fold = Trained(None, stepper, stable, 0.0, "", choices)
     return Candidate(None, (fold,), Score(error, floor, (error**2 - floor**2) ** 0.5, cost))
 
 
