@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -24,19 +25,23 @@ class Excitation:
         # The last row of a held input drives no step.
         signals = {i: scaling(ensemble.runs[i].inputs[:-1]) for i in indices}
         self._rows = {i: np.column_stack([u, np.ones(len(u))]) for i, u in signals.items()}
-        self._whole = sum(rows.T @ rows for rows in self._rows.values())
+        self._whole = self._gram(indices, 0)
         self._least = _UNSEEN * np.trace(self._whole)
         self._rank = self._rank_of(self._whole)
 
     def survives(self, indices: Sequence[int], first_row: int = 0) -> bool:
         """Tell whether all of it is still shown without these runs, or their rows from one on."""
-        parts = [self._rows[i][first_row:] for i in indices]
-        return self._rank_of(self._whole - sum(rows.T @ rows for rows in parts)) == self._rank
+        return self._rank_of(self._whole - self._gram(indices, first_row)) == self._rank
 
     def rows_needed(self, indices: Sequence[int]) -> int:
         """Return how many rows of these runs it takes to show all of it."""
         rows = range(max(len(self._rows[i]) for i in indices) + 1)
         return bisect_left(rows, True, key=lambda row: self.survives(indices, row))
+
+    def _gram(self, indices: Sequence[int], first_row: int) -> Array:
+        rows = np.vstack([self._rows[i][first_row:] for i in indices])
+        gram: Array = rows.T @ rows
+        return gram
 
     def _rank_of(self, gram: Array) -> int:
         return int(np.count_nonzero(np.linalg.eigvalsh(gram) > self._least))
@@ -62,7 +67,7 @@ def rest_runs(runs: Sequence[ReducedRun]) -> list[ReducedRun]:
     for run in runs if len(sources) else ():
         inputs = run.inputs.copy()
         inputs[:, sources] = off
-        still = {
+        still: dict[str, Any] = {
             name: np.repeat(getattr(run, name)[:1], len(inputs), axis=0)
             for name in ("coordinates", "leftover")
         }
@@ -111,4 +116,5 @@ def _one_at_a_time(on: Mask) -> Mask:
     """Return columns of which exactly one is on in every row, or none if there are no such."""
     on = np.unique(on, axis=0)
     chosen: Mask = np.linalg.lstsq(1.0 * on, np.ones(len(on)), rcond=None)[0] > 0.5
-    return chosen & (on[:, chosen].sum(axis=1) == 1).all()
+    chosen &= (on[:, chosen].sum(axis=1) == 1).all()
+    return chosen
