@@ -42,6 +42,7 @@ def test_step_responses_at_a_few_probes_give_a_model_that_superposes(tmp_path):
     result = build([heated(u)[:, probes] for u in STEPS], tmp_path, inputs=STEPS, dt=DT, jobs=1)
     run, true = podstep.load(result.bundle).rollout(inputs=fresh), heated(fresh)[:, probes]
     assert np.linalg.norm(run.field() - true) < 1e-3 * np.linalg.norm(true - 293)
+    assert not run.status & podstep.Status.INPUT
 
 
 def test_a_sources_only_run_is_cut_and_never_left_out():

@@ -17,6 +17,7 @@ from podstep_builder.calibration.coverage.probing import PROBED_STEPS, Steps, is
 LEVEL = 0.1
 """Scaled values nearer than this are one level, as the jitter of a measured switch makes them."""
 POINTS_ALONG = 201
+MOST_RESTING_STEPS = 500
 
 
 def holes_of(values: Array, bend: float, error: float) -> tuple[Array, Array]:
@@ -76,6 +77,13 @@ def single_sources(
         return sources
     # No run had all off, so the model must have found that the start is a rest.
     first = steps[steps.numbers == steps.numbers.min()].thinned(PROBED_STEPS)
-    resting = response(stepper, replace(first, inputs=np.where(sources, off, first.inputs)))
-    rests = np.linalg.norm(resting) <= TOLERATED * error * np.linalg.norm(response(stepper, first))
+    times = int(steps.numbers.max()) + 2
+    held = np.repeat(
+        np.where(sources, off, first.inputs)[:, None], min(times, MOST_RESTING_STEPS), axis=1
+    )
+    # By the coefficients alone, since hidden states have no scale.
+    seen = stepper.rollout(first.states, first.parameters, held)[..., : stepper.rank]
+    drift = np.linalg.norm(seen - seen[:, :1], axis=-1).mean()
+    moves = steps.states[:, : stepper.rank] - first.states[:, : stepper.rank].mean(axis=0)
+    rests = drift <= TOLERATED * error * np.linalg.norm(moves, axis=-1).mean()
     return sources if rests else np.zeros_like(sources)
