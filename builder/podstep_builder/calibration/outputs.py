@@ -100,9 +100,16 @@ def reduced_outputs(ensemble: Ensemble, tables: Mapping[str, OutputTable]) -> Re
 def on_frames(definition: OutputDefinition, ensemble: Ensemble) -> tuple[Array, Array]:
     """Return the parts as a matrix (parts, places, coordinates) and an offset (parts, places)."""
     stack, shape = sparse.vstack(definition.parts, format="csr"), (-1, definition.places)
-    frames = zip(ensemble.layout.fields, ensemble.frames, strict=True)
-    matrix = np.hstack([stack[:, field.rows] @ frame for field, frame in frames])
-    offset = (stack @ ensemble.origin).reshape(shape)
+    # Only the entries that are read: SciPy would convert all of a frame for each product.
+    used, columns = np.unique(stack.indices, return_inverse=True)
+    stack = sparse.csr_array((stack.data, columns, stack.indptr), (stack.shape[0], len(used)))
+    rows = np.zeros((len(used), ensemble.parts[-1].stop))
+    for field, frame, part in zip(
+        ensemble.layout.fields, ensemble.frames, ensemble.parts, strict=True
+    ):
+        own = slice(*np.searchsorted(used, [field.start, field.stop]))
+        rows[own, part] = frame[used[own] - field.start]
+    matrix, offset = stack @ rows, (stack @ ensemble.origin[used]).reshape(shape)
     return matrix.reshape(*offset.shape, matrix.shape[1]), offset
 
 
