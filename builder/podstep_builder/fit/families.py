@@ -8,7 +8,7 @@ from podstep_builder.fit.discrete.form import State
 from podstep_builder.fit.discrete.network import Network
 from podstep_builder.fit.discrete.products import Products
 from podstep_builder.fit.hidden.linear import hidden_linear
-from podstep_builder.fit.hidden.neural import hidden_network
+from podstep_builder.fit.hidden.neural import early_network, hidden_network
 from podstep_builder.fit.hidden.retimed import retimed
 
 ADDED: tuple[Family, ...] = (
@@ -26,6 +26,7 @@ FAMILIES: tuple[Family, ...] = (
     ADDED[0],
     equations,
     hidden_linear,
+    early_network,
     *map(retimed, (linear, equations, *ADDED)),
     *ADDED[1:-1],
     hidden_network,

@@ -19,6 +19,8 @@ from podstep_builder.study.settings import FitSettings
 from podstep_builder.trajectories import Trajectories, project_runs
 
 MOST_FEATURES = 300
+LONG_RECORD = 1.0
+"""The most work to add, at a tenth for each 10,000 steps, for replaying them in every score."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +50,8 @@ class Task:
 
     @property
     def limits(self) -> Limits:
-        return LIMITS[self.settings.effort]
+        limits, longest = LIMITS[self.settings.effort], max(len(run.inputs) for run in self.runs)
+        return replace(limits, work=limits.work * (1 + min(longest // 10_000 / 10, LONG_RECORD)))
 
     @cached_property
     def data(self) -> Trajectories:

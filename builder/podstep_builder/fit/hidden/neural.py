@@ -10,6 +10,7 @@ from podstep_builder.fit.candidates import Candidate, Trained
 from podstep_builder.fit.features import term_counts
 from podstep_builder.fit.hidden import shooting
 from podstep_builder.fit.hidden.linear import (
+    FEW_PROBES,
     HiddenLinear,
     hidden_trained,
     states,
@@ -25,6 +26,7 @@ MOST_WEIGHTS = 900
 """The work grows with their square. Models beyond this are of whole fields, which others fit."""
 MOST_VALUES = 20_000
 """Samples times coefficients in one training."""
+CLEAR_LEAD = 1.5
 FIRST_ORDER, FIRST_WIDTH = 4, 10
 COMMITTEE, FEW_RECORDS = 6, 3
 """So many models are averaged where so few records hold fewer independent samples than weights."""
@@ -149,7 +151,19 @@ def hidden_network(task: Task, found: Sequence[Candidate]) -> Iterator[HiddenNet
     if first.weights(task) <= MOST_WEIGHTS or settings.width:
         scarce = fit.signals.samples * task.basis.rank / caution < first.weights(task)
         members = COMMITTEE if scarce and len(task.runs) <= FEW_RECORDS else 1
+        # Where samples abound, two more states pay for what a linear model could not see.
+        deeper = replace(first, order=order + 2)
+        if not (scarce or settings.hidden_states) and deeper.weights(task) <= MOST_WEIGHTS / 3:
+            first = deeper
         yield replace(first, members=members, confined=fit.loss > shooting.ROUGH**2)
+
+
+def early_network(task: Task, found: Sequence[Candidate]) -> Iterator[HiddenNetwork]:
+    """Yield the same before other families spend the work, if hidden states clearly lead."""
+    own = [c.score.gap for c in found if isinstance(c.recipe, HiddenLinear)]
+    others = [c.score.gap for c in found if not isinstance(c.recipe, HiddenLinear)]
+    if own and task.basis.rank <= FEW_PROBES and CLEAR_LEAD * min(own) < min(others, default=0):
+        yield from hidden_network(task, found)
 
 
 def _carried(earlier: Committee, basis: Basis, task: Task, signals: Signals) -> NeuralStateSpace:
