@@ -111,7 +111,7 @@ def infer(terms: Terms, intervals: Intervals, plan: Plan, guess: Guess | None = 
             means, intervals.norm(misses), paths.generators.mean(axis=0), guess.substeps, iterate
         )
         work += round_work(terms, shape, plan.structure, guess.substeps)
-        if not np.isfinite(guess.error):
+        if not np.isfinite(guess.error + intervals.norm(means.states)):
             break
         idle = idle + 1 if best and guess.error > GAIN * best.error else 0
         if not best or guess.error < best.error:

@@ -23,6 +23,8 @@ MOST_SHARE = 2.0
 FIRST_PRODUCTS = 300
 PRODUCT_RIDGE = 4e-3
 RIDGE_FACTOR = 5.0
+LONGEST = 3000
+"""Replaying longer runs through a step of many stages would take all the effort."""
 CLOSED = 3.0
 """Equations that err by no more than this many floors lack modes rather than terms."""
 _LOOSER: dict[Structure, tuple[Structure, ...]] = {
@@ -101,7 +103,7 @@ def changes(fitted: Fitted, trained: Trained, task: Task) -> Iterator[Outline]:
         yield from more_nonlinear(fitted, task)
     if grows and closed:
         yield larger
-    if now.factors.state and linear and closed and now.structure == "free":
+    if now.factors.state and linear and closed and now.structure == "free" and not now.polynomials:
         yield replace(now, structure="dissipative")
     if now.structure == "free":
         yield from (replace(now, ridge=now.ridge * x) for x in (RIDGE_FACTOR, 1 / RIDGE_FACTOR))
@@ -122,6 +124,8 @@ def more_nonlinear(fitted: Fitted, task: Task) -> Iterator[Outline]:
     """Yield those with more products, where the residuals call for them."""
     now, inferred = fitted.outline, fitted.inferred
     if task.settings.width == 0 or task.settings.products is False:
+        return
+    if task.held_data.horizon > LONGEST and not task.settings.continuous:
         return
     states = inferred.guess.means.states
     degrees = promising_degrees(states, inferred.residuals, fitted.intervals)

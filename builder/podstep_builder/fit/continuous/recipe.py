@@ -1,6 +1,7 @@
 """Equations in continuous time as a candidate of the search."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -83,10 +84,11 @@ class Continuous:
 
     def neighbours(self, task: Task, trained: Trained) -> Iterator["Continuous"]:
         fitted: Fitted = trained.weights
-        for outline in changes(fitted, trained, task):
-            fewest = ROUNDS[0] * _round_work(outline, task)
-            if outline != fitted.outline and fewest <= _most_work(task):
-                yield Continuous(outline)
+        with suppress(np.linalg.LinAlgError):
+            for outline in changes(fitted, trained, task):
+                fewest = ROUNDS[0] * _round_work(outline, task)
+                if outline != fitted.outline and fewest <= _most_work(task):
+                    yield Continuous(outline)
 
 
 def equations(task: Task, found: Sequence[Candidate]) -> Iterator[Continuous]:
