@@ -1,7 +1,7 @@
 """The kinds of stepper that the search tries."""
 
 from podstep_builder.fit.candidates import Family
-from podstep_builder.fit.continuous.recipe import equations
+from podstep_builder.fit.continuous.families import equations, polynomial_equations
 from podstep_builder.fit.discrete.clock import Clock, Schedule
 from podstep_builder.fit.discrete.families import adding, growing, linear
 from podstep_builder.fit.discrete.form import State
@@ -31,6 +31,7 @@ FAMILIES: tuple[Family, ...] = (
     *ADDED[1:-1],
     hidden_network,
     ADDED[-1],
+    polynomial_equations,
 )
 """In the order in which they get their first look: those that are quick to train come first."""
 

@@ -99,7 +99,7 @@ def changes(fitted: Fitted, trained: Trained, task: Task) -> Iterator[Outline]:
         )
     if now.factors.state and linear and now.structure != "free":
         yield from (replace(now, structure=structure) for structure in _LOOSER[now.structure])
-    if not (closed and near and linear):
+    if now.products:
         yield from more_nonlinear(fitted, task)
     if grows and closed:
         yield larger

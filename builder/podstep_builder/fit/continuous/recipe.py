@@ -1,6 +1,6 @@
 """Equations in continuous time as a candidate of the search."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,7 +10,7 @@ import numpy as np
 from podstep.program import concatenate
 from podstep.stepper import Stepper
 from podstep_builder.basis.pod import pod, refined
-from podstep_builder.fit.candidates import Candidate, Trained
+from podstep_builder.fit.candidates import Trained
 from podstep_builder.fit.continuous.carrying import carried
 from podstep_builder.fit.continuous.factors import written
 from podstep_builder.fit.continuous.inference import Guess, Plan, infer, round_work
@@ -36,8 +36,6 @@ CALL_WORK = 1e5
 LOOK_WORK = 1e10
 """Of checking the stability over the ranges, and of looking for further factors."""
 SURVEY_WORK = 3e10
-OTHER_KINDS = ("periods", "memory", "hidden_states", "dead_times", "feedthrough")
-"""Study keys that ask for what these equations do not have."""
 
 
 @dataclass(frozen=True)
@@ -53,7 +51,9 @@ class Continuous:
 
     def train(self, task: Task, warm: Trained | None) -> Trained:
         last, work = (warm.weights, 0.0) if warm else surveyed(task)
-        fitted, spent = _fitted(self.outline or last.outline, task, last, first=not warm)
+        fitted, spent = _fitted(
+            self.outline or last.outline, task, last, first=not (warm or self.outline)
+        )
         task, inferred, outline = fitted.task, fitted.inferred, fitted.outline
         terms, stable = inferred.equations.terms, inferred.equations
         if outline.structure == "free":
@@ -89,14 +89,6 @@ class Continuous:
                 fewest = ROUNDS[0] * _round_work(outline, task)
                 if outline != fitted.outline and fewest <= _most_work(task):
                     yield Continuous(outline)
-
-
-def equations(task: Task, found: Sequence[Candidate]) -> Iterator[Continuous]:
-    """The family. Unless it is asked for, it leaves a network of a given width to the others."""
-    settings = task.settings
-    wanted = not settings.width if settings.continuous is None else settings.continuous
-    if wanted and not any(getattr(settings, key) for key in OTHER_KINDS):
-        yield Continuous()
 
 
 def _fitted(outline: Outline, task: Task, last: Fitted, *, first: bool) -> tuple[Fitted, float]:

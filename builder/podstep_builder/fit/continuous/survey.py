@@ -13,7 +13,6 @@ from podstep_builder.fit.continuous.outline import (
     MORE_MODES,
     Fitted,
     Outline,
-    more_nonlinear,
 )
 from podstep_builder.fit.continuous.regression import Structure
 from podstep_builder.fit.continuous.selection import MODES, revised
@@ -33,7 +32,7 @@ HOPELESS = 30.0
 SMALL_ERROR = 1e-3
 """Linear equations lack terms if they err by both so many floors and so much."""
 FIRST_ROWS = 400
-"""The first fit has about so many weights for each mode, or a third where its paths are dear."""
+"""The first fit has about so many weights for each mode, or a third where inputs multiply."""
 
 
 def surveyed(whole: Task) -> tuple[Fitted, float]:
@@ -82,13 +81,12 @@ def surveyed(whole: Task) -> tuple[Fitted, float]:
             )
         elif growth_rate(free.inferred.equations, 16) * task.data.horizon > task.enough:
             structures = ["dissipative"]
-    elif nonlinear := next(more_nonlinear(free, task), None):
-        best = replace(free, outline=nonlinear)
     trials = (fitted(replace(free.outline, structure=structure), free) for structure in structures)
     best = next((x for x in trials if x.inferred.error <= max(BORNE_OUT * error, free.floor)), best)
     terms = free.inferred.equations.terms
-    dear = best.outline.products or terms.driven.size
-    modes = max(FIRST_ROWS / (1 + terms.coefficients.width) / (3 if dear else 1), MODES)
+    modes = max(
+        FIRST_ROWS / (1 + terms.coefficients.width) / (3 if terms.driven.size else 1), MODES
+    )
     # A whole number of enlargements then leads to the task's own modes.
     fewer = np.ceil(np.log(max(whole.basis.rank / modes, 1)) / np.log(MORE_MODES))
     outline = replace(best.outline, share=MORE_MODES**-fewer, width=whole.settings.width or 0)
