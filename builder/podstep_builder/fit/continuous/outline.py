@@ -25,6 +25,7 @@ PRODUCT_RIDGE = 4e-3
 RIDGE_FACTOR = 5.0
 LONGEST = 3000
 """Replaying longer runs through a step of many stages would take all the effort."""
+LACKING = 0.03
 CLOSED = 3.0
 """Equations that err by no more than this many floors lack modes rather than terms."""
 _LOOSER: dict[Structure, tuple[Structure, ...]] = {
@@ -85,6 +86,8 @@ def changes(fitted: Fitted, trained: Trained, task: Task) -> Iterator[Outline]:
     linear = not now.products and not now.width
     closed = inferred.error <= CLOSED * fitted.floor
     near = bool(score and score.gap <= CLOSED * score.floor)
+    # No ridge mends equations that lack terms, and a fit with products is too dear to try in vain.
+    worth = inferred.error < LACKING if linear else inferred.error > task.enough
     larger = replace(now, share=min(MORE_MODES * now.share, MOST_SHARE if closed else 1))
     grows = larger.rank(task) > now.rank(task)
     if linear and not trained.stable and not now.polynomials:
@@ -105,7 +108,7 @@ def changes(fitted: Fitted, trained: Trained, task: Task) -> Iterator[Outline]:
         yield larger
     if now.factors.state and linear and closed and now.structure == "free" and not now.polynomials:
         yield replace(now, structure="dissipative")
-    if now.structure == "free":
+    if now.structure == "free" and worth:
         yield from (replace(now, ridge=now.ridge * x) for x in (RIDGE_FACTOR, 1 / RIDGE_FACTOR))
     if grows:
         yield larger
@@ -116,7 +119,13 @@ def changes(fitted: Fitted, trained: Trained, task: Task) -> Iterator[Outline]:
     wider = [width for width in task.limits.widths if width > now.width]
     # The discrete stepper's network is cheaper and quicker, where it can serve.
     needed = task.settings.continuous or not linear or any(run.original for run in task.runs)
-    if wider and needed and not closed and task.settings.width is None:
+    if (
+        wider
+        and needed
+        and inferred.error > task.enough
+        and not closed
+        and task.settings.width is None
+    ):
         yield replace(now, structure="free", ridge=max(now.ridge, PRODUCT_RIDGE), width=wider[0])
 
 
