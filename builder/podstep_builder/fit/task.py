@@ -13,6 +13,7 @@ from podstep.stepper import Scaling
 from podstep_builder.basis.pod import Basis
 from podstep_builder.ensemble.ensemble import Ensemble, ReducedRun
 from podstep_builder.fit.effort import LIMITS, Limits
+from podstep_builder.fit.excitation import source_of_each
 from podstep_builder.fit.features import graded_degrees, highest_degrees, regress
 from podstep_builder.fit.scaling import parameter_scaling
 from podstep_builder.study.settings import FitSettings
@@ -68,6 +69,12 @@ class Task:
         highest = highest_degrees(self.parameter_scaling(parameters))
         count = min(MOST_FEATURES, 2 * len(parameters) + len(highest))
         return graded_degrees(highest, np.ones(len(highest)), count)
+
+    @cached_property
+    def sources(self) -> frozenset[int]:
+        """The inputs that the runs step or pulse one at a time."""
+        used = source_of_each(self.ensemble.runs)
+        return frozenset(() if used is None else used[used >= 0].tolist())
 
     @property
     def driven(self) -> bool:

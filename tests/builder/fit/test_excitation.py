@@ -52,7 +52,8 @@ def test_a_sources_only_run_is_cut_and_never_left_out():
     ensemble = ensemble_under(flows)
     split = split_runs(ensemble, 0)
     assert sorted(fold.held for fold in split.folds) == [(3,), (4,), (5,)]
-    assert tasks_of(ensemble, split, FitSettings()).final.settings.width == 0
+    task = tasks_of(ensemble, split, FitSettings()).final
+    assert task.settings.width == 0 and task.sources == {1, 2, 3}
     twice = np.concatenate([STEPS, STEPS[:1] / 2])
     folds = split_runs(ensemble_under(twice), 0).folds
     assert all({0, 1, 2} <= {i % 3 for i in fold.train} for fold in folds)

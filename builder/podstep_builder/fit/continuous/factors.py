@@ -34,6 +34,8 @@ class Variables:
 
     parameters: Scaling
     inputs: Scaling
+    sources: frozenset[int] = frozenset()
+    """Inputs that were only on alone. Nothing shows how they would act on each other's response."""
 
     @property
     def first_input(self) -> int:
@@ -84,7 +86,9 @@ class Variables:
         taken[places] = inputs.width + np.arange(len(places))
         return concatenate([inputs, kept])[taken]
 
-    def allows(self, factor: Factor) -> bool:
+    def allows(self, factor: Factor, on_state: bool = False) -> bool:
+        if on_state and any(i - self.first_input in self.sources for i, _ in factor):
+            return False
         return all(power > 0 or self.ends[i].min() > _TINY for i, power in factor)
 
     def expression(self, factors: Iterable[Factor]) -> Expression:

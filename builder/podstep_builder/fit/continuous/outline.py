@@ -60,7 +60,7 @@ class Outline:
 
     def terms(self, task: Task) -> Terms:
         """Return all but the network, in the task's modes."""
-        variables = Variables(task.parameter_scaling, task.input_scaling)
+        variables = Variables(task.parameter_scaling, task.input_scaling, task.sources)
         nonlinear = products(task.data.coefficients, self.degree, self.products)
         return Terms(variables, self.factors, task.degrees[1 : 1 + self.polynomials], nonlinear)
 

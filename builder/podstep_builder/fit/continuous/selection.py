@@ -124,7 +124,7 @@ class _Screen:
             ]
         for gone, new in edits:
             if blocks.difference(gone).union(new) != blocks and all(
-                f and variables.allows(f) for f, _ in new
+                f and variables.allows(f, kind) for f, kind in new
             ):
                 yield frozenset(gone), frozenset(new)
 
