@@ -3,8 +3,8 @@
     python benchmarks/speed.py [BUNDLE]... [--only c|python|threads|run|agreement|load]...
 
 Without bundles it takes `plate`, and builds a board with 16 sources and two more examples, once.
-Rivals take turns, and a figure is the least over the rounds. Python's calls on one thread are timed
-in CPU time, and all else by the wall clock.
+Rivals take turns, and a figure is the least over the rounds. Single steps in C, threads and loading
+are timed by the wall clock, and all else in CPU time.
 It needs the `benchmarks` and `fmu` extras, a C compiler, Linux and, for threads, two idle cores.
 """
 

@@ -1,18 +1,22 @@
 /* The timed loops of speed.py. This file, podstep's C and emx-onnx-cgen's C are compiled apart, with
  * the same flags. Each step starts from the state that the last one gave, as in a real run. */
-#define _POSIX_C_SOURCE 199309L
+#define _POSIX_C_SOURCE 200809L
 #include "model.h"
 
 #include <math.h>
 #include <string.h>
 #include <time.h>
 
-static double now(void)
+static double reading(clockid_t clock)
 {
     struct timespec t;
-    clock_gettime(CLOCK_MONOTONIC, &t);
+    clock_gettime(clock, &t);
     return (double)(t.tv_sec % 100000) + 1e-9 * (double)t.tv_nsec;
 }
+
+/* The thread's clock is slow to read, but what takes milliseconds may be interrupted. */
+static double now(void) { return reading(CLOCK_MONOTONIC); }
+static double used(void) { return reading(CLOCK_THREAD_CPUTIME_ID); }
 
 /* Returns the seconds for each step of a run, and writes its last state. */
 double time_podstep(int steps, const model_real *parameters, const model_real *rows, model_real *last)
@@ -54,10 +58,10 @@ double time_emx(int steps, const model_real *parameters, const model_real *rows,
 /* Returns the seconds for a step of one run of a batch that records its states, starts included. */
 double time_batch(int runs, int steps, const model_real *parameters, const model_real *rows, model_real *states)
 {
-    const double begun = now();
+    const double begun = used();
     const int status = model_rollout(runs, steps, parameters, NULL, rows, (steps + 1) * MODEL_N_INPUTS, states, NULL, NULL);
 
-    return status < 0 ? -1 : (now() - begun) / runs / steps;
+    return status < 0 ? -1 : (used() - begun) / runs / steps;
 }
 
 #if MODEL_N_OUTPUTS
@@ -71,12 +75,12 @@ double time_observer(int steps, const model_real *parameters, const model_real *
     for (int i = 0; i < MODEL_N_PARAMETERS; i++) unknown[i] = INFINITY;
     model_start(&observer.sim, parameters);
     model_observer_start(&observer, 1, unknown);
-    const double begun = now();
+    const double begun = used();
     for (int k = 0; k < steps; k++)
         if (model_observer_predict(&observer, inputs, NULL) < 0
             || model_observer_correct(&observer, readings + k * MODEL_N_OUTPUTS, noise) < 0)
             return -1;
-    return (now() - begun) / steps;
+    return (used() - begun) / steps;
 }
 #endif
 

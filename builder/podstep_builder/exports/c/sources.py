@@ -116,7 +116,7 @@ def _values(
         "real_size": 4 if single else 8,
         "f": "f" if single else "",
         "ramped": len(stepper.ramped) > 0,
-        "calls": set(re.findall(r"(\w+)\(", "".join(code.definitions.values()))),
+        "calls": set(re.findall(r"(\w+)\)?\(", "".join(code.definitions.values()))),
         "identity": str(Identity(prefix, d.precision, sizes["sim"], fingerprint)),
         "sizes": sizes,
         "flash": sum(table.size(d.precision) for table in (*tables, *large)),

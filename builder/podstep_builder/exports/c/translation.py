@@ -198,7 +198,8 @@ class Body:
                 a, b = self._place(first), self._place(x.operands[1], columns)
                 factors = (a, _owner(a), b, _owner(b)) if to.laned else (a, b)
                 sizes = first.width // x.inner, x.inner, b.pitch or columns, columns
-                self._call("multiply_matrices" + "_abreast" * to.laned, to, *factors, *sizes)
+                kernel = "multiply_matrices" + "_abreast" * to.laned
+                self._call(kernel if self.hot else f"WIDEST({kernel})", to, *factors, *sizes)
             case op.Take():
                 self._take(x, to)
             case op.Map():
@@ -224,7 +225,7 @@ class Body:
             row = f"{weights} + entry * {weights.pitch or width}"
             self._each(to, width, f"load({to} + j) + load({row} + j)")
             return
-        kernel = "add_product" if self.hot else "add_columns"
+        kernel = "add_product" if self.hot else "WIDEST(add_columns)"
         self._call(kernel, to, a, weights, rows, weights.pitch or width, width)
 
     def _take(self, x: op.Take, to: Place) -> None:

@@ -56,7 +56,7 @@ static void follow_parameter(real *moved, int i, real size, const real *slopes, 
 
     for (int p = 0; p < MODEL_N_PARAMETERS; p++) scaled[p] = scale_parameter(p, sim->parameters[p]);
     direction[i] = size;
-    WIDEST(carry_parameters)(found, scaled, direction, slopes, sim->hoisted);
+    carry_parameters(found, scaled, direction, slopes, sim->hoisted);
     memcpy(moved, found, MODEL_N_STATE * sizeof(real));
 }
 

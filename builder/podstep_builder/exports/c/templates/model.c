@@ -37,8 +37,12 @@ const char *model_identity(void)
 //% endfor
 /* ---- The model's mathematics, in scaled parameters and inputs ---- */
 
+//% for definition in code.definitions.values() if "\nAPART" in definition
+{{ definition }}
+
+//% endfor
 //% filter each_width
-//% for definition in code.definitions.values()
+//% for definition in code.definitions.values() if "\nKERNEL" in definition
 {{ definition }}
 
 //% endfor

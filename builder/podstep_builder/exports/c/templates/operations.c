@@ -139,8 +139,29 @@ KERNEL void maximum(real *to, const real *x, int count)
 APART void multiply_matrices(real *to, const real *a, const real *b, size_t rows, size_t inner, size_t pitch,
                              size_t columns)
 {
-    memset(to, 0, rows * columns * sizeof(real));
-    for (size_t i = 0; i < rows; i++) add_columns(to + i * columns, a + i * inner, b, inner, pitch, columns);
+    if (rows < 4 || columns < LANES) {
+        memset(to, 0, rows * columns * sizeof(real));
+        for (size_t i = 0; i < rows; i++) add_columns(to + i * columns, a + i * inner, b, inner, pitch, columns);
+        return;
+    }
+    /* By blocks of four rows and two vecs. The last ones overlap those before them. */
+    for (size_t i = 0; i < rows; i += 4)
+        for (size_t j = 0; j < columns; j += 2 * LANES) {
+            const size_t top = i + 4 < rows ? i : rows - 4, last = columns - LANES;
+            const size_t left = j < last ? j : last, right = j + LANES < last ? j + LANES : last;
+            vec first[4], second[4];
+
+            UNROLL for (size_t r = 0; r < 4; r++) first[r] = second[r] = splat(0);
+            for (size_t k = 0; k < inner; k++)
+                UNROLL for (size_t r = 0; r < 4; r++) {
+                    first[r] += a[(top + r) * inner + k] * load(b + k * pitch + left);
+                    second[r] += a[(top + r) * inner + k] * load(b + k * pitch + right);
+                }
+            UNROLL for (size_t r = 0; r < 4; r++) {
+                store(to + (top + r) * columns + left, first[r]);
+                store(to + (top + r) * columns + right, second[r]);
+            }
+        }
 }
 
 //% endif

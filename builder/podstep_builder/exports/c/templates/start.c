@@ -45,7 +45,7 @@ static int keep_hoisted(model_sim *sim, const real *scaled, real shift)
 {
     memset(sim->hoisted, 0, sizeof sim->hoisted);
     if (MATRICES && shift > 0 && shift < {{ 64 // real_size }}) sim->hoisted[0] = shift;
-    WIDEST(hoist)(sim->hoisted, scaled);
+    hoist(sim->hoisted, scaled);
     return all_finite(sim->hoisted, sizeof sim->hoisted / sizeof(real));
 }
 
