@@ -10,6 +10,8 @@ import podstep
 from designs import random_levels, random_points, runs_into_every_gap, trained_on, with_every_gap
 from podstep import ExtrapolationWarning, PodstepError, Status
 from podstep.surrogate import Gap
+from podstep_builder import place_sensors
+from podstep_builder.bundle import write_bundle
 from podstep_builder.calibration.coverage.watch import at_another_step
 from podstep_builder.measurement.replay import compact_model
 from synthetic import random_surrogate
@@ -103,6 +105,16 @@ def test_a_model_without_bands_says_so(surrogate):
         assert holder.status == Status(0)
         with pytest.raises(PodstepError, match="has no bands: too few runs"):
             _ = holder.bands
+
+
+def test_added_sensors_leave_the_gaps_and_the_other_bands_as_they_were(model, tmp_path):
+    write_bundle(with_every_gap(), tmp_path / "old.podstep")
+    place_sensors(tmp_path / "old.podstep", 1, out=tmp_path / "new.podstep")
+    sensed = podstep.load(tmp_path / "new.podstep")
+    run, sensor = sensed.rollout(PARAMETERS, INPUTS), sensed.outputs[-1]
+    assert run.status.tolist() == STATUSES
+    np.testing.assert_allclose(run.bands["y0"], model.rollout(PARAMETERS, INPUTS).bands["y0"])
+    np.testing.assert_allclose(run.bands[sensor.name], sensor.maximum - sensor.minimum)
 
 
 def test_a_bundle_whose_gaps_lack_their_check_is_refused():

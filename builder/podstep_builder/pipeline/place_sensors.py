@@ -17,6 +17,7 @@ from podstep.arrays import Array
 from podstep.bundle import Bundle, open_bundle
 from podstep.estimation.sensors import field_and_component, point_reading
 from podstep.estimation.uncertainty import output_truncation, start_factor
+from podstep.program import call, concatenate, constant, program_of
 from podstep.readout import Readout
 from podstep.replay.arguments import numbers, whole_number
 from podstep.space.fields import Choice, choose, space_of
@@ -29,7 +30,10 @@ from podstep_builder.runs.probes import convex_weights
 Place = dict[str, Any]
 """As `podstep.Observer` takes a sensor: `field`, `node` or `at`, and of a vector `component`."""
 
-NO_BANDS = "Adding sensors took away the bands. To have them, build with the sensors as outputs."
+UNCALIBRATED = (
+    "No run calibrated the band of an added sensor, so it is that sensor's whole span. For a true "
+    "one, build with the sensor as an output."
+)
 
 
 def place_sensors(
@@ -120,10 +124,10 @@ def with_sensors(bundle: Bundle, places: Sequence[Place]) -> Surrogate:
         recorded = {f"{f.name}_mean": {"mean": True, "field": f.name} for f in d.fields}
     record = {**(recorded if isinstance(recorded, Mapping) else {}), **tables}
     if surrogate.trust and surrogate.has_bands:
-        # Only runs could calibrate a sensor's band, and a bundle has one for all outputs or none.
-        kept = [name for name in surrogate.trust.results if name != "bands"]
-        surrogate = replace(surrogate, trust=surrogate.trust.only(*kept) if kept else None)
-        d = replace(d, notes=(*d.notes, NO_BANDS))
+        results, spans = call(surrogate.trust), constant(np.ptp(values, axis=0))
+        results["bands"] = concatenate([results["bands"], spans])
+        surrogate = replace(surrogate, trust=program_of(**results))
+        d = replace(d, notes=tuple(dict.fromkeys([*d.notes, UNCALIBRATED])))
     return replace(
         surrogate,
         description=replace(
