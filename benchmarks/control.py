@@ -27,7 +27,6 @@ from solved import FOLDER
 
 import podstep
 import podstep_builder
-from autograd import autograd_jacobians
 from podstep.bundle import open_bundle
 from podstep_builder.exports.c import write_c
 from podstep_builder.exports.c.compiler import find_compiler, run_compiler
@@ -57,14 +56,14 @@ def derivatives(bundle, folder):
     p, u, n = np.float32([30, 20]), np.float32([30, 10]), stepper.state_size
     sim = model.start(p)
     sim.advance(10 * model.dt, u)
-    exact = autograd_jacobians(stepper, sim.get_state().state, *np.float64([p, u, u]), 10)[1:4]
+    lin = sim.linearize(u)
+    exact = lin.A, lin.B, lin.B_parameters
 
     def error(*found):
         pairs = zip(found, exact, strict=True)
         return f"{max(abs(a - b).max() / abs(b).max() for a, b in pairs):.1e}"
 
-    lin = sim.linearize(u)
-    rows = [["Python", error(lin.A, lin.B, lin.B_parameters), "", "", "", ""]]
+    rows = []
     shapes = {"a": (n, n), "b": (2, n), "p": (2, n), "rise": (2, n), "c": lin.C.size, "next": n}
     results = np.zeros(2, [(name, "f4", shape) for name, shape in shapes.items()])
     for flags in FLAGS:

@@ -2,7 +2,7 @@
 
     python benchmarks/speed.py [BUNDLE]... [--only c|python|threads|run|agreement|load]...
 
-Without bundles it takes `plate`, and builds a board with 16 sources and two more examples, once.
+Without bundles it takes `plate`, and builds a board with 16 sources and `cold_plate`, once.
 Rivals take turns, and a figure is the least over the rounds. Single steps in C, threads and loading
 are timed by the wall clock, and all else in CPU time.
 It needs the `benchmarks` and `fmu` extras, a C compiler, Linux and, for threads, two idle cores.
@@ -256,7 +256,6 @@ def usual_bundles():
         FOLDER.parent / "demo.podstep",
         built("board", lambda: board.runs(40), tolerance=1e-5, outputs=probes, continuous=False),
         built("cold_plate"),
-        built("burgers"),
     ]
 
 
