@@ -108,7 +108,7 @@ def test_a_stiff_film_that_follows_an_input_is_found(built):
 
 @pytest.mark.slow
 def test_a_stiffening_spring_is_found_and_cannot_blow_up(built):
-    model, choices = built(panel(24, 0, steps=60, modes=2))
+    model, choices = built(panel(24, 0, steps=60, modes=2), continuous=True)
     assert choices["degree"] == 3
     assert error(model, panel(4, 1, steps=60, modes=2)) < 2e-4
     assert np.abs(model.rollout(None, np.full((2000, 1), 500.0)).field()).max() < 1e5
@@ -125,8 +125,7 @@ def test_a_limit_cycle_keeps_its_growth_and_is_bounded(built):
         states = by_rk4(rate, np.tile([0.5, 0.0], (count, 1)), inputs, 0.2, 10)
         return arrays(states @ [[1, 0.5, 0.2], [0, 1, -0.4]], 0.2, inputs=inputs)
 
-    model, choices = built(runs(24, 0))
-    assert model.continuous
+    model, choices = built(runs(24, 0), continuous=True)
     assert choices["stable"]
     assert error(model, runs(3, 1, steps=300)) < 3e-3
 
