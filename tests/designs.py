@@ -29,10 +29,11 @@ def sines(rng, runs=RUNS, pace=0.4):
     return 20 + sizes * np.sin(pace * np.arange(TIMES)[:, None] + phases)
 
 
-def trained_on(points=None, inputs=None, unseen=8, first=(), **kind):
+def trained_on(points=None, inputs=None, unseen=8, first=(), trusted_steps=None, **kind):
     """Return a surrogate whose outputs erred by a standard normal times 0.01 on these runs."""
     rng, surrogate = np.random.default_rng(0), random_surrogate(**kind)
     about = surrogate.description
+    about = replace(about, trusted_steps=trusted_steps or about.trusted_steps)
     parameters = replace(about.parameters[0], **dict(first)), about.parameters[1]
     surrogate = replace(surrogate, description=replace(about, parameters=parameters))
     if points is None:

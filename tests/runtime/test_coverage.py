@@ -89,6 +89,14 @@ def test_other_times_are_judged_by_their_values_alone(model):
     assert run.bands["y1"].shape == (5, 51)
 
 
+def test_a_run_from_ones_own_start_has_the_same_bands_at_any_time_of_day():
+    model, start = compact_model(trained_on(trusted_steps=50)), {"coefficients": np.zeros(5)}
+    first = model.rollout([3, 4], [5, 6], steps=60, **start)
+    later = model.rollout([3, 4], [5, 6], times=3600 + first.times, **start)
+    assert first.bands["y0"][-1] > 2 * first.bands["y0"][50]
+    np.testing.assert_allclose(later.bands, first.bands)
+
+
 def test_at_another_step_a_gap_fades_at_the_same_rate_in_time():
     surrogate = with_every_gap()
     ports = {"state": np.zeros(5), "inputs": np.array([0.0, 1.0]), "parameters": np.zeros(2)}

@@ -56,6 +56,11 @@ class Run:
         description = self._loaded.description
         return description.start_time + description.dt * np.arange(self._states.shape[-2])
 
+    @cached_property
+    def _elapsed(self) -> Array:
+        """The times in steps since the run's start, as the trust signal counts them."""
+        return np.arange(float(self._states.shape[-2]))
+
     @property
     def coefficients(self) -> Array:
         """(steps + 1, rank), in the model's precision. Read-only, as the field comes from them."""
@@ -78,8 +83,7 @@ class Run:
             on_steps = _on_steps(self.times, loaded.description.dt)
             watch = loaded.coverage.watched(runs, parameters, self._inputs, on_steps=on_steps)
         watch = watch[0] if watch.ndim > states.ndim else watch
-        elapsed = (self.times[:, None] - loaded.description.start_time) / loaded.description.dt
-        return loaded.bands(states, parameters[..., None, :], watch, elapsed)
+        return loaded.bands(states, parameters[..., None, :], watch, self._elapsed[:, None])
 
     @property
     def status(self) -> Status | Indices:
@@ -181,7 +185,7 @@ def roll_out(
         alone = Status(int(status[0])) if doubts or later else _FINE
         run = Run(loaded, states[0], alone, values, by_run)
     if table is not None:
-        run.times = table.times
+        run.times, run._elapsed = table.times, table.positions[-len(table.times) :]
     return run
 
 
