@@ -27,6 +27,13 @@ def surrogate_of_kind(kind, **changes):
     return random_surrogate(**{**KINDS[kind], **changes})
 
 
+def with_levels(surrogate):
+    """Make the first parameter a choice of two materials."""
+    about = surrogate.description
+    first = replace(about.parameters[0], minimum=0.0, maximum=1.0, levels=("steel", "glass"))
+    return replace(surrogate, description=replace(about, parameters=(first, about.parameters[1])))
+
+
 def with_extremes(surrogate):
     """Put a maximum, a minimum and the largest magnitude of pairs of nodes among the outputs."""
     space, d = surrogate.space, surrogate.description

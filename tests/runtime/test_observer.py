@@ -10,7 +10,8 @@ import podstep
 from podstep import ExtrapolationWarning, Observer, PodstepError, Status
 from podstep.space.mesh import Mesh
 from podstep.variables import Field, Parameter
-from synthetic import surrogate_of_kind
+from podstep_builder.measurement.replay import compact_model
+from synthetic import random_surrogate, surrogate_of_kind, with_levels
 
 pytestmark = pytest.mark.filterwarnings("error")
 OUTPUTS = ["y0", "y1", "y2"]
@@ -259,3 +260,18 @@ def test_no_reading_changes_nothing(loaded):
     np.testing.assert_allclose((observer.field(), observer.field_std()), before, rtol=1e-13)
     with pytest.raises(PodstepError, match=r"podstep\.load"):
         podstep.Observer("model.podstep", sensors=OUTPUTS, noise=1)
+
+
+def test_a_parameter_with_levels_is_not_estimated():
+    model = compact_model(with_levels(random_surrogate()))
+    spreads = observer_of(model, ["glass", 4], estimate=True).parameter_std
+    assert spreads["p0"] == 0 < spreads["p1"]
+    with pytest.raises(PodstepError, match="between its levels"):
+        observer_of(model, ["glass", 4], estimate="p0")
+
+
+def test_a_later_state_of_a_model_with_a_clock_is_a_doubtful_start():
+    model = compact_model(random_surrogate(frequencies=(0.1,)))
+    with pytest.warns(ExtrapolationWarning, match="forcing follows the time"):
+        observer = observer_of(model, initial=model.rollout([3, 4], [5, 6], steps=3))
+    assert observer.status == Status.STATE

@@ -26,6 +26,7 @@ from podstep.model import Model
 from podstep.replay.arguments import Values, levels_numbered, one_row
 from podstep.replay.initial import one_start
 from podstep.replay.outputs import Outputs
+from podstep.replay.run import Run
 from podstep.replay.simulation import SavedState
 from podstep.replay.trust import Doubt, Status, state_doubts, time_doubt, voice
 from podstep.space.fields import Choice, deviation, reconstruct
@@ -42,6 +43,7 @@ class Observer:
     - `noise` is the standard deviation of their readings: one for all, or one for each.
     - `estimate` names the unknown parameters, or is True for all. As a dict, it gives the standard
       deviation of each guess, which is otherwise half of the trained range, and never more.
+      One with levels is never estimated.
     - `drift` is that of a parameter's change in a step, and `input_noise` that of an input's error,
       such as `{"heater": 0.5}`.
     - `initial_noise` and `process_noise` say how wrong the first state and each step may be. Each
@@ -85,17 +87,18 @@ class Observer:
 
         guess = one_row(levels_numbered(parameters, model.parameters), names, "parameter").copy()
         loaded.parameter_doubts(guess)
-        # That a start is unlike those of training is no cause for a warning: it is only a guess.
-        start, _ = one_start(
+        start, doubts = one_start(
             loaded.bundle, *resolved(loaded, guess, initial, coefficients, history)
         )
+        # A start is only a guess, which the readings mend. They cannot mend a clock that is reset.
+        doubts = doubts if isinstance(initial, Run | SavedState) else []
         with np.errstate(all="ignore"):
             state = stepper.start(guess, start)
         factor = ekf.triangle(
             self._of_state(state_factor(initial_noise, start_factor(surrogate), "initial_noise")),
             self._of_parameters(guess_deviations(estimate, surrogate), guess),
         )
-        self._accept(Belief(state, guess, factor, np.nan * self._noise, 0 * self._noise), [])
+        self._accept(Belief(state, guess, factor, np.nan * self._noise, 0 * self._noise), doubts)
 
     @property
     def time(self) -> float:

@@ -59,8 +59,9 @@ def guess_deviations(estimate: Estimate, surrogate: Surrogate) -> Array:
     """Return that of each parameter's guess: zero if it is known, infinite if it is not given."""
     variables, gains = surrogate.description.parameters, surrogate.stepper.parameter_scaling.gain
     names = [variable.name for variable in variables]
+    chosen = np.array([bool(variable.levels) for variable in variables], bool)
     if isinstance(estimate, bool):
-        return np.where(estimate & (gains != 0), np.inf, 0.0)
+        return np.where(estimate & (gains != 0) & ~chosen, np.inf, 0.0)
     if not (has_names(estimate) or np.iterable(estimate)):
         raise PodstepError(f"`estimate` is {estimate!r}. Give True, or names from {listed(names)}.")
     named: Any = [estimate] if isinstance(estimate, str) else estimate
@@ -70,6 +71,11 @@ def guess_deviations(estimate: Estimate, surrogate: Surrogate) -> Array:
         raise PodstepError(
             f"The parameter {names[i]!r} cannot be estimated, as it never varied in training. "
             "Leave it out of `estimate`."
+        )
+    for i in np.flatnonzero((sizes > 0) & chosen):
+        raise PodstepError(
+            f"The parameter {names[i]!r} cannot be estimated, as a number between its levels means "
+            "nothing. Run an observer for each level, and compare their innovations."
         )
     return sizes
 
