@@ -16,6 +16,7 @@ import podstep_builder
 from browser import chromium
 from equations import continuous_surrogate
 from meshed import on_a_box
+from podstep.program import constant, program_of
 from podstep.variables import Field, Input, Output
 from podstep_builder.bundle import write_bundle
 from random_programs import with_random_program
@@ -99,6 +100,12 @@ def test_moving_the_sliders_gives_the_runtimes_numbers(explore):
 def test_any_program_passes_its_self_test_in_the_page(explore, make):
     page = explore(make(), field=False)
     assert page.is_visible("#outputs") and not page.is_visible("#field")
+
+
+@pytest.mark.slow
+def test_the_page_says_where_the_model_is_unstable(explore):
+    surrogate = replace(random_surrogate(), trust=program_of(instability=constant([1.0])))
+    assert "is unstable at these" in explore(surrogate, field=False).inner_text("#trust")
 
 
 @pytest.mark.slow

@@ -46,6 +46,7 @@ def _programs(surrogate: Surrogate) -> dict[str, Program]:
             state=call(program, coefficients=own["learned_start"])["initial_state"],
             watch=constant(np.zeros(watch.width)),
             gaps=trust.get("parameter_gaps", nothing),
+            instability=trust.get("instability", nothing),
         ),
         "read": program_of(
             state=state,

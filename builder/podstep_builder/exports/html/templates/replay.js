@@ -13,9 +13,10 @@ class Replay {
   start(parameters) {
     const given = scaled(this.model.scalings.parameters, parameters);
     for (const program of Object.values(this.programs)) program.hoist(given);
-    const { state, watch, gaps } = this.programs.start.run({});
+    const { state, watch, gaps, instability } = this.programs.start.run({});
     Object.assign(this, { state: state.slice(), watch: watch.slice(), steps: 0, entered: [] });
     this.lasting = [...this.outside("parameters", parameters), ...this.gaps("parameters", gaps)];
+    if (instability[0] > 0) this.lasting.push("The model is unstable at these parameters, unlike at those of training.");
     if (this.model.needsInitial) this.lasting.push("The training runs began in different states. This one begins in their average.");
   }
 
