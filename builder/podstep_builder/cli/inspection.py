@@ -116,7 +116,8 @@ def _data_text(facts: Mapping[str, Any]) -> str:
 
 def _row(kind: str, variable: Mapping[str, Any]) -> list[str]:
     span = f"{variable['minimum']:.6g} to {variable['maximum']:.6g}"
-    return [kind, variable["name"], span, variable["unit"]]
+    levels = " or ".join(variable.get("levels", ()))
+    return [kind, variable["name"], levels or span, variable["unit"]]
 
 
 def _size(nodes: int, field: Mapping[str, Any]) -> str:

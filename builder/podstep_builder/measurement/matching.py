@@ -68,6 +68,10 @@ def _number(variable: Parameter | Input, value: float | str) -> float:
         return float(levels.index(level))
     with suppress(ValueError):
         if math.isfinite(number := float(value)):
+            if levels and number not in range(len(levels)):
+                raise PodstepError(
+                    f"`{variable.name}` has no level {number:g}. Give one of {listed(levels)}."
+                )
             return number
     raise PodstepError(
         f"--set {variable.name}={value}: write NAME=VALUE with a finite number, as in "

@@ -14,9 +14,10 @@ from typer.testing import CliRunner
 import podstep
 import rod
 from podstep.variables import Output
+from podstep_builder import export
 from podstep_builder.bundle import write_bundle
 from podstep_builder.cli.commands import app
-from synthetic import random_surrogate
+from synthetic import random_surrogate, with_levels
 
 SURROGATE = random_surrogate()
 PARAMETERS = "--set p0=2 --set p1=7"
@@ -114,6 +115,14 @@ def test_export_leaves_out_the_field_and_changes_the_precision():
 
 def test_export_lists_the_c_files():
     assert "c/pump.h" in command("export m.podstep --to c -o c --name pump").stdout.split()
+
+
+def test_levels_are_shown_by_name_and_a_number_that_is_none_is_refused():
+    write_bundle(with_levels(SURROGATE), "m.podstep")
+    assert "steel or glass" in command("inspect m.podstep").stdout
+    for number in (0.5, 2, -1):
+        with pytest.raises(podstep.PodstepError, match=r"no level .*`steel`, `glass`"):
+            export("m.podstep", "spice", "m.cir", constants={"p0": number, "p1": 7})
 
 
 def test_inspect_describes_data():
