@@ -17,6 +17,10 @@ SIGHTS = (16, 54, 160)
 """The orders that one subspace after another is made for. Each costs ten times the last."""
 PATIENCE = 3
 """How many orders in a row may fail to pay."""
+STILL_FALLING = 0.85
+"""An order that leaves less of the lowest loss so far is no failure, even if it does not pay."""
+CERTAIN = 0.1
+"""A model that leaves less of the loss pays, however few of its residuals are independent."""
 SHORT_DELAY = 2
 """Up to so many steps, a dead time must prove itself against a model without it."""
 LEAST_GAIN = 0.03
@@ -57,12 +61,15 @@ class Identification:
         return fit if len(central.outputs) == len(signals.outputs) else self._spread(fit, signals)
 
     def _best_order(self, signals: Signals, timing: Timing, lowest: int, highest: int) -> ModalFit:
-        best, failures = None, 0
+        best, failures, last = None, 0, np.inf
         for guesses in self._guesses(signals, timing, lowest, highest):
             timing = best.modes.timing if best else timing
             fits = [self.refined(from_poles(*guess, signals, timing), 6) for guess in guesses]
             fit = min(fits, key=lambda fit: fit.loss)
-            best, failures = (fit, 0) if not best or _pays(fit, best) else (best, failures + 1)
+            best = fit if not best or _pays(fit, best) else best
+            # Among many resonances of like size, each gains little until nearly all are in.
+            failures = 0 if best is fit or fit.loss < STILL_FALLING * last else failures + 1
+            last = min(last, fit.loss)
             if best.loss <= self.enough**2 or failures >= PATIENCE or self.work > self.allowed:
                 break
         if best is None or not np.isfinite(best.loss):
@@ -131,7 +138,8 @@ def _pays(larger: ModalFit, smaller: ModalFit) -> bool:
     """Judge by the Bayesian information criterion (BIC), on the samples that are independent."""
     samples = larger.signals.samples / correlation_time(larger.residuals)
     added = larger.unknowns - smaller.unknowns
-    return bool(larger.loss < smaller.loss * (1 - LEAST_GAIN) * samples ** (-added / samples))
+    share = max((1 - LEAST_GAIN) * samples ** (-added / samples), CERTAIN)
+    return bool(larger.loss < share * smaller.loss)
 
 
 def _resized(modes: Modes, signals: Signals) -> Modes:

@@ -83,6 +83,14 @@ def test_runs_that_start_in_states_of_their_own_give_the_exact_poles():
     np.testing.assert_allclose(poles_of(fit), np.sort(POLES[POLES.imag > 0]), atol=1e-6)
 
 
+def test_resonances_of_like_size_are_all_found_though_each_gains_little():
+    inputs, rates = levels(1, 400, dwell=3), 0.08 * np.arange(1, 9) ** 2
+    a = np.kron(np.diag(rates), [[-0.03, 1], [-1, -0.03]])
+    states = marched(a, np.repeat(rates, 2)[:, None], inputs)
+    fit = identified(signals_of(states @ np.tile([[1.0], [1], [-1], [-1]], (4, 1)), inputs), 16)
+    assert fit.loss < 1e-4**2
+
+
 @pytest.mark.slow
 def test_a_hundred_states_are_found_through_two_sensors():
     rng, inputs = np.random.default_rng(0), levels(8, 900, 2, dwell=2)
