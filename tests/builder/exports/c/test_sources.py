@@ -129,7 +129,7 @@ def test_the_header_states_what_a_cortex_m4_needs(tmp_path):
     assert sizes["rodata"] == pytest.approx(flash, abs=150)
     assert sizes["text"] < 10240 and sizes["data"] == sizes["bss"] == 0
     assert sim < 2200 and int(frames["model_step_ramp"]) < stack < 800
-    chain = ("model_observer_predict", "carry_parameters")
+    chain = ("model_observer_predict", "predict", "carry_parameters")
     deepest = sum(int(frames[name]) for name in chain)
     assert deepest < observer_stack < 1.5 * deepest
     calls = run(["arm-none-eabi-objdump", "-dr", "model.o"], tmp_path).split("\n\n")

@@ -1,4 +1,5 @@
 /* ---- What podstep's Python runtime calls, to do in one call what would take it many ---- */
+#if defined(__unix__) || defined(__APPLE__) || defined(_WIN32) /* and not on a microcontroller */
 
 /* The arguments of model_drive. Linear outputs are `offset + coefficients @ matrix`, in double. */
 typedef struct {
@@ -100,3 +101,4 @@ int model_filter(model_observer *observer, real *settings, double *belief, int c
     return status | doubtful(observer, room + count, count);
 }
 //% endif
+#endif
