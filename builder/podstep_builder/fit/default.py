@@ -161,17 +161,19 @@ def _learned(search: Search, final: Task) -> Refit:
     """Search, and refit the winner. The folds vouch for a recipe, and the replay for its refit.
 
     A refit that is clearly worse than its folds, or less stable, is ranked again as what it is.
+    One that breaks down gives way to the next.
     """
     search.run(FAMILIES, ALWAYS)
     search.finish(on_rollouts, fewer_modes)
     rule, refits = search.rule, dict[Candidate, Refit]()
-    if not search.found or not rule.allows(search.best):
-        raise PodstepError(
-            f"No stepper could be fitted with {', '.join(rule.forced) or 'these settings'} as "
-            "given. Leave a key out of the study's [fit] table, so that the builder chooses it."
-        )
-    while (best := search.best) not in refits and len(refits) < MOST_REFITS:
-        refit = _refit(best, final)
+    while search.found and len(refits) < MOST_REFITS:
+        if (best := search.best) in refits or not rule.allows(best):
+            break
+        try:
+            refit = _refit(best, final)
+        except np.linalg.LinAlgError:
+            search.found.remove(best)
+            continue
         stable = refit.trained.stable
         judged = replace(
             best, folds=tuple(replace(x, stable=x.stable and stable) for x in best.folds)
@@ -182,6 +184,11 @@ def _learned(search: Search, final: Task) -> Refit:
         refits[judged] = replace(refit, candidate=judged)
         if sum(x.trained.work for x in refits.values()) > FINISH * final.limits.work / 2:
             break
+    if not refits:
+        raise PodstepError(
+            f"No stepper could be fitted with {', '.join(rule.forced) or 'these settings'} as "
+            "given. Leave a key out of the study's [fit] table, so that the builder chooses it."
+        )
     return refits[rule.ranked(list(refits))[0]]
 
 

@@ -41,8 +41,11 @@ def gather_evidence(gauge: Gauge, precision: Precision) -> Evidence:
             basis, stepper = refit(indices, rank)
             return gauge.error(Trial(basis, stepper, trial.unseen), precision) / usual, basis.rank
 
-    richer, more = gain(train, int(MORE_MODES * fit.basis.rank) + 1)
-    halved = gain(train[::2], fit.basis.rank)[0]
+    try:
+        richer, more = gain(train, int(MORE_MODES * fit.basis.rank) + 1)
+        halved = gain(train[::2], fit.basis.rank)[0]
+    except np.linalg.LinAlgError:
+        return seen
     return replace(seen, with_half_the_runs=halved, with_more_modes=richer, more_modes=more)
 
 

@@ -52,7 +52,7 @@ def test_a_linear_system_is_predicted_to_the_tolerance(built):
 @pytest.mark.slow
 def test_a_looser_tolerance_gives_a_smaller_model(built):
     runs = [warmed(k) for k in DIFFUSIVITIES]
-    loose, tight = (built(runs, DIFFUSIVITIES, tolerance=aim) for aim in (1e-2, 1e-5))
+    loose, tight = (built(runs, DIFFUSIVITIES, tolerance=x) for x in (1e-2, 1e-5))
     assert loose.rank < tight.rank
     assert 1e-5 < error(loose.rollout([0.137]).field(), warmed(0.137)) < 1e-2
     assert error(tight.rollout([0.137]).field(), warmed(0.137)) < 1e-5

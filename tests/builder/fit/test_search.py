@@ -12,6 +12,7 @@ import podstep_builder
 from podstep_builder.fit import trainer
 from podstep_builder.fit.candidates import Candidate, Score, Trained
 from podstep_builder.fit.default import fit_default
+from podstep_builder.fit.discrete.recipe import SumOfTerms
 from podstep_builder.fit.rule import Rule
 from podstep_builder.report.summary import summary
 from podstep_builder.study.settings import FitSettings
@@ -122,7 +123,7 @@ def test_a_declared_sine_is_not_taken_for_a_clock(built, cooling):
 
     sine = np.sin(0.25 * np.arange(100))[:, None]
     result = built(source, [sine] * 12, width=0)
-    assert "no input names" not in summary(result.figures)
+    assert not re.search("clock|forcing", summary(result.figures))
     # With cooling the step is too plain for the runs, and a clock could take up the overtones.
     assert cooling or fresh_error(result, source, 0.5 * sine) < 1e-4
 
@@ -145,6 +146,23 @@ def test_any_number_of_threads_gives_the_same_stepper(monkeypatch):
     alone, together = (fit_default(ensemble, FitSettings(effort="quick"), jobs=n) for n in (1, 3))
     assert alone.choices == together.choices
     assert same_steppers(alone.stepper, together.stepper, inputs[0])
+
+
+def test_a_winner_that_breaks_down_on_all_the_runs_gives_way_to_the_next(monkeypatch):
+    train, broken = SumOfTerms.train, []
+
+    def brittle(recipe, task, warm):
+        if task.final and not broken:
+            broken.append(recipe)
+            raise np.linalg.LinAlgError
+        return train(recipe, task, warm)
+
+    monkeypatch.setattr(SumOfTerms, "train", brittle)
+    inputs = steps()
+    runs = driven(lambda power, _: power * bump(0.4), inputs)
+    fit = fit_default(ensemble_of(runs, DIFFUSIVITIES[:, None], inputs), FitSettings(**DISCRETE))
+    assert broken
+    assert next(x["error"] for x in fit.choices["trade_off"] if x["chosen"]) < 1e-3
 
 
 def test_test_runs_have_no_say_in_the_stepper():
