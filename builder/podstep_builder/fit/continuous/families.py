@@ -26,6 +26,7 @@ def equations(task: Task, found: Sequence[Candidate]) -> Iterator[Continuous]:
 def polynomial_equations(task: Task, found: Sequence[Candidate]) -> Iterator[Continuous]:
     """Yield the best linear ones with products added, if their residuals call for any."""
     fits = [c.folds[0].weights for c in found if isinstance(c.folds[0].weights, Fitted)]
+    fits = [fitted for fitted in fits if not fitted.outline.width]
     if not fits:
         return
     fitted, least = min(fits, key=lambda x: x.inferred.error), min(c.score.error for c in found)

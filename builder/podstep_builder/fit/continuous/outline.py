@@ -88,6 +88,8 @@ def changes(fitted: Fitted, trained: Trained, task: Task) -> Iterator[Outline]:
     near = bool(score and score.gap <= CLOSED * score.floor)
     # No ridge mends equations that lack terms, and a fit with products is too dear to try in vain.
     worth = inferred.error < LACKING if linear else inferred.error > task.enough
+    # A discrete stepper's nonlinear terms are cheaper and quicker, where it can serve.
+    needed = task.settings.continuous or not linear or any(run.original for run in task.runs)
     larger = replace(now, share=min(MORE_MODES * now.share, MOST_SHARE if closed else 1))
     grows = larger.rank(task) > now.rank(task)
     if linear and not trained.stable and not now.polynomials:
@@ -102,7 +104,7 @@ def changes(fitted: Fitted, trained: Trained, task: Task) -> Iterator[Outline]:
         )
     if now.factors.state and linear and now.structure != "free":
         yield from (replace(now, structure=structure) for structure in _LOOSER[now.structure])
-    if now.products:
+    if now.products or (needed and not (closed and near)):
         yield from more_nonlinear(fitted, task)
     if grows and closed:
         yield larger
@@ -117,8 +119,6 @@ def changes(fitted: Fitted, trained: Trained, task: Task) -> Iterator[Outline]:
     if more and not closed:
         yield replace(now, structure="free", polynomials=more[0])
     wider = [width for width in task.limits.widths if width > now.width]
-    # The discrete stepper's network is cheaper and quicker, where it can serve.
-    needed = task.settings.continuous or not linear or any(run.original for run in task.runs)
     if (
         wider
         and needed
