@@ -68,7 +68,7 @@ int model_filter(model_observer *observer, real *settings, double *belief, int c
     const real *const weights = settings + M + P + errors * N;
     real *const room = settings + M + P + errors * N + (MODEL_N_COEFFICIENTS + 1) * count;
     const sensors read = {count, weights, room - count, room + 2 * count, room, room + count};
-    real guess[P + 1], inputs[2 * M + 1];
+    real guess[P + 1] = {0}, inputs[2 * M + 1];
     double *at = take_in(guess, take_in(sim->state, belief, N), P);
     int status = 0;
 

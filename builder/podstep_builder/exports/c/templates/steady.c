@@ -61,7 +61,7 @@ static void eliminate(real *a, real *x)
 static int find_fixed_point(real *a, model_sim *sim, const real *inputs)
 {
     enum { N = MODEL_N_STATE };
-    real move[{{ sizes.state }}], size = (real){{ steady.size | double }}, last = INFINITY;
+    real move[{{ sizes.state }}], size = (real){{ steady.size | double }}, last = (real)INFINITY;
 
     for (int iteration = 0; iteration < {{ steady.iterations }}; iteration++) {
         real change, length;
