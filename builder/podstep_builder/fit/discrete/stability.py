@@ -69,7 +69,7 @@ def stabilise(
         if climbs and sizes.max() <= 1 + slack:
             starts = points[np.argsort(-sizes)[:climbs]]
             for start in np.vstack([starts, -starts]):
-                peak, size, tried = _uphill(form, linear, start, points.any(axis=0))
+                peak, size, tried = _uphill(form, linear, start, np.ptp(points, axis=0) > 0)
                 points, sizes = np.vstack([points, peak]), np.append(sizes, size)
                 work += each * tried
         work += each * len(points)
