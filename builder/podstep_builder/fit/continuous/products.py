@@ -21,7 +21,8 @@ def bounded_state(states: Array, count: int) -> Expression:
     seen = states.reshape(-1, states.shape[-1])[:, :count]
     middle, half = (seen.max(axis=0) + seen.min(axis=0)) / 2, ROOM * np.ptp(seen, axis=0) / 2
     leading = port("state", states.shape[-1])[:count]
-    return ((leading - middle) * (1 / (half + 1e-30))).map("clip") * half + middle
+    kept: Expression = ((leading - middle) * (1 / (half + 1e-30))).map("clip") * half + middle
+    return kept
 
 
 def products(states: Array, degree: int, count: int) -> Expression:
