@@ -122,7 +122,9 @@ def test_added_sensors_leave_the_gaps_and_the_other_bands_as_they_were(model, tm
     run, sensor = sensed.rollout(PARAMETERS, INPUTS), sensed.outputs[-1]
     assert run.status.tolist() == STATUSES
     np.testing.assert_allclose(run.bands["y0"], model.rollout(PARAMETERS, INPUTS).bands["y0"])
-    np.testing.assert_allclose(run.bands[sensor.name], sensor.maximum - sensor.minimum)
+    added = run.bands[sensor.name]
+    assert 0 < added[0].max() < (sensor.maximum - sensor.minimum) / 10
+    assert (added[1] > 10 * added[0]).all() and added[3, 23] > 10 * added[3, 20]
 
 
 def test_a_bundle_whose_gaps_lack_their_check_is_refused():

@@ -17,23 +17,29 @@ from podstep.arrays import Array
 from podstep.bundle import Bundle, open_bundle
 from podstep.estimation.sensors import field_and_component, point_reading
 from podstep.estimation.uncertainty import output_truncation, start_factor
-from podstep.program import call, concatenate, constant, program_of
+from podstep.program import Expression, call, concatenate, constant, program_of
 from podstep.readout import Readout
 from podstep.replay.arguments import numbers, whole_number
+from podstep.replay.coverage import Coverage
 from podstep.space.fields import Choice, choose, space_of
 from podstep.surrogate import Surrogate
 from podstep.variables import Output
 from podstep_builder.bundle import write_bundle
 from podstep_builder.calibration.bounds import sampled_states
+from podstep_builder.calibration.coverage.parameters import ranges_of
+from podstep_builder.measurement.scoring import root_mean_square
 from podstep_builder.runs.probes import convex_weights
 
 Place = dict[str, Any]
 """As `podstep.Observer` takes a sensor: `field`, `node` or `at`, and of a vector `component`."""
 
 UNCALIBRATED = (
-    "No run calibrated the band of an added sensor, so it is that sensor's whole span. For a true "
-    "one, build with the sensor as an output."
+    "No run calibrated the band of an added sensor: it is estimated from the stated error of its "
+    "field. For a calibrated one, build with the sensor as an output."
 )
+DEVIATIONS = 2.0
+"""A 95% interval reaches this many root mean squares to each side."""
+SAMPLES = 64
 
 
 def place_sensors(
@@ -124,8 +130,12 @@ def with_sensors(bundle: Bundle, places: Sequence[Place]) -> Surrogate:
         recorded = {f"{f.name}_mean": {"mean": True, "field": f.name} for f in d.fields}
     record = {**(recorded if isinstance(recorded, Mapping) else {}), **tables}
     if surrogate.trust and surrogate.has_bands:
-        results, spans = call(surrogate.trust), constant(np.ptp(values, axis=0))
-        results["bands"] = concatenate([results["bands"], spans])
+        stated = d.accuracy.fields if d.accuracy else {}
+        errors = np.array([stated.get(place["field"], (1.0, 1.0))[1] for place in places])
+        usual = DEVIATIONS * np.hypot(truncation, errors * root_mean_square(values - offset))
+        results = call(surrogate.trust)
+        widening = _widening(surrogate, results["bands"], states)
+        results["bands"] = concatenate([results["bands"], widening @ usual[None]])
         surrogate = replace(surrogate, trust=program_of(**results))
         d = replace(d, notes=tuple(dict.fromkeys([*d.notes, UNCALIBRATED])))
     return replace(
@@ -136,3 +146,15 @@ def with_sensors(bundle: Bundle, places: Sequence[Place]) -> Surrogate:
         readout=surrogate.readout.extended(Readout.affine(matrix, offset)),
         output_truncation=np.append(output_truncation(surrogate), truncation),
     )
+
+
+def _widening(surrogate: Surrogate, bands: Expression, states: Array) -> Expression:
+    """Return how many times wider the outputs' bands are than where the model is surest."""
+    rng, coverage = np.random.default_rng(0), Coverage(surrogate)
+    low, high = ranges_of(surrogate.description)
+    parameters = rng.uniform(low, high, (SAMPLES, 1, len(low)))
+    some = np.stack([rng.choice(states, SAMPLES)] * SAMPLES)
+    found = coverage.bands(some, parameters, np.zeros(coverage.watch_size), np.zeros(1))
+    least = np.median(found, axis=1).min(axis=0)
+    ratios = bands * (1 / np.where(least > 0, least, np.inf))
+    return concatenate([ratios, constant([1.0])]).maximum()
