@@ -27,7 +27,7 @@ _COUNTS = (*NO_PARAMETERS, "member", "number", "realization", "sample")
 
 
 @dataclass(frozen=True, eq=False)
-class Outline:
+class Inventory:
     clock: str
     times: Array
     time_unit: str
@@ -52,7 +52,7 @@ def real_values(variable: Any, index: Any = ...) -> Array:
     return np.ma.filled(values.astype(np.result_type(values.dtype, np.float32)), np.nan)
 
 
-def load_outline(path: Path, options: DataOptions) -> Outline:
+def load_outline(path: Path, options: DataOptions) -> Inventory:
     """The grid is that of the largest variable that is asked for."""
     with dataset_at(path) as file:
         variables = {n: v for n, v in file.variables.items() if np.dtype(v.dtype).kind in "fiu"}
@@ -84,7 +84,7 @@ def load_outline(path: Path, options: DataOptions) -> Outline:
             and folded(name) not in _COUNTS
         }
         mesh = _mesh(path, variables, space)
-    return Outline(clock, times, time_unit, tuple(space), mesh, fields, sweep, parameters, notes)
+    return Inventory(clock, times, time_unit, tuple(space), mesh, fields, sweep, parameters, notes)
 
 
 def _roles(

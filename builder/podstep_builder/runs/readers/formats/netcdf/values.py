@@ -15,7 +15,7 @@ from podstep_builder.runs.readers.archive import Archive, allocate
 from podstep_builder.runs.readers.arrays.groups import joined
 from podstep_builder.runs.readers.containers.sample import arrays_in
 from podstep_builder.runs.readers.formats.netcdf.outline import (
-    Outline,
+    Inventory,
     dataset_at,
     load_outline,
     real_values,
@@ -58,7 +58,7 @@ def instant(path: Path, keys: Keys) -> Instant:
     return _instant(path, isolated(load_outline, path, options=DataOptions()), {}, 0, keys)
 
 
-def _instant(path: Path, outline: Outline, run: dict[str, int], step: int, keys: Keys) -> Instant:
+def _instant(path: Path, outline: Inventory, run: dict[str, int], step: int, keys: Keys) -> Instant:
     wanted = {n: h for n, h in outline.fields.items() if keys is None or ("point", h) in keys}
     found = isolated(
         _load, path, names=[*wanted], at=run | {outline.clock: step}, space=outline.space
