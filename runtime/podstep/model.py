@@ -14,7 +14,7 @@ from podstep.errors import PodstepError
 from podstep.estimation.history import History, Initial, resolved
 from podstep.replay.arguments import Values, levels_numbered, one_row
 from podstep.replay.equilibrium import settle
-from podstep.replay.initial import coefficients_of, one_start, unfollowed
+from podstep.replay.initial import carried_watch, coefficients_of, one_start, unfollowed
 from podstep.replay.loaded import Loaded
 from podstep.replay.run import Run, roll_out
 from podstep.replay.simulation import SavedState, Simulation
@@ -169,7 +169,9 @@ class Model:
         with np.errstate(all="ignore"):
             doubts += unfollowed(loaded.surrogate, values, start)
             state = loaded.stepper.start(values, start)
-        return Simulation(loaded, SavedState(state, values), strict, doubts)
+        watch = carried_watch(coefficients, loaded.coverage.watch_size)
+        watch = None if watch is None else watch.ravel()
+        return Simulation(loaded, SavedState(state, values, watch=watch), strict, doubts)
 
     def steady(
         self, parameters: Values = None, inputs: Values = None, *, strict: bool = False

@@ -74,6 +74,17 @@ def test_bands_widen_in_a_gap_and_narrow_again_after_it(model):
     assert bands[3, -1] < bands[3, 23] / 10
 
 
+def test_a_run_that_goes_on_from_a_gap_keeps_its_wide_bands(model):
+    whole = model.rollout(PARAMETERS, INPUTS).bands["y0"][:, 24:]
+    first = model.rollout(PARAMETERS, INPUTS[:, :24])
+    rest = model.rollout(PARAMETERS, INPUTS[:, 24:], initial=first)
+    np.testing.assert_allclose(rest.bands["y0"][[0, 3]], whole[[0, 3]], rtol=1e-3)
+    sim = model.start(PARAMETERS[3], initial=model.rollout(PARAMETERS[3], INPUTS[3, :24]))
+    assert sim.bands["y0"] == pytest.approx(whole[3, 0], rel=1e-3)
+    rest = model.rollout(PARAMETERS[3], INPUTS[3, 24:], initial=sim.get_state())
+    np.testing.assert_allclose(rest.bands["y0"], whole[3], rtol=1e-3)
+
+
 def test_bands_are_the_95th_percentile_among_the_runs_and_grow_outside_them():
     model, rng = compact_model(trained_on(degree=1, hidden=())), np.random.default_rng(3)
     usual = np.median(np.asarray(model.rollout(random_points(rng), random_levels(rng)).bands))

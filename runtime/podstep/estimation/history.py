@@ -59,11 +59,15 @@ def _carried(loaded: Loaded, source: Run | SavedState) -> WholeState:
             "What initial= was given is no run or saved state of this model. Give one of its own, "
             "or a snapshot."
         )
+    if isinstance(source, Run):
+        depth = np.atleast_2d(source._watches)[..., -1, :1]
+    else:
+        depth = loaded.coverage.first_watch(source.watch)[:1]
     if not (late and "step" in loaded.stepper.step_program.ports):
-        return WholeState(state)
+        return WholeState(state, (), depth)
     message = "The model's forcing follows the time, which begins again with the new run."
     remedy = "carry the time on too, with get_state and set_state"
-    return WholeState(state, (Doubt(Status.STATE, "initial", message, remedy=remedy),))
+    return WholeState(state, (Doubt(Status.STATE, "initial", message, remedy=remedy),), depth)
 
 
 def _recalled(loaded: Loaded, parameters: Values, history: Any) -> WholeState:

@@ -108,11 +108,17 @@ class Coverage:
         return self._doubts(Status.INPUT, np.concatenate(entered))
 
     def watched(
-        self, states: Array, parameters: Array, inputs: Array, *, on_steps: bool = True
+        self,
+        states: Array,
+        parameters: Array,
+        inputs: Array,
+        *,
+        on_steps: bool = True,
+        first: Array | float = 0.0,
     ) -> Array:
-        """Return the watch (batch, times, size) of such runs."""
+        """Return the watch (batch, times, size) of such runs, from the `first` on."""
         watch, hoisted = np.zeros((*states.shape[:2], self.watch_size)), self.hoisted(parameters)
-        kept = slice(None if on_steps else 1)
+        watch[:, 0], kept = first, slice(None if on_steps else 1)
         for k in range(states.shape[1] - 1):
             after = self._advance(hoisted, states[:, k], inputs[:, k], watch[:, k])[1]
             watch[:, k + 1, kept] = after[:, kept]

@@ -27,6 +27,8 @@ class WholeState:
 
     state: Array
     doubts: tuple[Doubt, ...] = ()
+    depth: Array | None = None
+    """(..., 1): that of the gaps which led to it. Their error goes on, and so must the bands."""
 
 
 def given_start(
@@ -73,6 +75,12 @@ def given_start(
             "Give one state, or one for each run of a batch."
         )
     return start, doubts
+
+
+def carried_watch(coefficients: object, size: int) -> Array | None:
+    """Return the first watch (..., size) of a start that comes out of a gap in the inputs."""
+    depth = coefficients.depth if isinstance(coefficients, WholeState) else None
+    return depth * np.eye(size)[0] if size and depth is not None and depth.any() else None
 
 
 def one_start(

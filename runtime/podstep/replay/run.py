@@ -17,7 +17,7 @@ from podstep.replay.arguments import (
     signals_of,
     step_count,
 )
-from podstep.replay.initial import given_start, unfollowed
+from podstep.replay.initial import carried_watch, given_start, unfollowed
 from podstep.replay.loaded import Loaded
 from podstep.replay.outputs import Outputs
 from podstep.replay.timed import timetable
@@ -42,11 +42,11 @@ class Run:
     ) -> None:
         self._loaded, self._states, self._status = loaded, states, status
         self._parameters, self._inputs, self._watch = parameters.copy(), None, watch
-        # Only the bands of a run that entered a gap need its inputs again.
+        # Only the bands of a run that entered a gap, or began in one, need its inputs again.
         if (
             loaded.coverage.watch_size
             and inputs is not None
-            and np.any(status & Status.INPUT.value)
+            and (watch is not None or np.any(status & Status.INPUT.value))
         ):
             self._inputs = inputs.copy()
 
@@ -76,14 +76,21 @@ class Run:
     @cached_property
     def bands(self) -> Outputs:
         """Like `outputs`: the half-width of a 95% interval for each one's error."""
-        loaded, states, parameters = self._loaded, self._states, self._parameters
+        parameters, elapsed = self._parameters[..., None, :], self._elapsed[:, None]
+        return self._loaded.bands(self._states, parameters, self._watches, elapsed)
+
+    @cached_property
+    def _watches(self) -> Array:
+        """The watch at each time, or one for all. With inputs, `_watch` is that of the start."""
+        loaded, states = self._loaded, self._states
         watch = np.zeros(loaded.coverage.watch_size) if self._watch is None else self._watch
         if self._inputs is not None:
             runs = states.reshape(-1, *states.shape[-2:])
             on_steps = _on_steps(self.times, loaded.description.dt)
-            watch = loaded.coverage.watched(runs, parameters, self._inputs, on_steps=on_steps)
-        watch = watch[0] if watch.ndim > states.ndim else watch
-        return loaded.bands(states, parameters[..., None, :], watch, self._elapsed[:, None])
+            watch = loaded.coverage.watched(
+                runs, self._parameters, self._inputs, on_steps=on_steps, first=watch
+            )
+        return watch[0] if watch.ndim > states.ndim else watch
 
     @property
     def status(self) -> Status | Indices:
@@ -179,11 +186,12 @@ def roll_out(
     status = np.zeros(runs, int)
     for doubt in doubts + later:
         status |= doubt.status.value * np.asarray(doubt.runs)
+    watch = carried_watch(coefficients, loaded.coverage.watch_size)
     if batch:
-        run = Run(loaded, states, status, values, by_run)
+        run = Run(loaded, states, status, values, by_run, watch)
     else:
         alone = Status(int(status[0])) if doubts or later else _FINE
-        run = Run(loaded, states[0], alone, values, by_run)
+        run = Run(loaded, states[0], alone, values, by_run, watch)
     if table is not None:
         run.times, run._elapsed = table.times, table.positions[-len(table.times) :]
     return run
