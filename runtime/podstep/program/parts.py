@@ -33,7 +33,7 @@ Block = tuple[Layer, ...]
 def chebyshev_features(scaled: Rows, degrees: Indices) -> Rows:
     """Return, for each row of `degrees`, the product over i of `T_degrees[i](scaled[i])`."""
     count, size = degrees.shape
-    one = scaled @ np.zeros((size, 1)) + 1.0
+    one: Rows = scaled @ np.zeros((size, 1)) + 1.0
     if not degrees.any():
         return one[..., np.zeros(count, int)]
     orders: list[Rows] = [one[..., np.zeros(size, int)], scaled]

@@ -24,7 +24,7 @@ class Timetable:
     @property
     def steps(self) -> int:
         """How many of the model's own steps reach the last time."""
-        return math.ceil(self.positions[-1])
+        return math.ceil(float(self.positions[-1]))
 
     def roll_out(
         self, loaded: Loaded, parameters: Array, start: Array | None, inputs: Array

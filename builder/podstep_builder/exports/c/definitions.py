@@ -8,7 +8,7 @@ from podstep.program import Program
 from podstep.program.operations import Operation, Port
 from podstep.program.tangent import tangent
 from podstep_builder.exports.c.functions import STEP_PORTS, Function
-from podstep_builder.exports.c.storage import Layout, Place, Tables, columns_read, lay_out
+from podstep_builder.exports.c.storage import Arrangement, Place, Tables, columns_read, lay_out
 from podstep_builder.exports.c.translation import Body
 
 
@@ -17,7 +17,7 @@ class Code:
     """All the functions, as C."""
 
     precision: str
-    stores: Mapping[str, Layout]
+    stores: Mapping[str, Arrangement]
     """The arrays that functions share: "hoisted" for a run, and "slopes" for a step."""
     tables: Tables = field(default_factory=Tables)
     definitions: dict[str, str] = field(default_factory=dict)
@@ -102,7 +102,7 @@ def translate(functions: Sequence[Function], step: Program, precision: str) -> C
     return code
 
 
-def _of(layout: Layout) -> Program:
+def _of(layout: Arrangement) -> Program:
     return Program.of({str(i): x for i, x in enumerate(layout.places)})
 
 

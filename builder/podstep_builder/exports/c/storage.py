@@ -44,7 +44,7 @@ class Place:
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class Arrangement:
     """The places of the values that share an array."""
 
     places: Mapping[Operation, Place]
@@ -59,7 +59,7 @@ def lay_out(
     values: Iterable[Operation],
     columns: Mapping[Operation, int] | None = None,
     precision: str = "float64",
-) -> Layout:
+) -> Arrangement:
     """Lay values end to end in the order in which they are written, with ports last.
 
     The last vec of each then spills only on to values that are yet to be written. Wide matrices
@@ -75,12 +75,12 @@ def lay_out(
         if x in wanted and x not in pitches:
             places[x], end = end, end + x.width
     if not pitches:
-        return Layout(places, max(end.offset, 1), 0)
+        return Arrangement(places, max(end.offset, 1), 0)
     first = end = end + lanes + -end.offset % lanes
     for x, pitch in pitches.items():
         places[x] = replace(end, columns=widths[x], pitch=str(pitch))
         end += x.width // widths[x] * pitch
-    return Layout(places, end.offset, first.offset)
+    return Arrangement(places, end.offset, first.offset)
 
 
 def columns_read(program: Program) -> dict[Operation, int]:

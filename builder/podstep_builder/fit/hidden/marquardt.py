@@ -12,12 +12,12 @@ Equations = tuple[Array, Array, Array]
 """The Gauss-Newton matrix, the right-hand side, and the scale of each unknown's damping."""
 
 
-class Iterate(Protocol):
+class Evaluated(Protocol):
     @property
     def loss(self) -> float: ...
 
 
-Point = TypeVar("Point", bound=Iterate)
+Point = TypeVar("Point", bound=Evaluated)
 
 
 def damped_step(equations: Equations, damping: float) -> Array:
