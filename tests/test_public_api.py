@@ -75,7 +75,7 @@ def study_keys(table=Study, prefix="study: "):
 def c_names():
     bundle = open_bundle(HERE / "format_1" / "model.podstep")
     header = re.sub(r"/\*.*?\*/", "", c_sources(bundle, "model")["model.h"], flags=re.DOTALL)
-    functions = re.findall(r"^\w+ model_\w+\(.*?\);", header, flags=re.DOTALL | re.MULTILINE)
+    functions = re.findall(r"(?ms)^(?:MODEL_API )?(\w+ model_\w+\(.*?\);)", header)
     macros = re.findall(r"^#define (MODEL_\w+)", header, flags=re.MULTILINE)
     return [f"C: {' '.join(text.split())}" for text in {*functions, *macros}]
 
