@@ -33,14 +33,14 @@ Block = tuple[Layer, ...]
 def chebyshev_features(scaled: Rows, degrees: Indices) -> Rows:
     """Return, for each row of `degrees`, the product over i of `T_degrees[i](scaled[i])`."""
     count, size = degrees.shape
-    one = scaled @ np.zeros((size, 1)) + 1.0
+    one: Rows = scaled @ np.zeros((size, 1)) + 1.0
     if not degrees.any():
         return one[..., np.zeros(count, int)]
     orders: list[Rows] = [one[..., np.zeros(size, int)], scaled]
     for _ in range(1, int(degrees.max())):
         orders.append(2.0 * (scaled * orders[-1]) - orders[-2])
     orders[0] = one
-    table = concatenate(orders)
+    table: Rows = concatenate(orders)
     # A feature has few factors other than 1, however many parameters there are.
     places = np.where(degrees > 0, 1 + (degrees - 1) * size + np.arange(size), 0)
     factors = -np.sort(-places, axis=1)[:, : np.count_nonzero(degrees, axis=1).max()]

@@ -93,7 +93,8 @@ def infer(terms: Terms, intervals: Intervals, plan: Plan, guess: Guess | None = 
     """Fit the weights, until the error stops falling or the plan's rounds or work are spent."""
     settling = 1 if guess and guess.iterate else SETTLING
     guess = guess or Guess.first(terms, intervals)
-    metric, mixing, weights = guess.metric, Anderson(MEMORY), np.zeros(0)
+    metric, mixing = guess.metric, Anderson(MEMORY)
+    weights: Array = np.zeros(0)
     shape = len(intervals.first), intervals.count, intervals.first.shape[2]
     best, idle, work = None, 0, 0.0
     for done in range(plan.rounds):

@@ -20,7 +20,7 @@ from podstep_builder.fit.continuous.outline import Fitted, Outline, changes
 from podstep_builder.fit.continuous.stability import bounded, growth_rate, steps_are_stable
 from podstep_builder.fit.continuous.stepping import cheapest_method
 from podstep_builder.fit.continuous.survey import surveyed
-from podstep_builder.fit.continuous.terms import Terms
+from podstep_builder.fit.continuous.terms import Equations, Terms
 from podstep_builder.fit.task import Task
 
 SAMPLES_PER_ROW = 5
@@ -55,11 +55,12 @@ class Continuous:
             self.outline or last.outline, task, last, first=not (warm or self.outline)
         )
         task, inferred, outline = fitted.task, fitted.inferred, fitted.outline
-        terms, stable = inferred.equations.terms, inferred.equations
+        terms = inferred.equations.terms
+        stable: Equations | None = inferred.equations
         if outline.structure == "free":
             harmless = 10 * max(inferred.error, task.enough) / task.data.horizon
-            growth = growth_rate(stable, 256 if task.final else 48)
-            stable = bounded(stable, growth, harmless, task.data.coefficients)
+            growth = growth_rate(inferred.equations, 256 if task.final else 48)
+            stable = bounded(inferred.equations, growth, harmless, task.data.coefficients)
         shipped = replace(inferred, equations=stable or inferred.equations)
         method, program, choosing = cheapest_method(shipped, fitted.intervals, task)
         calls = (

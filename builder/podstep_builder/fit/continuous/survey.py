@@ -46,7 +46,8 @@ def surveyed(whole: Task) -> tuple[Fitted, float]:
     def fitted(outline: Outline, last: Fitted | None) -> Fitted:
         nonlocal work
         terms, rounds = outline.terms(task), ROUNDS[outline.structure != "free"]
-        guess = last and carried(last.inferred, np.eye(task.basis.rank), 1, terms, intervals)
+        same = np.eye(task.basis.rank)
+        guess = carried(last.inferred, same, 1, terms, intervals) if last else None
         plan = Plan(outline.structure, outline.ridge, task.enough / 10, rounds)
         inferred = infer(terms, intervals, plan, guess)
         work += inferred.work

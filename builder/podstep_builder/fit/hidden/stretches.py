@@ -35,7 +35,7 @@ def whole_runs(signals: Signals, timing: Timing) -> Stretches:
     features = signals.features
     drive = signals.drive(timing.delayed(signals.inputs))
     drive = np.pad(drive, ((0, 0), (0, 0), (0, 1)), constant_values=1.0)
-    outputs = signals.outputs - timing.fed_through(signals.inputs, features)
+    outputs: Array = signals.outputs - timing.fed_through(signals.inputs, features)
     later = signals.inputs[..., timing.fed], outputs, signals.weights[..., None]
     fed, outputs, weights = (x[:, 1:].swapaxes(0, 1) for x in later)
     starting = np.eye(len(features)) if timing.own_starts else features
