@@ -18,6 +18,7 @@ from podstep_builder.trajectories import project_runs
 
 A_LINE = 0.2
 """An input with this share of its variance at one frequency is periodic. Random ones have less."""
+SCHEDULE_ROUNDS = 4
 FEWEST_RUNS = 4
 """Fewer cannot tell what is forced from what is not: any of them fits a schedule."""
 
@@ -77,7 +78,7 @@ class Clock(Term):
 
 @dataclass(frozen=True)
 class Schedule(Term):
-    """The signals in time that the residuals of all runs share, found two at a time."""
+    """The signals in time that the residuals of all runs share."""
 
     columns: int
     table: Array | None = field(default=None, compare=False)
@@ -98,12 +99,21 @@ class Schedule(Term):
         return [Schedule(self.columns + 2)]
 
     def added_to(self, problem: LeastSquares, task: Task, warm: Any) -> LeastSquares:
-        table, richer = np.zeros((task.data.horizon, 0)), problem
-        for _ in range(self.columns // 2):
-            signals = spectrum.time_modes(richer.residuals(richer.solve()), 2)
-            table = np.hstack([table, signals / (np.abs(signals).max(axis=0) + 1e-300)])
-            richer = problem.with_term(replace(self, table=table))
-        return richer
+        def fitted(table: Array) -> LeastSquares:
+            scaled = table / (np.abs(table).max(axis=0) + 1e-300)
+            return problem.with_term(replace(self, columns=table.shape[1], table=scaled))
+
+        # The first fit puts much of the forcing down to the state, so its residuals show only a
+        # part. Each round offers more signals, and keeps those that the fit leans on most.
+        offered = spectrum.time_modes(problem.residuals(problem.solve()), self.columns)
+        for _ in range(SCHEDULE_ROUNDS):
+            trial = fitted(offered)
+            weights = trial.solve()
+            missed = spectrum.time_modes(trial.residuals(weights), 2)
+            weights[problem.form.rows :] = 0
+            table = spectrum.time_modes(trial.residuals(weights), self.columns)
+            offered = np.hstack([table, missed, offered[:, self.columns :][:, :2]])
+        return fitted(table)
 
     def described(self, dt: float) -> tuple[str, dict[str, Any]]:
         return "a schedule of forcing", {"schedule_columns": self.columns}
