@@ -86,8 +86,11 @@ class Search:
         limit = self.spent + FINISH * (self.spent if met else task.limits.work)
         ranked = [c for c in rule.ranked(self.found) if rule.allows(c)]
         ranked = ranked if met else sorted(ranked, key=rule.error)
-        for recipe in sharpen(task, ranked) if ranked and not rule.at_floor(ranked[0]) else ():
-            self.evaluate(recipe, ranked[0], limit - self.spent)
+        # One that trails only for its caveat may yet overcome it.
+        closest = [] if met else sorted(ranked, key=lambda c: c.score.error)
+        for order in (x for x in (ranked, closest) if x and not rule.at_floor(x[0])):
+            for recipe in sharpen(task, order):
+                self.evaluate(recipe, order[0], limit - self.spent)
         if ranked and not self.met:
             ranked = rule.ranked(self.found)
             for recipe in trim(task, ranked):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -76,16 +77,20 @@ class HiddenLinear:
             noise=white_noise(fit.residuals),
         )
 
+    def wider(self, order: int) -> Iterator["HiddenLinear"]:
+        """Yield the ranges above, if the best order came near the top of this one."""
+        if self.lowest < self.highest < 2 * order:
+            for sight in (sight for sight in SIGHTS if sight > self.highest):
+                yield replace(self, lowest=order + 1, highest=sight)
+
     def neighbours(self, task: Task, trained: Trained) -> Iterator["HiddenLinear"]:
         fit, free = trained.weights, task.settings.hidden_states is None
         order = fit.modes.order
         counts = [c for c in term_counts(task.degrees) if c <= 0.8 * min(len(task.runs), MOST_RUNS)]
         for terms in [count for count in counts if count > self.terms][:2]:
             yield replace(self, terms=terms)
-        if free and self.lowest < self.highest < 2 * order:
-            for sight in (sight for sight in SIGHTS if sight > self.highest):
-                yield replace(self, lowest=order + 1, highest=sight)
         if free:
+            yield from self.wider(order)
             lower, higher = [x for x in ORDERS if x < order], [x for x in ORDERS if x > order]
             for other in (*higher[:1], *lower[-1:]):
                 yield replace(self, lowest=other, highest=other)
@@ -101,10 +106,19 @@ def hidden_linear(task: Task, found: Sequence[Candidate]) -> Iterator[HiddenLine
     if settings.hidden_states or (
         settings.hidden_states is None
         and settings.memory is None
+        and not settings.continuous
         and task.data.horizon >= FEWEST_STEPS
         and (task.driven or task.basis.rank <= FEW_PROBES)
     ):
         yield first_linear(task)
+
+
+def more_states(task: Task, found: Sequence[Candidate]) -> Iterator[HiddenLinear]:
+    """Yield the next range of orders if the leader calls for it, before a network is tried."""
+    for leader in found[:1]:
+        if isinstance(leader.recipe, HiddenLinear):
+            order = max(fold.weights.modes.order for fold in leader.folds)
+            yield from islice(leader.recipe.wider(order), 1)
 
 
 def first_linear(task: Task) -> HiddenLinear:

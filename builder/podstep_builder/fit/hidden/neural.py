@@ -160,10 +160,20 @@ def hidden_network(task: Task, found: Sequence[Candidate]) -> Iterator[HiddenNet
 
 def early_network(task: Task, found: Sequence[Candidate]) -> Iterator[HiddenNetwork]:
     """Yield the same before other families spend the work, if hidden states clearly lead."""
+    if task.basis.rank <= FEW_PROBES and _leads_by(CLEAR_LEAD, found):
+        yield from hidden_network(task, found)
+
+
+def promising_network(task: Task, found: Sequence[Candidate]) -> Iterator[HiddenNetwork]:
+    """Yield the same, unless another family clearly leads and can make better use of the work."""
+    if _leads_by(1 / CLEAR_LEAD, found):
+        yield from hidden_network(task, found)
+
+
+def _leads_by(factor: float, found: Sequence[Candidate]) -> bool:
     own = [c.score.gap for c in found if isinstance(c.recipe, HiddenLinear)]
     others = [c.score.gap for c in found if not isinstance(c.recipe, HiddenLinear)]
-    if own and task.basis.rank <= FEW_PROBES and CLEAR_LEAD * min(own) < min(others, default=0):
-        yield from hidden_network(task, found)
+    return factor * min(own, default=np.inf) < min(others, default=0)
 
 
 def _carried(earlier: Committee, basis: Basis, task: Task, signals: Signals) -> NeuralStateSpace:

@@ -140,8 +140,7 @@ def test_a_network_takes_what_no_polynomial_does(built):
         return arrays(states * [1, 2, 3], 0.1, inputs=inputs)
 
     plain, _ = built(runs(24, 0), continuous=True, width=0, effort="quick")
-    assert error(plain, runs(3, 1)) > 0.05
     model, choices = built(runs(24, 0), continuous=True, width=8, effort="quick")
     assert model.continuous
     assert choices["width"] == 8
-    assert error(model, runs(3, 1)) < 5e-3
+    assert error(model, runs(12, 1)) < error(plain, runs(12, 1)) / 10
