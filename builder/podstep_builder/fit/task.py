@@ -20,6 +20,7 @@ from podstep_builder.study.settings import FitSettings
 from podstep_builder.trajectories import Trajectories, project_runs
 
 MOST_FEATURES = 300
+FEW_LEVELS = 4
 LONG_RECORD = 1.0
 """The most work to add, at a tenth for each 10,000 steps, for replaying them in every score."""
 
@@ -69,6 +70,17 @@ class Task:
         highest = highest_degrees(self.parameter_scaling(parameters))
         count = min(MOST_FEATURES, 2 * len(parameters) + len(highest))
         return graded_degrees(highest, np.ones(len(highest)), count)
+
+    @cached_property
+    def coarse(self) -> tuple[int, ...]:
+        """The parameters that repeat a few values, as on a grid, and so are kept from `Network`.
+
+        It could match each value and do anything between them, where no held-out run would tell.
+        """
+        values = np.array([run.parameters for run in self.ensemble.runs])
+        levels = highest_degrees(self.parameter_scaling(values)) + 1
+        few = (levels > 1) & (levels <= min(FEW_LEVELS, len(values) / 2))
+        return tuple(i for i, p in enumerate(self.ensemble.parameters) if few[i] and not p.levels)
 
     @cached_property
     def sources(self) -> frozenset[int]:

@@ -128,6 +128,23 @@ def test_a_declared_sine_is_not_taken_for_a_clock(built, cooling):
     assert cooling or fresh_error(result, source, 0.5 * sine) < 1e-4
 
 
+@pytest.mark.slow
+def test_a_network_stays_true_between_the_levels_of_a_grid(tmp_path):
+    def runs(points, inputs):
+        return [
+            heat(k, 60, lambda step, _, x, u=u, p=p: p * u[step] * bump(0.4) - 2 * x**3)
+            for (k, p), u in zip(points, inputs, strict=True)
+        ]
+
+    grid = np.array([(k, p) for k in (0.08, 0.1, 0.12) for p in (8, 10, 12)] * 3)
+    inputs, between, fresh = steps(0, 27), np.array([(0.09, 9), (0.11, 11)]), steps(1, 2)
+    options = {"parameters": grid, "inputs": inputs, "dt": DT, "width": 16, **DISCRETE}
+    model = podstep.load(podstep_builder.build(runs(grid, inputs), tmp_path, **options).bundle)
+    true = np.array(runs(between, fresh))
+    error = np.linalg.norm(model.rollout(between, np.array(fresh)).field() - true)
+    assert error / np.linalg.norm(true) < 3 * model.accuracy.max
+
+
 def test_a_bad_choice_is_refused_by_name(built):
     with pytest.raises(podstep.PodstepError, match="width"):
         built(fanned, steps(), width=-1)

@@ -24,7 +24,7 @@ def network_units(inferred: Inferred, intervals: Intervals, width: int, task: Ta
         intervals.weights.swapaxes(0, 1),
     )
     problem = LeastSquares(_form(task), samples, NOISE * inferred.error)
-    return Network(width).added_to(problem, task, None).form.signals()[-1]
+    return Network(width, unseen=task.coarse).added_to(problem, task, None).form.signals()[-1]
 
 
 def network_work(width: int, task: Task) -> float:

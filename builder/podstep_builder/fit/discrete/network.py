@@ -34,6 +34,8 @@ class Network(Term):
 
     width: int
     modes: int = 24
+    unseen: tuple[int, ...] = ()
+    """The parameters that are left to the other terms."""
     hidden: Array | None = field(default=None, compare=False)
     iterations: int = field(default=0, compare=False)
     role = "bounded"
@@ -42,7 +44,8 @@ class Network(Term):
         remembered = np.arange(at.state.width - at.rank) % (at.rank + at.inputs.width)
         place = np.append(np.arange(at.rank), remembered)
         seen = (place < self.modes // np.count_nonzero(place == 0)) | (place >= at.rank)
-        return [at.state[np.flatnonzero(seen)] * (1 / at.size), at.parameters, *at.drive]
+        parameters = at.parameters[np.delete(np.arange(at.parameters.width), list(self.unseen))]
+        return [at.state[np.flatnonzero(seen)] * (1 / at.size), parameters, *at.drive]
 
     def signal(self, at: Point) -> Expression:
         parts = self.inputs(at)
@@ -54,7 +57,7 @@ class Network(Term):
     @classmethod
     def proposed(cls, task: Task, problem: LeastSquares) -> Iterable[Term]:
         width = task.settings.width
-        return [] if width == 0 else [cls(width or task.limits.widths[0])]
+        return [] if width == 0 else [cls(width or task.limits.widths[0], unseen=task.coarse)]
 
     def variants(self, task: Task) -> Iterable[Term]:
         wider = [w for w in task.limits.widths if w > self.width and not task.settings.width]
