@@ -10,7 +10,7 @@ import podstep_builder
 from compiled import Compiled, CompiledObserver
 from fmu_host import Built
 from podstep.bundle import open_bundle
-from probed_systems import DT, X, delayed, levels, masses, rod, tanks
+from probed_systems import DT, X, delayed, levels, marched, masses, rod, tanks
 
 pytestmark = pytest.mark.filterwarnings("ignore::podstep.ExtrapolationWarning")
 
@@ -137,6 +137,19 @@ def test_one_noisy_record_is_fitted_down_to_its_noise_and_says_so(tmp_path):
     assert error(model.rollout(inputs=fresh, steps=199).field(), masses(fresh)) < 0.01
     assert model.accuracy.mean == pytest.approx(error(noisy, true), rel=0.25)
     assert result.figures["verdict"]["limit"] == "noise"
+
+
+@pytest.mark.slow
+def test_many_resonances_get_their_states_before_a_network_takes_the_work(tmp_path):
+    rates = np.linspace(0.3, 3, 14)
+    a, gains = np.kron(np.diag(rates), [[-0.03, 1], [-1, -0.03]]), np.resize([1, 1, -1, -1], 28)
+
+    def sensed(inputs):
+        return marched(a, np.ones((28, 1)), inputs) @ gains[:, None]
+
+    inputs, fresh = levels(12, 1000, dwell=3), levels(1, 300, seed=1, dwell=3)
+    model = podstep.load(build(tmp_path, sensed(inputs), inputs).bundle)
+    assert error(model.rollout(inputs=fresh, steps=299).field(), sensed(fresh)) < 1e-4
 
 
 @pytest.mark.parametrize(
