@@ -54,7 +54,7 @@ def step_cost(model: Model, stepper: Stepper, bundle: Path) -> Cost:
 
 
 def _step_seconds(model: Model) -> float:
-    parameters = [(p.minimum + p.maximum) / 2 for p in model.parameters]
+    parameters = [p.minimum for p in model.parameters]
     inputs = [(u.minimum + u.maximum) / 2 for u in model.inputs]
     fastest = np.inf
     with quietly():

@@ -107,7 +107,7 @@ def match_variables(
         values.append(constants.get(variable.name, variable.minimum))
         if name is not None:
             notes += unit_notes(variable.name, variable.unit, found[names.index(name)].unit)
-            if getattr(variable, "levels", ()) and (own := found[names.index(name)].levels):
+            if own := found[names.index(name)].levels:
                 levels[len(columns) - 1] = np.array([_number(variable, level) for level in own])
     for name in (name for i, name in enumerate(names) if i not in columns):
         notes.append(f"The data's {kind} `{name}` is not one of the model's, and was ignored.")

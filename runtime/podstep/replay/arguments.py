@@ -79,6 +79,10 @@ def levels_numbered(values: Any, parameters: Sequence[Parameter]) -> Values:
             if value not in parameter.levels:
                 raise unknown_name(f"{parameter.name!r} level", value, parameter.levels)
             return parameter.levels.index(value)
+        if parameter.levels and isinstance(value, float | np.floating) and value % 1 > 0:
+            raise PodstepError(
+                f"{parameter.name!r} has no level {value}. Give one of {listed(parameter.levels)}."
+            )
         return [numbered(one, parameter) for one in value] if np.ndim(value) else value
 
     names = [parameter.name for parameter in parameters]

@@ -115,7 +115,7 @@ def test_what_interpolation_loses_counts_in_the_accuracy(tmp_path):
 
 
 def test_a_material_is_chosen_by_its_name(tmp_path):
-    factors, x = {"steel": 1.0, "copper": 3.0, "glass": 0.5}, np.linspace(0, 1, 9)
+    factors, x = {"steel": 1.0, "copper": 3.0, "glass": 0.5, "brass": 2.0}, np.linspace(0, 1, 9)
     rows = ["file,material,power"]
     for k, (material, power) in enumerate((m, p) for m in factors for p in np.linspace(1, 2, 5)):
         np.savez(
@@ -134,6 +134,9 @@ def test_a_material_is_chosen_by_its_name(tmp_path):
     np.testing.assert_allclose(batch.field()[1], exact, atol=2e-3)
     with pytest.raises(PodstepError, match="Did you mean 'copper'"):
         model.start(["coper", 1.4])
+    for between in ([0.5, 1.4], {"material": np.array([1, 1.5], "f4"), "power": 1.4}):
+        with pytest.raises(PodstepError, match=r"has no level [01]\.5"):
+            model.rollout(between)
     run_bundle(bundle, ["material=Copper", "power=1.4"], None, None, None, tmp_path / "run.npz")
     np.testing.assert_allclose(np.load(tmp_path / "run.npz")["snapshots"], exact, atol=2e-3)
     for runs in (table, written(tmp_path / "b.toml", study.format(sorted(factors)))):
