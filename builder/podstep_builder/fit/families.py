@@ -31,10 +31,9 @@ FAMILIES: tuple[Family, ...] = (
     retimed(linear),
     retimed(equations),
     *map(retimed, ADDED),
-    *ADDED[1:-1],
-    promising_network,
-    ADDED[-1],
+    *ADDED[1:],
     polynomial_equations,
+    promising_network,
 )
 """In the order in which they get their first look: those that are quick to train come first."""
 

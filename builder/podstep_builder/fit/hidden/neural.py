@@ -141,6 +141,11 @@ def hidden_network(task: Task, found: Sequence[Candidate]) -> Iterator[HiddenNet
     linear = [c for c in found if isinstance(c.recipe, HiddenLinear)]
     if not linear or settings.width == 0 or not (task.driven or settings.hidden_states):
         return
+    # A whole field mostly shows its state, and then other families do far better for the work.
+    if not (
+        settings.hidden_states or task.basis.rank <= FEW_PROBES or _leads_by(CLEAR_LEAD, found)
+    ):
+        return
     recipe, fit = linear[0].recipe, linear[0].folds[0].weights
     assert isinstance(recipe, HiddenLinear)
     order = settings.hidden_states or min(fit.modes.order, max(FIRST_ORDER, task.basis.rank + 2))
