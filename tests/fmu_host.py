@@ -32,7 +32,7 @@ class Built:
     def __init__(self, surrogate, folder, version, **options):
         self.folder, self.version = folder, version
         unpacked(surrogate, folder, version, **options)
-        self.description = fmpy.read_model_description(folder)
+        self.description = fmpy.read_model_description(str(folder))
         self.model = podstep.load(folder / "model.podstep")
         binaries = folder / "binaries" / (fmpy.platform if version == 2 else fmpy.platform_tuple)
         binaries.mkdir(parents=True)

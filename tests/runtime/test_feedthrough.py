@@ -110,7 +110,8 @@ def test_a_plain_onnx_host_and_casadi_apply_inputs_too(tmp_path):
 
     write_bundle(SURROGATE, tmp_path / "model.podstep")
     graph = onnxruntime.InferenceSession(
-        open_bundle(tmp_path / "model.podstep").graphs["feed.onnx"]
+        open_bundle(tmp_path / "model.podstep").graphs["feed.onnx"],
+        providers=["CPUExecutionProvider"],
     )
     ports = {"state": np.zeros((1, 6)), "parameters": np.array([PARAMETERS]), "inputs": INPUTS[:1]}
     close(graph.run(["fed_state"], ports)[0][0, :2], EXACT[0])
