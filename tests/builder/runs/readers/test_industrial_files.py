@@ -52,11 +52,19 @@ def test_a_file_that_is_cut_short_is_refused(real_data, tmp_path, name):
     assert "cannot be read" in message or "cut short" in message or "crash" in message
 
 
-def test_states_of_ls_dyna_that_are_cut_short_are_noted(real_data, tmp_path):
-    assert "cut short" not in " ".join(run_in(real_data / "lsdyna").notes)
+@pytest.mark.parametrize("size", [400_000, 384_648, 1000])
+def test_a_state_of_ls_dyna_that_is_cut_short_is_left_out(real_data, tmp_path, size):
+    whole = run_in(real_data / "lsdyna")
+    assert "cut short" not in " ".join(whole.notes)
     shutil.copyfile(real_data / "lsdyna/d3plot", tmp_path / "d3plot")
-    (tmp_path / "d3plot01").write_bytes((real_data / "lsdyna/d3plot01").read_bytes()[:400_000])
-    assert "cut short" in " ".join(run_in(tmp_path).notes)
+    (tmp_path / "d3plot01").write_bytes((real_data / "lsdyna/d3plot01").read_bytes()[:size])
+    if not (complete := size // 34_968):
+        assert "cut short" in refusal(tmp_path)
+        return
+    run = run_in(tmp_path)
+    assert "cut short" in " ".join(run.notes)
+    assert complete - 1 <= len(run.times) <= complete
+    assert np.array_equal(run.snapshots, whole.snapshots[: len(run.times)])
 
 
 def test_parts_and_sets_keep_their_names(real_data):

@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from podstep.errors import PodstepError
 from podstep_builder.runs.readers.archive import Archive
 from podstep_builder.runs.readers.damage import stamp
 from podstep_builder.runs.readers.formats.vtk.calls import blocks_in, errors_raised, pyvista_for
-from podstep_builder.runs.readers.instant import Instant, Keys
+from podstep_builder.runs.readers.instant import Instant, InstantReader, Keys
 from podstep_builder.runs.readers.isolation import isolated
 from podstep_builder.runs.readers.partitions import merged
 from podstep_builder.runs.readers.series import series_archive
@@ -36,22 +37,20 @@ class Timed:
     """Whether shells and beams are parts beside the solids, and not their boundaries."""
 
     def read(self, path: Path, options: DataOptions) -> Archive:
-        load, times = self._opened(path)
-        return series_archive(
-            str(path), times or [0.0], lambda step, keys: load(step=step, keys=keys)
-        )
+        load, times = self.opened(path)
+        return series_archive(str(path), times or [0.0], load)
 
     def instant(self, path: Path, keys: Keys) -> Instant:
-        return self._opened(path)[0](step=0, keys=keys)
+        return self.opened(path)[0](0, keys)
 
     def is_instant(self, path: Path) -> bool:
         return len(isolated(_times, path, make=self.make, version=stamp(self.files(path)))) < 2
 
-    def _opened(self, path: Path) -> tuple[Callable[..., Instant], tuple[float, ...]]:
+    def opened(self, path: Path) -> tuple[InstantReader, tuple[float, ...]]:
+        """Return what reads a step, and the times."""
         shared = {"make": self.make, "version": stamp(self.files(path))}
-        return partial(isolated, _load, path, mixed=self.mixed, **shared), isolated(
-            _times, path, **shared
-        )
+        load = partial(isolated, _load, path, mixed=self.mixed, **shared)
+        return lambda step, keys: load(step=step, keys=keys), isolated(_times, path, **shared)
 
 
 def _times(path: Path, make: Callable[[Path], Any], version: str) -> tuple[float, ...]:
@@ -123,16 +122,23 @@ def _d3plot_files(path: Path) -> list[Path]:
 
 
 def read_d3plot(path: Path, options: DataOptions) -> Archive:
-    """VTK stops without a word where the states are cut short."""
-    archive, last = D3PLOT.read(path, options), _d3plot_files(path)[-1]
+    """VTK lists a last state that is cut short, and fills its rest with whatever memory held."""
+    last = _d3plot_files(path)[-1]
     with last.open("rb") as file:
         file.seek(max(0, last.stat().st_size - _D3PLOT_BLOCK))
         ending = file.read()
     if any(np.array(-999999, kind).tobytes() in ending for kind in ("<f4", "<f8", ">f4", ">f8")):
-        return archive
-    (run,) = archive.runs
-    note = f"{last} lacks its end mark, and may be cut short. The run ends at {run.times[-1]:g}."
-    return replace(archive, runs=(replace(run, notes=(*run.notes, note)),))
+        return D3PLOT.read(path, options)
+    load, times = D3PLOT.opened(path)
+    if len(times) < 2:
+        raise PodstepError(
+            f"{last} is cut short before its first state ends. Copy it again once LS-DYNA is done."
+        )
+    note = (
+        f"{last} lacks its end mark, and may be cut short. Its last state is left out, so the run "
+        f"ends at {times[-2]:g}."
+    )
+    return series_archive(str(path), times[:-1], load, run_notes=(note,))
 
 
 ENSIGHT = Timed(_ensight, _ensight_files)
