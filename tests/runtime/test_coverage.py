@@ -67,6 +67,16 @@ def test_an_observer_flags_the_same_inputs(model):
     assert np.flatnonzero(statuses).tolist() == [20, 21, 22]
 
 
+def test_a_simulation_that_takes_over_from_an_observer_keeps_its_wide_bands(model):
+    observer = podstep.Observer(model, PARAMETERS[3], sensors="y0", noise=0.1)
+    for row in INPUTS[3, :24]:
+        observer.predict(row)
+    sim = model.start(PARAMETERS[3])
+    sim.set_state(observer.get_state())
+    expected = model.rollout(PARAMETERS[3], INPUTS[3]).bands["y0"][24]
+    assert sim.bands["y0"] == pytest.approx(expected, rel=1e-3)
+
+
 def test_bands_widen_in_a_gap_and_narrow_again_after_it(model):
     bands = model.rollout(PARAMETERS, INPUTS).bands["y0"]
     assert (bands[1] > 100 * bands[0]).all()

@@ -163,7 +163,8 @@ class Observer:
     def get_state(self) -> SavedState:
         """Return the estimate, for a controller or for `Simulation.set_state` to go on from."""
         belief = self._belief
-        return SavedState(belief.state.copy(), belief.parameters.copy(), belief.steps)
+        watch = None if belief.watch is None else belief.watch.copy()
+        return SavedState(belief.state.copy(), belief.parameters.copy(), belief.steps, watch=watch)
 
     def predict(self, inputs: Values = None, *, next_inputs: Values = None) -> Status:
         """Take one step of `model.dt`, with the arguments of `Simulation.step`."""
