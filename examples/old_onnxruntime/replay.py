@@ -1,6 +1,6 @@
 """Replay a bundle with numpy and onnxruntime alone, as an old edge device would.
 
-Usage: python replay.py BUNDLE. It checks itself on the bundle's recorded run, then prints the
+Usage: python replay.py BUNDLE. It checks itself on the bundle's self-test, then prints the
 outputs of a whole run in which the first input sweeps its range and all else is at mid-range.
 """
 
@@ -47,9 +47,9 @@ def middle(variables):
     return [(v["minimum"] + v["maximum"]) / 2 for v in variables]
 
 
-recorded = array("self_test/states")
-error = np.abs(replay(array("self_test/parameters"), array("self_test/inputs")) - recorded).max()
-if not error <= manifest["self_test_tolerance"] * np.abs(recorded).max():
+expected = array("self_test/states")
+error = np.abs(replay(array("self_test/parameters"), array("self_test/inputs")) - expected).max()
+if not error <= manifest["self_test_tolerance"] * np.abs(expected).max():
     sys.exit(f"The self-test failed: a state is off by {error:.3g}.")
 print(f"The self-test passed on onnxruntime {onnxruntime.__version__}.", file=sys.stderr)
 

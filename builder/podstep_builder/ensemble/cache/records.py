@@ -28,7 +28,7 @@ def run_record(run: CompressedRun, layout_digest: str) -> Record:
     return Record({"layout": layout_digest, "rounding": rounding, "notes": run.notes}, arrays)
 
 
-def recorded_run(record: Record) -> tuple[CompressedRun, str]:
+def run_from(record: Record) -> tuple[CompressedRun, str]:
     """Return the run, and the digest of its layout."""
     arrays = iter(record.arrays)
     parameters, times, inputs = islice(arrays, 3)
@@ -63,7 +63,7 @@ def layout_digest(layout: Layout) -> str:
     return _digests[layout]
 
 
-def recorded_layout(record: Record) -> Layout:
+def layout_from(record: Record) -> Layout:
     described, weights_origin, time_unit, names = record.values
     fields = tuple(Field(**values) for values in described)
     arrays = iter(record.arrays)

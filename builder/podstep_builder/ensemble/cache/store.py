@@ -10,9 +10,9 @@ import numpy as np
 from podstep.errors import PodstepError
 from podstep_builder.ensemble.cache.records import (
     VERSION,
+    layout_from,
     layout_record,
-    recorded_layout,
-    recorded_run,
+    run_from,
     run_record,
 )
 from podstep_builder.ensemble.hapod.compress import CompressedRun
@@ -50,11 +50,11 @@ class Store:
         """Take the run from the cache, and tell whether it was there, whole."""
         if (record := self._cached(index)) is None:
             return False
-        digest, layout = recorded_run(record)[1], None
+        digest, layout = run_from(record)[1], None
         if digest not in self.layouts:
             if not self._cache or not (stored := self._cache.get(_key("layout", digest))):
                 return False
-            layout = recorded_layout(stored)
+            layout = layout_from(stored)
             self._cached_layouts.add(digest)
         self._admit(index, digest, layout)
         self._hold(index, record)
@@ -82,7 +82,7 @@ class Store:
                 np.asarray(np.memmap(self._spill, np.uint8, "r", start, stop - start))
             )
         record = record or self._cached(index)
-        return None if record is None else recorded_run(record)[0]
+        return None if record is None else run_from(record)[0]
 
     def _key(self, index: int) -> str | None:
         if index not in self._keys:

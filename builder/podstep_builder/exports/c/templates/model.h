@@ -242,7 +242,7 @@ MODEL_API int model_rates_moved(const model_sim *sim, const model_real *inputs, 
                                 model_real *moved);
 
 //% endif
-/* Replays a run recorded in the bundle. Returns 0, or MODEL_BAD_SELF_TEST. */
+/* Replays the bundle's self-test. Returns 0, or MODEL_BAD_SELF_TEST. */
 MODEL_API int model_self_test(void);
 
 /* Returns a text that holds the precision and the fingerprint of the bundle. */

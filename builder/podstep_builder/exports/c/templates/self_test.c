@@ -1,6 +1,6 @@
 /* ---- Self-test ---- */
 
-#define RECORDED {{ self_test.states | length }}
+#define TEST_TIMES {{ self_test.states | length }}
 
 static int agree(const real *found, const real *expected, int count, real tolerance)
 {
@@ -12,23 +12,23 @@ static int agree(const real *found, const real *expected, int count, real tolera
 int model_self_test(void)
 {
     const real tolerance = {{ checks.state_tolerance }};
-    const run recorded = {{ "{" }}{{ "recorded_p" if d.parameters else "NULL" }}, NULL, {{ "recorded_u" if d.inputs else "NULL" }}, NULL, NULL};
+    const run test = {{ "{" }}{{ "self_test_p" if d.parameters else "NULL" }}, NULL, {{ "self_test_u" if d.inputs else "NULL" }}, NULL, NULL};
     model_sim sim;
-    int passed = model_start(&sim, recorded.parameters) >= 0;
+    int passed = model_start(&sim, test.parameters) >= 0;
 
-    for (size_t k = 0; passed && k < RECORDED; k++) {
-        if (k > 0) passed = model_step_ramp(&sim, input_row(&recorded, k - 1), input_row(&recorded, k)) >= 0;
+    for (size_t k = 0; passed && k < TEST_TIMES; k++) {
+        if (k > 0) passed = model_step_ramp(&sim, input_row(&test, k - 1), input_row(&test, k)) >= 0;
 #if MODEL_FEEDS_THROUGH
-        if (k == 0) passed = model_feed(&sim, recorded.inputs) >= 0;
+        if (k == 0) passed = model_feed(&sim, test.inputs) >= 0;
 #endif
-        passed = passed && agree(sim.state, recorded_x + k * MODEL_N_STATE, MODEL_N_STATE, tolerance);
+        passed = passed && agree(sim.state, self_test_x + k * MODEL_N_STATE, MODEL_N_STATE, tolerance);
     }
 //% if d.outputs
     if (passed) {
         real outputs[MODEL_N_OUTPUTS];
         model_outputs(&sim, outputs);
         for (int i = 0; i < MODEL_N_OUTPUTS; i++)
-            passed = passed && agree(outputs + i, recorded_y + i, 1, recorded_y[MODEL_N_OUTPUTS + i]);
+            passed = passed && agree(outputs + i, self_test_y + i, 1, self_test_y[MODEL_N_OUTPUTS + i]);
     }
 //% endif
 //% if field
@@ -41,12 +41,12 @@ int model_self_test(void)
 //% endif
 #if LANES > 1
     if (passed) { /* The lanes have code of their own. */
-        real states[RECORDED * MODEL_N_STATE] = {0};
-        run abreast = recorded;
+        real states[TEST_TIMES * MODEL_N_STATE] = {0};
+        run abreast = test;
         int status = 0;
         abreast.states = states;
-        if (WIDEST(roll_abreast)(&abreast, 1, RECORDED - 1, &status))
-            passed = status >= 0 && agree(states, recorded_x, RECORDED * MODEL_N_STATE, tolerance);
+        if (WIDEST(roll_abreast)(&abreast, 1, TEST_TIMES - 1, &status))
+            passed = status >= 0 && agree(states, self_test_x, TEST_TIMES * MODEL_N_STATE, tolerance);
     }
 #endif
     return passed ? 0 : MODEL_BAD_SELF_TEST;
