@@ -1,7 +1,12 @@
 """The named quantities of a model."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
+
+import numpy as np
+
+from podstep.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -76,3 +81,8 @@ class Field:
     def nodes(self) -> int:
         """How many points or cells it has."""
         return (self.stop - self.start) // self.components
+
+
+def ranges_of(variables: Sequence[Parameter | Input]) -> Array:
+    """Return (2, variables): the least values of training, and the greatest."""
+    return np.reshape([(v.minimum, v.maximum) for v in variables], (-1, 2)).T

@@ -11,7 +11,7 @@ from podstep.errors import PodstepError
 from podstep.program.operations import Add, Constant, Map, Operation
 from podstep.stepper import Stepper
 from podstep.surrogate import Surrogate
-from podstep.variables import Input, Parameter
+from podstep.variables import Input, Parameter, ranges_of
 
 _STEPS = 16
 _LEAST_TOLERANCE = {"float32": 2e-5, "float64": 1e-11}
@@ -45,8 +45,8 @@ def make_self_test(surrogate: Surrogate) -> SelfTest:
 
 def _inside(variables: Sequence[Parameter | Input], rows: int, rng: np.random.Generator) -> Array:
     """Return values that, where the range allows, a float32 port receives exactly."""
-    low, high = [v.minimum for v in variables], [v.maximum for v in variables]
-    values = low + rng.uniform(0.2, 0.8, (rows, len(variables))) * np.subtract(high, low)
+    low, high = ranges_of(variables)
+    values = low + rng.uniform(0.2, 0.8, (rows, len(variables))) * (high - low)
     with np.errstate(over="ignore"):
         inside: Array = np.clip(values.astype(np.float32).astype(np.float64), low, high)
     return inside

@@ -8,7 +8,7 @@ import numpy as np
 from podstep.arrays import Array
 from podstep.stepper import Stepper
 from podstep.surrogate import Description
-from podstep.variables import Input, Parameter
+from podstep.variables import Input, Parameter, ranges_of
 from podstep_builder.calibration.coverage.probing import Steps, steps_of
 from podstep_builder.calibration.superposition import superposed
 from podstep_builder.ensemble.ensemble import Ensemble, ReducedRun
@@ -88,7 +88,7 @@ def sampled_states(description: Description, stepper: Stepper, bounds: Array) ->
     rng, steps = np.random.default_rng(0), min(description.horizon, MOST_SAMPLED_STEPS)
 
     def extreme(variables: Sequence[Parameter | Input], *shape: int) -> Array:
-        low, high = np.reshape([(v.minimum, v.maximum) for v in variables], (-1, 2)).T
+        low, high = ranges_of(variables)
         values: Array = low + (high - low) * rng.beta(0.2, 0.2, (*shape, len(low)))
         return values
 

@@ -10,8 +10,8 @@ from podstep.program import Expression, concatenate, constant, program_of
 from podstep.program.operations import Add, Affine, Multiply, Operation, Port, Take
 from podstep.stepper import Stepper
 from podstep.surrogate import Description
+from podstep.variables import ranges_of
 from podstep_builder.calibration.coverage.naming import written
-from podstep_builder.calibration.coverage.parameters import ranges_of
 
 SEARCHABLE = 3
 """Among so few parameters a search leaves nothing out, and a start is spared the check."""
@@ -48,7 +48,7 @@ def stability_check(
     if not limit < CEILING:
         return {}, []
     ends = np.random.default_rng(0).integers(2, size=(MOST_PROBES, len(about.parameters)))
-    corners = np.unique(np.take_along_axis(ranges_of(about), ends, axis=0), axis=0)
+    corners = np.unique(np.take_along_axis(ranges_of(about.parameters), ends, axis=0), axis=0)
     warnings = [
         "The model is unstable in parts of the ranges, such as "
         f"{written([p.name for p in about.parameters], corner)}. A run there is flagged at its "

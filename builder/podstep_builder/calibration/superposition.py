@@ -5,6 +5,7 @@ import numpy as np
 from podstep.arrays import Array, Mask
 from podstep.stepper import Stepper
 from podstep.surrogate import Description
+from podstep.variables import ranges_of
 from podstep_builder.calibration.coverage.levels import single_sources
 from podstep_builder.calibration.coverage.probing import Steps, is_affine
 
@@ -22,7 +23,7 @@ def superposed(about: Description, stepper: Stepper, steps: Steps) -> Array:
     linear = stepped_inputs(about, stepper, steps) if len(steps.runs) else np.zeros(0, bool)
     if not linear.any():
         return np.zeros((0, stepper.state_size))
-    low, high = np.reshape([(u.minimum, u.maximum) for u in about.inputs], (-1, 2)).T
+    low, high = ranges_of(about.inputs)
     firsts = steps[np.unique(steps.runs, return_index=True)[1]].thinned(SAMPLED)
     middle = np.where(linear, (low + high) / 2, firsts.inputs)
     rises = np.vstack([0 * high, np.diag((high - low) / 2)[linear]])

@@ -16,8 +16,8 @@ from podstep.variables import Input
 from podstep_builder.cli.assignments import assignments
 from podstep_builder.cli.run_files import SUFFIXES, print_csv, write_run
 from podstep_builder.cli.terminal import tell
-from podstep_builder.measurement.matching import known_constants, match_run, stacked
-from podstep_builder.study.constants import constant_values
+from podstep_builder.measurement.matching import match_run, stacked
+from podstep_builder.study.constants import constant_values, known_constants
 from podstep_builder.text import listed
 from podstep_builder.text.numerals import parse_number
 

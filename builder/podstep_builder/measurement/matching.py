@@ -1,8 +1,6 @@
 """Put new runs in a model's terms: its parameters, inputs and fields, in its order."""
 
-import math
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,7 +14,9 @@ from podstep_builder.runs.layouts import on_mesh
 from podstep_builder.runs.meshes.transfer import Transfer
 from podstep_builder.runs.missing import filled_in
 from podstep_builder.runs.run import FullRun, Layout, Variable
+from podstep_builder.study.constants import number_for
 from podstep_builder.text import listed, match_name, suggestion, units_differ
+from podstep_builder.text.numerals import is_number
 
 Rows = slice | Indices
 """The entries of a snapshot that are one field."""
@@ -40,43 +40,6 @@ class Columns:
         for i, numbers in self.levels.items():
             result[..., i] = numbers[result[..., i].astype(int)]
         return result
-
-
-def known_constants(
-    given: Mapping[str, float | str], variables: Sequence[Parameter | Input]
-) -> dict[str, float]:
-    """Return the values that the user set, under the model's own spelling of each name."""
-    names, constants = [variable.name for variable in variables], dict[str, float]()
-    for typed, value in given.items():
-        if (name := match_name(typed, names)) is None:
-            raise PodstepError(
-                f"The model has no parameter or input `{typed}`. {suggestion(typed, names)}"
-            )
-        number = _number(variables[names.index(name)], value)
-        if name in constants and constants[name] != number:
-            raise PodstepError(f"`{name}` is given two values. Remove one.")
-        constants[name] = number
-    return constants
-
-
-def _number(variable: Parameter | Input, value: float | str) -> float:
-    if (levels := getattr(variable, "levels", ())) and isinstance(value, str):
-        if (level := match_name(value, levels)) is None:
-            raise PodstepError(
-                f"`{variable.name}` has no level `{value}`. {suggestion(value, levels)}"
-            )
-        return float(levels.index(level))
-    with suppress(ValueError):
-        if math.isfinite(number := float(value)):
-            if levels and number not in range(len(levels)):
-                raise PodstepError(
-                    f"`{variable.name}` has no level {number:g}. Give one of {listed(levels)}."
-                )
-            return number
-    raise PodstepError(
-        f"--set {variable.name}={value}: write NAME=VALUE with a finite number, as in "
-        "--set film=2.5."
-    )
 
 
 def match_variables(
@@ -108,10 +71,19 @@ def match_variables(
         if name is not None:
             notes += unit_notes(variable.name, variable.unit, found[names.index(name)].unit)
             if own := found[names.index(name)].levels:
-                levels[len(columns) - 1] = np.array([_number(variable, level) for level in own])
+                levels[len(columns) - 1] = _level_numbers(variable, own)
     for name in (name for i, name in enumerate(names) if i not in columns):
         notes.append(f"The data's {kind} `{name}` is not one of the model's, and was ignored.")
     return Columns(tuple(columns), tuple(values), tuple(notes), levels)
+
+
+def _level_numbers(variable: Parameter | Input, levels: Sequence[str]) -> Array:
+    if not getattr(variable, "levels", ()) and not all(map(is_number, levels)):
+        raise PodstepError(
+            f"The data gives `{variable.name}` as {listed(levels)}, but the model takes a number "
+            "for it. Write the numbers in the table of runs, and declare no `levels`."
+        )
+    return np.array([number_for(variable, level) for level in levels])
 
 
 def match_run(wanted: Sequence[Field], space: Space, run: FullRun) -> tuple[FullRun, list[Rows]]:

@@ -14,6 +14,7 @@ from podstep.surrogate import Precision, Surrogate
 from podstep_builder.bundle import write_bundle
 from podstep_builder.bundle.rounding import float32_loss
 from podstep_builder.pipeline.step_change import with_step
+from podstep_builder.study.constants import known_constants
 from podstep_builder.study.settings import FitSettings
 
 Target = Literal["bundle", "c", "fmu", "casadi", "statespace", "spice", "html"]
@@ -116,7 +117,6 @@ def _write_linear(
 ) -> None:
     from podstep_builder.exports.linear.spice import write_spice
     from podstep_builder.exports.linear.statespace import write_statespace
-    from podstep_builder.measurement.matching import known_constants
 
     d = bundle.compact.description
     constants = known_constants(given, (*d.parameters, *d.inputs))

@@ -23,10 +23,9 @@ from podstep.replay.arguments import numbers, whole_number
 from podstep.replay.coverage import Coverage
 from podstep.space.fields import Choice, choose, space_of
 from podstep.surrogate import Surrogate
-from podstep.variables import Output
+from podstep.variables import Output, ranges_of
 from podstep_builder.bundle import write_bundle
 from podstep_builder.calibration.bounds import sampled_states
-from podstep_builder.calibration.coverage.parameters import ranges_of
 from podstep_builder.measurement.scoring import root_mean_square
 from podstep_builder.runs.probes import convex_weights
 
@@ -125,10 +124,10 @@ def with_sensors(bundle: Bundle, places: Sequence[Place]) -> Surrogate:
         for (name, place), column in zip(tables.items(), values.T, strict=True)
     )
     # The record tells `validate` how to compute each output. An empty one means the fields' means.
-    recorded = d.provenance.get("outputs")
-    if recorded == {}:
-        recorded = {f"{f.name}_mean": {"mean": True, "field": f.name} for f in d.fields}
-    record = {**(recorded if isinstance(recorded, Mapping) else {}), **tables}
+    record = d.provenance.get("outputs")
+    if record == {}:
+        record = {f"{f.name}_mean": {"mean": True, "field": f.name} for f in d.fields}
+    record = {**(record if isinstance(record, Mapping) else {}), **tables}
     if surrogate.trust and surrogate.has_bands:
         stated = d.accuracy.fields if d.accuracy else {}
         errors = np.array([stated.get(place["field"], (1.0, 1.0))[1] for place in places])
@@ -151,7 +150,7 @@ def with_sensors(bundle: Bundle, places: Sequence[Place]) -> Surrogate:
 def _widening(surrogate: Surrogate, bands: Expression, states: Array) -> Expression:
     """Return how many times wider the outputs' bands are than where the model is surest."""
     rng, coverage = np.random.default_rng(0), Coverage(surrogate)
-    low, high = ranges_of(surrogate.description)
+    low, high = ranges_of(surrogate.description.parameters)
     parameters = rng.uniform(low, high, (SAMPLES, 1, len(low)))
     some = np.stack([rng.choice(states, SAMPLES)] * SAMPLES)
     found = coverage.bands(some, parameters, np.zeros(coverage.watch_size), np.zeros(1))

@@ -9,6 +9,7 @@ import numpy as np
 from podstep import PodstepError
 from podstep.replay.coverage import watch_size
 from podstep.surrogate import Precision, Surrogate
+from podstep.variables import ranges_of
 from podstep_builder.calibration.coverage.watch import at_another_step
 from podstep_builder.measurement.replay import compact_model, replay_all
 from podstep_builder.report.wording import scientific
@@ -91,8 +92,9 @@ def _departure(old: Surrogate, new: Surrogate) -> float:
     """
     about, stepper = new.description, old.stepper
     steps = max(2, min(about.horizon, MOST_VALUES // stepper.state_size))
-    parameters = np.array([(p.minimum + p.maximum) / 2 for p in about.parameters])
-    low, high = np.reshape([(u.minimum, u.maximum) for u in about.inputs], (-1, 2)).T
+    parameters = ranges_of(about.parameters).mean(axis=0)
+    parameters = np.where([bool(p.levels) for p in about.parameters], parameters // 1, parameters)
+    low, high = ranges_of(about.inputs)
     inputs = np.where(np.arange(steps + 1)[:, None] <= steps // 2, high, (low + high) / 2)
     start = stepper.learned_start(parameters)
     if about.needs_initial:

@@ -18,12 +18,7 @@ from podstep_builder.calibration.provenance import recorded_singular_values
 from podstep_builder.measurement.by_outputs import compare_outputs
 from podstep_builder.measurement.comparing import Compared, Comparer
 from podstep_builder.measurement.endurance import long_rollout, step_cost
-from podstep_builder.measurement.matching import (
-    known_constants,
-    match_run,
-    match_variables,
-    unit_notes,
-)
+from podstep_builder.measurement.matching import match_run, match_variables, unit_notes
 from podstep_builder.pipeline.result import Result
 from podstep_builder.pipeline.sources import Origin, open_new_runs
 from podstep_builder.progress import Progress, silent
@@ -31,6 +26,7 @@ from podstep_builder.report.figures import figures_of
 from podstep_builder.report.findings import Comparison, Findings, is_outputs_only
 from podstep_builder.report.wording import counted, scientific
 from podstep_builder.runs.run import RunFailedError, Source
+from podstep_builder.study.constants import known_constants
 
 
 def validate(

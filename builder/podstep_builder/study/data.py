@@ -1,12 +1,11 @@
 """The `[data]` table of a study: how to read files that do not say all there is to know."""
 
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
 from pydantic import Field, PositiveFloat, PositiveInt, field_validator
 
 from podstep_builder.study.tables import Levels, Section
-from podstep_builder.text import locate
 
 Axis = Literal["runs", "times", "nodes", "components"]
 
@@ -64,9 +63,3 @@ class DataOptions(Section):
         ):
             raise ValueError('name "times", "runs" or both, and none but "nodes" more than once')
         return axes
-
-    def under(self, folder: Path) -> Self:
-        """Return the options with their paths taken from `folder`, that of the study file."""
-        paths = {"file": self.file, "mass": self.mass, "mesh": self.mesh}
-        found = {key: locate(str(path), folder) for key, path in paths.items() if path}
-        return self.model_copy(update=found)

@@ -30,6 +30,7 @@ from podstep.replay.run import Run
 from podstep.replay.simulation import SavedState
 from podstep.replay.trust import Doubt, Status, state_doubts, time_doubt, voice
 from podstep.space.fields import Choice, deviation, reconstruct
+from podstep.variables import ranges_of
 
 
 class Observer:
@@ -78,7 +79,7 @@ class Observer:
         self._step_noise = state_factor(process_noise, surrogate.process_noise, "process_noise")
         self._input_noise = deviations(input_noise, loaded.input_names, "input", "input_noise")
         self._drift = deviations(drift, names, "parameter", "drift")
-        self._ranges = np.reshape([(p.minimum, p.maximum) for p in model.parameters], (-1, 2)).T
+        self._ranges = ranges_of(model.parameters)
         self._belief: Belief
         self._compiled = None
         if isinstance(loaded.engine, NativeEngine) and loaded.engine.filter_bytes:

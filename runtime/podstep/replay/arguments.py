@@ -69,21 +69,30 @@ def in_order(values: Any, names: Sequence[str], kind: str) -> list[Any]:
     return [values[name] for name in names]
 
 
+def level_number(parameter: Parameter, value: Any) -> int:
+    """Return the number of a level that is given by its name, or by that number."""
+    if isinstance(value, str):
+        if value not in parameter.levels:
+            raise unknown_name(f"{parameter.name!r} level", value, parameter.levels)
+        return parameter.levels.index(value)
+    if value not in range(len(parameter.levels)):
+        raise PodstepError(
+            f"{parameter.name!r} has no level {value}. Give one of {listed(parameter.levels)}."
+        )
+    return int(value)
+
+
 def levels_numbered(values: Any, parameters: Sequence[Parameter]) -> Values:
     """Return parameters with the number of each level that is given by its name."""
     if values is None or not any(parameter.levels for parameter in parameters):
         return cast(Values, values)
 
     def numbered(value: Any, parameter: Parameter) -> Any:
-        if isinstance(value, str) and parameter.levels:
-            if value not in parameter.levels:
-                raise unknown_name(f"{parameter.name!r} level", value, parameter.levels)
-            return parameter.levels.index(value)
-        if parameter.levels and isinstance(value, float | np.floating) and value % 1 > 0:
-            raise PodstepError(
-                f"{parameter.name!r} has no level {value}. Give one of {listed(parameter.levels)}."
-            )
-        return [numbered(one, parameter) for one in value] if np.ndim(value) else value
+        if not parameter.levels:
+            return value
+        if np.ndim(value):
+            return [numbered(one, parameter) for one in value]
+        return level_number(parameter, value)
 
     names = [parameter.name for parameter in parameters]
     if has_names(values):

@@ -121,7 +121,7 @@ def test_levels_are_shown_by_name_and_a_number_that_is_none_is_refused():
     write_bundle(with_levels(SURROGATE), "m.podstep")
     assert "steel or glass" in command("inspect m.podstep").stdout
     for number in (0.5, 2, -1):
-        with pytest.raises(podstep.PodstepError, match=r"no level .*`steel`, `glass`"):
+        with pytest.raises(podstep.PodstepError, match=r"no level .*'steel', 'glass'"):
             export("m.podstep", "spice", "m.cir", constants={"p0": number, "p1": 7})
 
 

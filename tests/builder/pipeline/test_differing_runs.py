@@ -141,3 +141,6 @@ def test_a_material_is_chosen_by_its_name(tmp_path):
     np.testing.assert_allclose(np.load(tmp_path / "run.npz")["snapshots"], exact, atol=2e-3)
     for runs in (table, written(tmp_path / "b.toml", study.format(sorted(factors)))):
         assert error_on(bundle, runs) < 2e-3
+    written(table, "file,material,power\n0.npz,steel,low\n")
+    with pytest.raises(PodstepError, match="gives `power` as `low`, but the model takes a number"):
+        validate(bundle, table, levels={"material": ["steel"], "power": ["low"]})

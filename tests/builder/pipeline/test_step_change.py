@@ -6,7 +6,7 @@ import podstep
 from equations import continuous_surrogate, solved
 from podstep_builder import export
 from podstep_builder.bundle import write_bundle
-from synthetic import random_surrogate
+from synthetic import random_surrogate, with_levels
 
 P = np.array([3.0, 4.0])
 
@@ -20,6 +20,11 @@ def test_a_continuous_model_follows_its_equations_at_another_step(tmp_path, dt):
     expected = solved(stepper, stepper.start(P), P, inputs, np.arange(21) * dt / 0.5)
     assert (model.dt, model.horizon, model.precision) == (dt, int(25 / dt), "float32")
     assert_allclose(model.rollout(P, inputs[:-1]).coefficients, expected, atol=1e-4)
+
+
+def test_another_step_is_checked_at_a_level_and_not_between_two(tmp_path):
+    write_bundle(with_levels(continuous_surrogate()), tmp_path / "slow")
+    assert podstep.load(export(tmp_path / "slow", "bundle", tmp_path / "fast", dt=0.4)[0]).dt == 0.4
 
 
 def test_a_step_too_short_for_float32_gets_float64_or_a_warning(tmp_path):

@@ -9,7 +9,7 @@ import numpy as np
 
 from podstep.arrays import Array, Mask
 from podstep.stepper import Stepper
-from podstep.variables import Input
+from podstep.variables import Input, ranges_of
 from podstep_builder.calibration.coverage.novelty import novelty_of
 from podstep_builder.calibration.coverage.parameters import TOLERATED
 from podstep_builder.calibration.coverage.probing import PROBED_STEPS, Steps, is_affine, response
@@ -51,7 +51,7 @@ def single_sources(
     to its level is the user's premise, which no such run can show.
     """
     # A lone step response has one level. Its range then reaches down to the rest that it left.
-    ends = np.reshape([(u.minimum, u.maximum) for u in variables], (-1, 2)).T
+    ends = ranges_of(variables)
     lone = (np.ptp(steps.inputs, axis=0) == 0) & (ends[0] < ends[1])
     rows = np.unique(steps.inputs, axis=0)
     low, high = np.where(lone, ends, [rows.min(axis=0), rows.max(axis=0)])

@@ -8,6 +8,7 @@ from podstep.arrays import Array, Mask
 from podstep.program import Expression, constant, port
 from podstep.stepper import Stepper
 from podstep.surrogate import Description, Gap
+from podstep.variables import ranges_of
 from podstep_builder.calibration.coverage.naming import design_flaw, listed_runs
 from podstep_builder.calibration.coverage.novelty import Novelty, novelty_of
 from podstep_builder.calibration.coverage.probing import Steps, parameter_bend
@@ -61,7 +62,7 @@ def parameter_coverage(
 ) -> ParameterCoverage:
     """Judge the fitted runs' parameters, `points`. The mean and worst `errors` are at `scored`."""
     scaling, (mean, worst) = stepper.parameter_scaling, errors
-    ranges = ranges_of(about)
+    ranges = ranges_of(about.parameters)
     varies, scaled = (scaling.gain > 0) & (ranges[0] < ranges[1]), scaling(points)
     if not varies.any():
         none = Novelty(np.zeros((1, len(varies)), int), np.zeros((1, 1)), np.ones(len(points)))
@@ -99,11 +100,6 @@ def parameter_coverage(
     remedy = listed_runs(names, closing[:, varies], len(closing) == MOST_PROPOSED)
     gap = Gap("parameters", finding, remedy, tuple(map(tuple, closing.tolist())))
     return replace(coverage, gap=gap)
-
-
-def ranges_of(about: Description) -> Array:
-    """Return (2, parameters)."""
-    return np.reshape([(p.minimum, p.maximum) for p in about.parameters], (-1, 2)).T
 
 
 def _slope(stepper: Stepper, steps: Steps, ranges: Array) -> float:

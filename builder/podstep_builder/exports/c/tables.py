@@ -12,7 +12,7 @@ from podstep.estimation.uncertainty import output_truncation, start_factor
 from podstep.replay.trust import state_limits, trusted_range
 from podstep.stepper import Scaling
 from podstep.surrogate import Description, Space, Surrogate
-from podstep.variables import Input, Parameter
+from podstep.variables import Input, Parameter, ranges_of
 from podstep_builder.exports.c.literals import CArray
 
 # At 17 characters each, this is 850 MB of source.
@@ -21,7 +21,7 @@ MOST_FIELD_NUMBERS = 50_000_000
 
 def stepper_tables(surrogate: Surrogate, self_test: SelfTest) -> list[CArray]:
     """Return the templates' own: scalings, limits, the self-test and the observer's errors."""
-    tables = [*_limits(surrogate), *_recorded(surrogate, self_test)]
+    tables = [*_limits(surrogate), *_self_test(surrogate, self_test)]
     if surrogate.description.outputs:
         tables += _observer(surrogate)
     return [table for table in tables if table.values.size]
@@ -94,16 +94,16 @@ def _limits(surrogate: Surrogate) -> Iterator[CArray]:
         yield CArray("readable", "Which outputs are linear", readout.linear.astype(np.uint8))
 
 
-def _recorded(surrogate: Surrogate, self_test: SelfTest) -> Iterator[CArray]:
-    yield CArray("recorded_p", "The parameters of the self-test", self_test.parameters)
-    yield CArray("recorded_u", "The inputs of the self-test", self_test.inputs)
-    yield CArray("recorded_x", "The states of the self-test", self_test.states)
+def _self_test(surrogate: Surrogate, self_test: SelfTest) -> Iterator[CArray]:
+    yield CArray("self_test_p", "The parameters of the self-test", self_test.parameters)
+    yield CArray("self_test_u", "The inputs of the self-test", self_test.inputs)
+    yield CArray("self_test_x", "The states of the self-test", self_test.states)
     last, precision = self_test.outputs[-1], surrogate.description.precision
     # An extreme may pass to another of its candidates, so its slopes are taken on both sides.
     at = self_test.states[-1, : surrogate.stepper.rank]
     slopes = np.abs(surrogate.readout.slopes(np.stack([at, -at, 0 * at]))).max(axis=0)
     rows = np.stack([last, linear_tolerance(self_test, slopes, last, precision)])
-    yield CArray("recorded_y", "The last outputs of the self-test, and their tolerances", rows)
+    yield CArray("self_test_y", "The last outputs of the self-test, and their tolerances", rows)
 
 
 def _observer(surrogate: Surrogate) -> Iterator[CArray]:
@@ -113,7 +113,7 @@ def _observer(surrogate: Surrogate) -> Iterator[CArray]:
     )
     yield CArray("start_errors", "Independent errors of a guessed start", start_factor(surrogate).T)
     yield CArray("step_errors", "Independent errors of a step", surrogate.process_noise.T)
-    ends = np.reshape([(p.minimum, p.maximum) for p in d.parameters], (-1, 2))
+    ends = ranges_of(d.parameters).T
     scaled = np.sort(stepper.parameter_scaling(ends.T).T, axis=1)
     yield CArray("physical_ranges", "Where estimated parameters stay", _finite(ends, d.precision))
     # Rounded, as the last bit of a logarithm depends on the processor.

@@ -11,7 +11,7 @@ from scipy import linalg
 from podstep import PodstepError
 from podstep.bundle import Bundle
 from podstep.surrogate import Surrogate
-from podstep.variables import Input, Output
+from podstep.variables import Input, Output, ranges_of
 from podstep_builder.atomic import write_text
 from podstep_builder.exports.c.names import comment, prefix, symbols
 from podstep_builder.exports.fmu.ports import time_scale
@@ -76,7 +76,7 @@ def write_spice(bundle: Bundle, path: Path, constants: Mapping[str, float], *, n
 def _continuous(system: LinearSystem, surrogate: Surrogate) -> LinearSystem:
     d = surrogate.description
     ramped = np.array([u.interpolation == "linear" for u in d.inputs], bool)
-    spans = np.array([u.maximum - u.minimum for u in d.inputs])
+    spans = np.ptp(ranges_of(d.inputs), axis=0)
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
         found = in_continuous_time(system, ramped)
         again = sampled(found, system.dt, ramped)
