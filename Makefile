@@ -14,7 +14,7 @@ install = @echo "Installing podstep[$(1)] into $(VENV), which takes a few minute
 .PHONY: demo test test-slow lint docs install demo-bundle pictures clean
 
 ## Build a surrogate of the heated plate, print its error, and replay it.
-demo: $(VENV)/.builder
+demo: $(VENV)/.cli
 	$(BIN)/podstep build plate
 	$(BIN)/podstep run artifacts/plate/model.podstep --set conductivity=30 --set film=20 \
 		--set heater1=30 --set heater2=10 -o artifacts/plate/replay.csv
@@ -42,7 +42,7 @@ docs: $(VENV)/.dev
 install: $(VENV)/.dev
 
 ## Make again the bundle and the picture that the README shows.
-demo-bundle: $(VENV)/.builder
+demo-bundle: $(VENV)/.cli
 	$(BIN)/python docs/pictures/plate.py
 
 ## Make again the pictures of the tutorials and the explorer.
@@ -56,10 +56,10 @@ $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("podstep needs Python 3.11 or later: make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.builder: pyproject.toml constraints.txt | $(BIN)/python
-	$(call install,builder)
+$(VENV)/.cli: pyproject.toml constraints.txt | $(BIN)/python
+	$(call install,cli)
 	@touch $@
 
 $(VENV)/.dev: pyproject.toml constraints.txt | $(BIN)/python
 	$(call install,dev)
-	@touch $@ $(VENV)/.builder
+	@touch $@ $(VENV)/.cli

@@ -1,6 +1,7 @@
 """Which extra of the distribution brings each library. None is imported until it is needed."""
 
 import importlib
+import sys
 from typing import Any
 
 EXTRA_OF = {
@@ -9,18 +10,20 @@ EXTRA_OF = {
     **dict.fromkeys(("fmpy", "ziglang"), "fmu"),
     **dict.fromkeys(("dask", "distributed"), "cluster"),
     "casadi": "casadi",
-    **dict.fromkeys(("typer", "rich", "pydantic", "scipy", "torch", "skfem"), "builder"),
-    **dict.fromkeys(("h5py", "meshio", "matplotlib", "jinja2", "filelock"), "builder"),
-    **dict.fromkeys(("lxml", "threadpoolctl", "cloudpickle", "psutil"), "builder"),
+    "torch": "builder",
+    **dict.fromkeys(("typer", "rich", "pydantic", "scipy", "skfem"), "cli"),
+    **dict.fromkeys(("h5py", "meshio", "matplotlib", "jinja2", "filelock"), "cli"),
+    **dict.fromkeys(("lxml", "threadpoolctl", "cloudpickle", "psutil"), "cli"),
 }
 
 
 def missing_extra(subject: str, module: str) -> str:
     """Return the one line that says how to get a module, which `subject` needs."""
     extra = EXTRA_OF[module]
+    # This interpreter's pip finds podstep installed, whether from a clone, a wheel or a URL.
     return (
         f"{subject} needs the `{extra}` extra, for {module}. "
-        f'In a clone of podstep, run: pip install ".[{extra}]"'
+        f'Run: {sys.executable} -m pip install "podstep[{extra}]"'
     )
 
 

@@ -9,7 +9,8 @@ from podstep_builder.extras import missing_extra
 def main() -> None:
     """Run the command line, and exit with its status."""
     if find_spec("typer") is None or find_spec("rich") is None:
-        print(missing_extra("The podstep command", "typer"), file=sys.stderr)
+        with_torch = '(in a clone, ".[builder]" also brings torch, for --paper)'
+        print(missing_extra("The podstep command", "typer"), with_torch, file=sys.stderr)
         sys.exit(2)
     from podstep_builder.cli.commands import app
 

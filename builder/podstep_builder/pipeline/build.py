@@ -21,6 +21,7 @@ from podstep_builder.calibration.outputs import reduced_outputs
 from podstep_builder.calibration.places import with_few_places
 from podstep_builder.ensemble.ensemble import Ensemble
 from podstep_builder.ensemble.gather import gather
+from podstep_builder.extras import library
 from podstep_builder.fit.modal_form import in_modal_form
 from podstep_builder.fit.result import Fit
 from podstep_builder.fit.steady.sweep import fit_steady
@@ -81,6 +82,8 @@ def build(
     settings = _settings(study.fit if study else FitSettings(), given)
     if settings.outputs_only and paper:
         raise PodstepError("--paper makes a model of the field. Leave out it or --outputs-only.")
+    if paper:
+        library("--paper", "torch")  # before any run is solved
     tables = {name: OutputTable(node=0, field=name) for name in opened.source.measured}
     tables |= _of_fields(study.outputs if study else {}, fields)
     tables |= {

@@ -6,6 +6,7 @@ import subprocess
 import sys
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -185,7 +186,16 @@ def test_without_the_builder_one_line_names_it():
     )
     assert done.returncode == 2
     [line] = done.stderr.splitlines()
-    assert ".[builder]" in line
+    assert "podstep[cli]" in line and ".[builder]" in line
+
+
+def test_paper_without_torch_names_the_extra_before_any_run_is_solved(tmp_path, monkeypatch):
+    def absent(module):
+        raise ModuleNotFoundError(name=module)
+
+    monkeypatch.setattr("podstep_builder.extras.importlib", SimpleNamespace(import_module=absent))
+    assert "podstep[builder]" in command(f"build burgers --paper -o {tmp_path}/out", 2).stderr
+    assert not (tmp_path / "out").exists()
 
 
 def test_help_imports_nothing_heavy():
