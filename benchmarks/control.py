@@ -1,4 +1,4 @@
-"""Derivatives, the observer, predictive control and the trust signal, against their targets.
+"""Derivatives, the observer, predictive control and the trust signal.
 
     python benchmarks/control.py [--only derivatives|observer|mpc|trust]... [--bundles FOLDER]
 

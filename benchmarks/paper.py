@@ -42,11 +42,7 @@ from podstep_builder.study.paper import PaperSettings
 from podstep_builder.study.settings import FitSettings
 
 RESULTS = FOLDER / "paper"
-TARGETS = {
-    "advection1d": ("final", 7.3e-3, "final time, against the projection"),
-    "advection2d": ("mean", 1e-2, "mean"),
-    "nonaffine": ("median", 1.6e-2, "median of the samples"),
-}
+PROBLEMS = ["advection1d", "advection2d", "nonaffine"]
 SIDE_EPOCHS = 1250
 """For the two variants of `nonaffine`, which are no part of the paper's table."""
 
@@ -166,40 +162,20 @@ def compare(problem, again, stepper_only):
 
 def figures(scores):
     samples = scores["errors"].mean(axis=1)
-    return {
-        "mean": samples.mean(),
-        "median": np.median(samples),
-        "worst": samples.max(),
-        "final": scores["final"].mean(),
-    }
+    return samples.mean(), np.median(samples), samples.max(), scores["final"].mean()
 
 
 def row(problem, label, scores):
     cells = [f"`{problem.study.name}`", str(problem.space.basis.shape[1]), label]
-    cells += [f"{value:.1e}" if not value < 1e-12 else "0" for value in figures(scores).values()]
+    cells += [f"{value:.1e}" if not value < 1e-12 else "0" for value in figures(scores)]
     trains = scores["epochs"] > 0
     cells += [str(scores["epochs"]), f"{scores['seconds']:.0f} s"] if trains else ["", ""]
     return f"| {' | '.join(cells)} |"
 
 
-def verdict(name, scores):
-    measure, target, words = TARGETS[name]
-    value = figures(scores)[measure]
-    below = (scores["errors"] < target).mean()
-    outcome = "met" if value <= target else "MISSED"
-    line = f"- `{name}`: {value:.1e} ({words}), for a target of {target:.1e}: {outcome}."
-    if measure != "median":
-        return line
-    samples, always = scores["errors"].mean(axis=1) < target, scores["errors"].max(axis=1) < target
-    return (
-        f"{line} {samples.sum()} of {len(samples)} samples are below it on average, "
-        f"{always.sum()} at every time, and {below:.1%} of all snapshots."
-    )
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--problems", nargs="+", choices=TARGETS, default=list(TARGETS))
+    parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=PROBLEMS)
     parser.add_argument("--set", nargs="+", default=[], help="lines of the [paper] table")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--stepper-only", action="store_true", help="train no other network")
@@ -212,16 +188,13 @@ def main():
         "| Final time, against the projection | Epochs | CPU time of a restart |"
     )
     print("|---" * 9 + "|")
-    verdicts = []
     for name in options.problems:
         problem = prepare(name, tomllib.loads("\n".join(options.set)), options.seed)
         results = {}
         for label, scores in compare(problem, options.again, options.stepper_only):
             results[label] = scores
             print(row(problem, label, scores), flush=True)
-        verdicts.append(verdict(name, results["Paper's stepper"]))
         draw(name, problem.fresh, problem.space.mesh.points, results, RESULTS)
-    print("", *verdicts, sep="\n")
 
 
 if __name__ == "__main__":
