@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 from podstep.errors import PodstepError
+from podstep_builder.runs.readers.containers.sample import Sample
 from podstep_builder.runs.readers.formats.known import FORMATS, format_of
 from podstep_builder.runs.readers.formats.unread import refusal
 from podstep_builder.runs.readers.formats.vtk.foam_layout import case_of
@@ -79,4 +80,7 @@ def _data_files(path: Path) -> list[Path]:
             # A mesh or a log often lies beside a numbered series.
             numbered = [file for file in files if re.search(r"\d", file.stem)]
             return by_value(numbered if len(numbered) > 1 else files)
-    return []
+    # A numbered series under no usual ending is known by the content of one of its files.
+    samples = {family(file): Sample(file) for file in sorted(entries) if family(file)[1:]}
+    series = {name for name, one in samples.items() if any(f.recognises(one) for f in FORMATS)}
+    return by_value(file for file in entries if family(file) in series)

@@ -31,3 +31,8 @@ class Instant:
 
 InstantReader = Callable[[int, Keys], Instant]
 """Takes a step."""
+
+
+def heading_of(name: str, unit: str) -> str:
+    """Return the name in a `Key` that carries a unit too."""
+    return f"{name} [{unit}]" if unit else name

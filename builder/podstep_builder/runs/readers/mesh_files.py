@@ -1,8 +1,8 @@
 """The meshes that users give: a file, a mesh of scikit-fem, or points."""
 
-import contextlib
 import io
 from collections.abc import Iterable, Iterator
+from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 from typing import Any
 
@@ -70,8 +70,8 @@ def read_mesh(path: Path) -> Mesh:
             raise error
     import meshio
 
-    # meshio prints what went wrong and then exits.
-    with reading(path), contextlib.redirect_stdout(io.StringIO()) as printed:
+    # meshio prints what went wrong and then exits. Its warnings are of what podstep does not use.
+    with reading(path), redirect_stdout(io.StringIO()) as printed, redirect_stderr(io.StringIO()):
         try:
             found = meshio.read(path)
         except SystemExit:

@@ -149,7 +149,7 @@ def test_tecplot_gives_times_in_files_or_in_zones(real_data, tmp_path):
     for path in (tmp_path / "series", written(tmp_path / "all.dat", heading + "".join(zones))):
         run = run_in(path)
         assert run.times.tolist() == [0.5, 2]
-        np.testing.assert_array_equal(run.snapshots, [values, values])
+        np.testing.assert_array_equal(run.snapshots.astype("f4"), [values, values])
     assert len(run_in(written(tmp_path / "bare.dat", f"{text}\nZONE{zone}")).times) == 2
     assert "cannot be read" in refusal(written(tmp_path / "cut.dat", text[:-2000]))
 

@@ -26,6 +26,7 @@ from data_files import (
 from podstep import PodstepError
 from podstep_builder.extras import library
 from podstep_builder.runs.readers import open_data
+from podstep_builder.runs.readers.mesh_files import read_mesh
 
 T = counted(3, 6)
 
@@ -60,6 +61,20 @@ def test_the_columns_of_su2_are_fields_and_its_files_are_times(tmp_path):
     run = run_in(tmp_path)
     assert names_of(run) == ["Density", "Momentum_x"]
     np.testing.assert_array_equal(field_of(run, "Density"), T)
+
+
+def test_the_text_exports_of_fluent_have_no_ending(tmp_path):
+    for step in range(3):
+        rows = (
+            f"{k + 1:10},{x:16.9E},{y:16.9E},{T[step, k]:16.9E}\n"
+            for k, (x, y) in enumerate(SQUARES)
+        )
+        text = "cellnumber,    x-coordinate,    y-coordinate,     temperature\n" + "".join(rows)
+        path = written(tmp_path / f"plate-{step / 2:.6f}", text)
+    written(tmp_path / "fluent-1.log", "Done.")
+    for run in map(run_in, (path, tmp_path)):
+        assert (names_of(run), run.times.tolist()) == (["temperature"], [0, 0.5, 1])
+        np.testing.assert_array_equal(run.snapshots, T)
 
 
 def test_a_matrix_that_does_not_show_its_axis_of_time_is_asked_about(tmp_path):
@@ -208,6 +223,22 @@ def test_a_mesh_of_comsol_is_numbered_as_the_data(tmp_path, text):
         QUADS.ravel().tolist(),
     )
     assert list(mesh.regions) == ["domain_1", "domain_2"] * (text == MPHTXT)
+
+
+def test_the_selections_of_comsol_are_regions(tmp_path):
+    text = MPHTXT.replace(
+        "# Type #1",
+        "1 # number of geometric entity indices\n# Geometric entity indices\n4\n# Type #1",
+    )
+    for label, dimension, entity in (("8 Ti Bolts", 2, 2), ("3 Top", 1, 4)):
+        text += (
+            f"\n# --------- Object ----------\n\n0 0 1 \n9 Selection # class\n0 # Version\n"
+            f"{label} # Label\n5 mesh1 # Geometry/mesh tag\n{dimension} # Dimension\n"
+            f"1 # Number of entities\n# Entities\n{entity} \n"
+        )
+    regions = read_mesh(written(tmp_path / "a.mphtxt", text)).regions
+    found = [(regions[k].location, regions[k].indices.tolist()) for k in ("Ti Bolts", "Top")]
+    assert found == [("cell", [1]), ("point", [0, 1])]
 
 
 def test_a_column_of_text_is_a_parameter_once_it_has_levels(tmp_path):

@@ -1,7 +1,6 @@
 """COMSOL's own mesh as text, `.mphtxt`, whose comments say what each number is."""
 
 import re
-from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -27,7 +26,7 @@ _NUMBERS = r"[^\n]*\n([^#]*)"
 
 
 def read_mphtxt(path: Path) -> Mesh:
-    """Return the cells of the highest dimension by their corners, and `domain_1` and so on."""
+    """Return the cells of the highest dimension by their corners, with domains and selections."""
     text = read_text(path)
     heading = re.search(r"(\d+) # sdim\s+(\d+) # number of mesh \w+\s+(\d+) # lowest", text)
     coordinates = re.search(rf"# Mesh \w+ coordinates{_NUMBERS}", text)
@@ -40,17 +39,34 @@ def read_mphtxt(path: Path) -> Mesh:
         kind: part for kind, part in zip(parts[::2], parts[1::2], strict=True) if kind in _KINDS
     }
     top = max(_KINDS[kind][0] for kind in kinds)
-    blocks, domains = [], []
-    for kind, part in ((kind, part) for kind, part in kinds.items() if _KINDS[kind][0] == top):
+    blocks, regions, start = [], list[tuple[str, Location, Indices]](), 0
+    for kind, part in kinds.items():
         width, count = map(int, re.findall(r"(\d+) # number of", part)[:2])
         numbers = re.findall(rf"# Elements{_NUMBERS}", part)[0].split()[: width * count]
-        shape, order = ELEMENTS[_KINDS[kind][1]]
-        cells = np.array(numbers, np.int64).reshape(count, width)[:, order] - base
-        blocks.append(cell_block(str(path), shape, cells))
+        cells = np.array(numbers, np.int64).reshape(count, width) - base
         listed = re.findall(rf"# (?:Geometric entity indices|Domains){_NUMBERS}", part)
-        domains += [*"".join(listed[:1]).split(), *["0"] * count][:count]
-    numbered = np.array(domains, int)
-    regions: Iterator[tuple[str, Location, Indices]] = (
-        (f"domain_{n}", "cell", np.flatnonzero(numbered == n)) for n in np.unique(numbered) if n
-    )
+        entities = np.array("".join(listed[:1]).split()[:count], np.int64)
+        own, element = _KINDS[kind]
+        sets = _selections(text, own)
+        if own < top:
+            regions += [(name, "point", cells[_among(entities, s)].ravel()) for name, s in sets]
+            continue
+        sets[:0] = [(f"domain_{n}", [n]) for n in np.unique(entities) if n]
+        regions += [(name, "cell", start + _among(entities, s)) for name, s in sets]
+        shape, order = ELEMENTS[element]
+        blocks.append(cell_block(str(path), shape, cells[:, order]))
+        start += count
     return with_regions(mesh_from_blocks(str(path), points, blocks), regions)
+
+
+def _selections(text: str, dimension: int) -> list[tuple[str, list[int]]]:
+    """Return the name and the entities of each that has this dimension."""
+    found = re.findall(
+        rf"\n\d+ (.*) # Label\s*\n.*\n{dimension} # Dimension\s+(\d+) #.*\s+# Entities{_NUMBERS}",
+        text,
+    )
+    return [(name, [*map(int, listed.split()[: int(count)])]) for name, count, listed in found]
+
+
+def _among(entities: Indices, chosen: list[int]) -> Indices:
+    return np.flatnonzero(np.isin(entities, chosen))

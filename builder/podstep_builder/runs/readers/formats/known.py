@@ -10,14 +10,19 @@ from podstep_builder.runs.readers.containers.sample import Sample
 from podstep_builder.runs.readers.formats import ansys, comsol, fenics, frd, modelica, plain
 from podstep_builder.runs.readers.formats.exodus import files as exodus
 from podstep_builder.runs.readers.formats.netcdf import values as netcdf
+from podstep_builder.runs.readers.formats.tecplot import files as tecplot
 from podstep_builder.runs.readers.formats.unread import refusal
 from podstep_builder.runs.readers.formats.vtk import files as vtk
-from podstep_builder.runs.readers.formats.vtk import fluent, openfoam, tecplot, timed
+from podstep_builder.runs.readers.formats.vtk import fluent, openfoam, timed
 from podstep_builder.runs.readers.formats.vtk.timed import Timed
 from podstep_builder.runs.readers.formats.xdmf import grids as xdmf
 from podstep_builder.runs.readers.formats.xdmf.items import Document
 from podstep_builder.runs.readers.instant import Instant, Keys
-from podstep_builder.runs.readers.tables.one_snapshot import is_one_table, table_instant
+from podstep_builder.runs.readers.tables.one_snapshot import (
+    is_fluent_export,
+    is_one_table,
+    table_instant,
+)
 from podstep_builder.runs.readers.tables.snapshot_table import table_archive
 from podstep_builder.study.data import DataOptions
 
@@ -87,6 +92,7 @@ FORMATS = (
         "Fluent", r"\.dat\.(h5|gz)", fluent.is_data, instant=fluent.instant, files=fluent.data_files
     ),
     Format("Fluent", r"\.cas(\.h5|\.gz)?", fluent.is_case, fluent.read, files=fluent.case_files),
+    Format("Fluent", _NO_NAME, is_fluent_export, instant=table_instant),
     Format(
         "Tecplot", r"\.tec", tecplot.recognises, tecplot.read, tecplot.instant, tecplot.is_instant
     ),
