@@ -110,7 +110,7 @@ def _data_text(facts: Mapping[str, Any]) -> str:
     ]
     rows = [[*_row(kind, v), ""] for kind in ("parameter", "input") for v in facts[f"{kind}s"]]
     rows += [[*_row("field", f), _size(f["nodes"], f)] for f in facts["fields"]]
-    first = ["Times, inputs and fields are those of the first run."] if facts["runs"] > 1 else []
+    first = ["Times and fields are those of the first run."] if facts["runs"] > 1 else []
     return _page(overview, rows, [*first, *facts["notes"]])
 
 

@@ -77,6 +77,10 @@ class Case(Protocol):
     @property
     def parameters(self) -> Array: ...
 
+    @property
+    def inputs(self) -> Array:
+        """(times, inputs). Like the parameters, they are known without solving or loading."""
+
     def key(self) -> str | None:
         """Return a digest of all that determines the run, or None if it is not to be cached."""
 

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import islice
+from itertools import islice, takewhile
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +14,7 @@ import numpy as np
 from podstep.arrays import Array
 from podstep.errors import PodstepError
 from podstep_builder.text.heading import Row, find_header
-from podstep_builder.text.names import split_unit
+from podstep_builder.text.names import match_name, split_unit, suggestion
 from podstep_builder.text.numerals import Mark, is_number, mark_shown, parse_number
 
 MAX_COLUMNS = 2_000_000
@@ -27,6 +27,8 @@ _SPARSEST = 20
 """Cells for each character. Filling up short rows must not take far longer than reading them."""
 _BEFORE_UNIT = re.compile(r"(?<=\w) (?=[\[(])")
 """This space separates no columns: a unit stays with its name."""
+_DIGITS = re.compile(r"\.\d{4,}([eE][-+]\d+)?$")
+_LONGEST_NUMBER = 40
 _QUOTED = re.compile(r'"[^"]*"')
 _PLAIN = {mark: re.compile(rf"[-+0-9eE{mark}]*") for mark in ".,"}
 
@@ -44,6 +46,18 @@ class Table:
     """Where the rows begin, counted from 1."""
     separator: str
     notes: tuple[str, ...] = ()
+
+    @cached_property
+    def names(self) -> list[str]:
+        """The header without its units."""
+        return [split_unit(heading)[0] for heading in self.header]
+
+    def column(self, name: str) -> int:
+        """Return the column of this name, which may be given with its unit."""
+        for known in (self.names, self.header):
+            if (found := match_name(name, known)) is not None:
+                return known.index(found)
+        raise PodstepError(f"{self.path} has no column `{name}`. {suggestion(name, self.names)}")
 
     def rows(self) -> Iterator[Row]:
         """Yield the number of each line that is not empty, and its `width` cells."""
@@ -144,6 +158,7 @@ def parse_table(
 ) -> Table:
     """Return the table in a file's text. A row with one of the `expected` names is its header."""
     lines = text.split("\n")
+    _check_ending(path, lines)
     # Excel's own way to name the separator.
     if declared := re.fullmatch(r'"?sep=(.)"? *', lines[0], re.IGNORECASE):
         separator, lines[0] = declared[1], ""
@@ -164,6 +179,21 @@ def parse_table(
             "columns. Give every row a value for each."
         )
     return Table(path, header, width, lines, first_line, separator, notes)
+
+
+def _check_ending(path: Path, lines: Sequence[str]) -> None:
+    """Refuse a last number that breaks off, where a program prints all with the same digits."""
+    ends = (_DIGITS.search(line[-_LONGEST_NUMBER:]) for line in lines[-2:-_TOP_ROWS:-1])
+    earlier = [end[0] for end in takewhile(bool, ends) if end]
+    # A zero at the end shows that the digits are fixed, and not merely as many as were needed.
+    fixed = len(set(map(len, earlier))) == 1 and any(re.search("0([eE]|$)", e) for e in earlier)
+    last = re.search(r"[-+\d.eE]+$", "" if lines[-1][:1] in "#%" else lines[-1][-_LONGEST_NUMBER:])
+    if fixed and earlier[1:] and last and len(last[0].partition(".")[2]) + 1 < len(earlier[0]):
+        raise PodstepError(
+            f"{path}, line {len(lines)}: the file ends in `{last[0]}`, and the lines before in "
+            "longer numbers, so it is cut short or still being written. If it is whole, end it "
+            "with a line break."
+        )
 
 
 def _split(path: Path, lines: Sequence[str], separator: str, first_line: int) -> Iterator[Row]:

@@ -44,6 +44,12 @@ def test_the_files_of_a_parallel_run_are_joined(tmp_path):
         )
     run = run_in(tmp_path)
     np.testing.assert_array_equal(run.snapshots[:, np.lexsort(run.layout.mesh.points.T)], T)
+    write_exodus(
+        tmp_path / "a.e.2.1", TIMES[:-1], {"T": T[:-1, nodes]}, blocks, None, SQUARES[nodes]
+    )
+    behind = run_in(tmp_path)
+    assert "not in all of its pieces" in behind.notes[0]
+    np.testing.assert_array_equal(behind.snapshots, run.snapshots[:-1])
 
 
 @pytest.mark.parametrize("kind", ["HEX20", "HEX27", "WEDGE15", "TETRA10", "SHELL4"])

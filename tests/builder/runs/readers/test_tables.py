@@ -230,3 +230,29 @@ def test_columns_of_different_units_in_one_field_are_noted(tmp_path):
 def test_the_index_of_pandas_is_no_parameter(folder):
     path = written(folder / "runs.csv", "Unnamed: 0,file,k\n0,out/run 1.npz,5\n")
     assert run_in(path).parameters.tolist() == [5]
+
+
+@pytest.mark.parametrize("labels", [("20240101", "20240102"), ("hot", "cold")])
+def test_runs_in_one_table_keep_their_labels(tmp_path, labels):
+    rows = (f"{label},{t},{k + t},{t}\n" for k, label in enumerate(labels) for t in range(3))
+    runs = runs_in(written(tmp_path / "a.csv", "run,time,a,b\n" + "".join(rows)))
+    assert [(run.name, run.snapshots[0, 0]) for run in runs] == [
+        (f"a.csv ({label})", k) for k, label in enumerate(labels)
+    ]
+
+
+@pytest.mark.parametrize("options", [{}, {"inputs": ()}])
+def test_a_column_that_numbers_the_rows_is_no_measurement(tmp_path, options):
+    text = "Data Point Number,time,Reynolds number\n337,0,100\n338,1,200\n339,2,200\n"
+    assert run_in(written(tmp_path / "a.csv", text), **options).snapshots.T.tolist() == [
+        [100, 200, 200]
+    ]
+
+
+def test_a_table_that_breaks_off_in_its_last_number_is_refused(tmp_path):
+    text = "time,T\n" + "\n".join(f"{t},{(t + 1) / 8e5:.6e}" for t in range(4))
+    assert run_in(written(tmp_path / "a.csv", text)).snapshots[-1] == 5e-6
+    for lost in (1, 4, 9, 11):
+        assert "cut short" in refusal(written(tmp_path / f"cut{lost}.csv", text[:-lost]))
+    text = "time,T\n" + "\n".join(f"{t},{t / 3:g}" for t in (1, 2, 3))
+    assert run_in(written(tmp_path / "short.csv", text)).snapshots[-1] == 1

@@ -206,3 +206,22 @@ def test_a_cut_legacy_file_is_not_read_as_whole(tmp_path, binary):
     np.testing.assert_array_equal(run_in(tmp_path).snapshots, T[:3])
     (tmp_path / "a1.vtk").write_bytes((tmp_path / "a1.vtk").read_bytes()[:-16])
     assert "a1.vtk cannot be read" in refusal(tmp_path)
+
+
+def test_an_image_whose_raw_data_is_cut_short_is_refused(tmp_path):
+    head = (
+        '<VTKFile type="ImageData" byte_order="LittleEndian"><ImageData WholeExtent="0 2 0 1 0 0">'
+        '<Piece Extent="0 2 0 1 0 0"><PointData><DataArray type="Float64" Name="T" offset="0" '
+        'format="appended"/></PointData></Piece></ImageData><AppendedData encoding="raw">_'
+    )
+    content = head.encode() + (48).to_bytes(4, "little") + T[0].astype("<f8").tobytes()
+    (tmp_path / "whole.vti").write_bytes(content + b"</AppendedData></VTKFile>")
+    np.testing.assert_array_equal(run_in(tmp_path / "whole.vti").snapshots, T[:1])
+    (tmp_path / "cut.vti").write_bytes(content[:-20])
+    assert "cut short" in refusal(tmp_path / "cut.vti")
+
+
+def test_a_marker_of_missing_values_is_found_in_single_precision(tmp_path):
+    for step, values in enumerate(T):
+        write_vtu(tmp_path / f"{step}.vtu", {"T": np.append(values[1:], np.float32(-999.9))})
+    assert run_in(tmp_path, missing=-999.9).layout.missing.tolist() == [0] * 5 + [1]

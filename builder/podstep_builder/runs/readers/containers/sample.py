@@ -18,6 +18,8 @@ _MAGIC = {
     (b"MATLAB",): mat_arrays,
 }
 _START_BYTES = 2**14
+_END_BYTES = 2**13
+"""More than the 512 words of zeros with which LS-DYNA may fill up a file."""
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,12 @@ class Sample:
             return b""
         with self.path.open("rb") as file:
             return file.read(_START_BYTES)
+
+    @cached_property
+    def end(self) -> bytes:
+        with self.path.open("rb") as file:
+            file.seek(max(0, self.path.stat().st_size - _END_BYTES))
+            return file.read()
 
     @cached_property
     def text(self) -> str:

@@ -18,7 +18,13 @@ from podstep_builder.runs.layouts import REMEDY, is_alike, layout_difference
 from podstep_builder.runs.readers.archive import Archive, Reading, SavedRun
 from podstep_builder.runs.readers.damage import reading, stamp
 from podstep_builder.runs.readers.opening import files_of, open_archive
-from podstep_builder.runs.readers.sources.loading import layout_in, located, run_of, times_of
+from podstep_builder.runs.readers.sources.loading import (
+    inputs_of,
+    layout_in,
+    located,
+    run_of,
+    times_of,
+)
 from podstep_builder.runs.readers.sources.selection import named_quantities, stacked
 from podstep_builder.runs.readers.tables.signals import inputs_at
 from podstep_builder.runs.run import FullRun, Layout, Variable
@@ -80,22 +86,32 @@ class FileCase:
             )
         if self.path != self.reference.path or archive.runs[self.index].own:
             layout = self._layout(archive.as_seen_by(self.index), layout, node_names)
-        saved = replace(archive.runs[self.index], parameters=self._parameters(archive))
-        if self.signals is not None:
-            times = times_of(saved, options)
-            inputs, notes = inputs_at(self.signals, self.reference.inputs, times, layout.time_unit)
-            saved = replace(saved, inputs=inputs, notes=saved.notes + notes)
-        elif saved.inputs is not None or self.reference.inputs:
-            order = self._positions("input", self.reference.inputs, archive.inputs)
-            saved = replace(saved, inputs=np.asarray(saved.inputs)[:, order])
+        saved = replace(self._with_inputs(archive), parameters=self._parameters(archive))
         with reading(self.path):
             return run_of(self.name, saved, layout, self.reference.inputs, options)
+
+    @property
+    def inputs(self) -> Array:
+        archive = open_archive(self.path, self.reference.options)
+        return inputs_of(self.name, self._with_inputs(archive), self.reference.inputs)
 
     @property
     def parameters(self) -> Array:
         if len(self.values) == len(self.reference.parameters):
             return np.array(self.values)
         return self._parameters(open_archive(self.path, self.reference.options))
+
+    def _with_inputs(self, archive: Archive) -> SavedRun:
+        saved, wanted = archive.runs[self.index], self.reference.inputs
+        if self.signals is not None:
+            times = times_of(saved, self.reference.options)
+            unit = _shared_layout(self.reference)[0].time_unit
+            inputs, notes = inputs_at(self.signals, wanted, times, unit)
+            return replace(saved, inputs=inputs, notes=saved.notes + notes)
+        if saved.inputs is None and not wanted:
+            return saved
+        order = self._positions("input", wanted, archive.inputs)
+        return replace(saved, inputs=np.asarray(saved.inputs)[:, order])
 
     def _parameters(self, archive: Archive) -> Array:
         own = self.reference.parameters[len(self.values) :]
@@ -152,7 +168,7 @@ class ArrayCase:
     name: str
     saved: SavedRun
     layout: Layout
-    inputs: tuple[Variable, ...]
+    declared: tuple[Variable, ...]
     options: DataOptions
     role: None = None
 
@@ -163,14 +179,18 @@ class ArrayCase:
     def parameters(self) -> Array:
         return self.saved.parameters
 
+    @property
+    def inputs(self) -> Array:
+        return inputs_of(self.name, self.saved, self.declared)
+
     def load(self) -> FullRun:
-        return run_of(self.name, self.saved, self.layout, self.inputs, self.options)
+        return run_of(self.name, self.saved, self.layout, self.declared, self.options)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A worker gets this run alone, and not the arrays of all runs that its reader refers to.
         found = self.saved.read(self.layout.fields)
         saved = replace(self.saved, read=partial(_already_read, found))
-        return ArrayCase, (self.name, saved, self.layout, self.inputs, self.options)
+        return ArrayCase, (self.name, saved, self.layout, self.declared, self.options)
 
 
 def _already_read(found: Reading, fields: Sequence[Field]) -> Reading:

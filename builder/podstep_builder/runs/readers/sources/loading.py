@@ -73,20 +73,28 @@ def times_of(saved: SavedRun, options: DataOptions) -> Array:
     return np.arange(len(saved.times), dtype=np.float64) * options.dt
 
 
+def inputs_of(name: str, saved: SavedRun, inputs: Sequence[Variable]) -> Array:
+    """Return (times, inputs)."""
+    if saved.inputs is None:
+        return np.empty((len(saved.times), 0))
+    return one_row_a_time(f"Run {name}", saved.inputs, inputs, len(saved.times))
+
+
 def run_of(
     name: str, saved: SavedRun, layout: Layout, inputs: Sequence[Variable], options: DataOptions
 ) -> FullRun:
     """Read a run's snapshots, and check them."""
     times = times_of(saved, options)
-    signals: Array = np.empty((len(times), 0))
-    if saved.inputs is not None:
-        signals = one_row_a_time(f"Run {name}", saved.inputs, inputs, len(times))
+    signals = inputs_of(name, saved, inputs)
     found = saved.read(layout.fields)
     if found.steps is not None:
         times, signals = times[found.steps], signals[found.steps]
     notes = (*saved.notes, *(f"Run {name}: {note}" for note in found.notes))
     snapshots = found.snapshots
     if options.missing is not None:
-        snapshots = np.where(snapshots == options.missing, np.nan, snapshots)
+        # A file in single precision holds -999.9 as another number.
+        with np.errstate(over="ignore"):
+            marks = options.missing, float(np.float32(options.missing))
+        snapshots = np.where(np.isin(snapshots, marks), np.nan, snapshots)
     run = FullRun(name, layout, saved.parameters, times, signals, snapshots, notes, found.lost)
     return checked(at_steps(run, np.array([len(times) - 1])) if options.steady else run)

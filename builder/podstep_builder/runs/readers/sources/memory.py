@@ -123,13 +123,20 @@ def _is_ragged(value: Any) -> bool:
 
 def _array(name: str, value: Any) -> NDArray[Any]:
     try:
-        array = np.asarray(value.toarray() if sparse.issparse(value) else value)
+        array = np.asarray(value.toarray() if sparse.issparse(value) else _unmasked(value))
         return array.astype(float) if array.dtype.hasobject else array
     except (TypeError, ValueError):
         raise PodstepError(
             f"`{name}` is not an array of numbers with rows of one length. Give an array, "
             "or a mapping from names to arrays. All runs must have the same nodes."
         ) from None
+
+
+def _unmasked(value: Any) -> Any:
+    """Put NaN for what is masked, which `asarray` would take at whatever value lies under it."""
+    if isinstance(value, list | tuple) and value and not np.isscalar(value[0]):
+        return [_unmasked(part) for part in value]
+    return np.where(value.mask, np.nan, value.data) if np.ma.is_masked(value) else value
 
 
 def _columns(kind: str, named: Mapping[str, Any]) -> Any:

@@ -4,6 +4,7 @@ import json
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from math import isfinite
 from pathlib import Path
 from types import MappingProxyType
@@ -92,15 +93,13 @@ def _table_listing(path: Path, levels: LevelsByName) -> RunList | None:
     if not _may_list_runs(path):
         return None
     table = read_table(path, _FILE)
-    names = [folded(split_unit(heading)[0]) for heading in table.header]
+    names = list(map(folded, table.names))
     files = next((names.index(name) for name in _FILE if name in names), None)
     if files is None:
         return None
-    rows = []
-    for row in table.rows():
-        rows.append(row)
-        if len(rows) > MAX_RUNS:
-            raise PodstepError(f"{path} lists more than {MAX_RUNS:,} runs, the limit. Split it.")
+    rows = list(islice(table.rows(), MAX_RUNS + 1))
+    if len(rows) > MAX_RUNS:
+        raise PodstepError(f"{path} lists more than {MAX_RUNS:,} runs, the limit. Split it.")
     if not rows:
         raise PodstepError(f"{path} lists no runs. Add a row for each under the header.")
     # A column of numbers called `input` is a parameter, and one of decks is a remark.
@@ -117,7 +116,7 @@ def _table_listing(path: Path, levels: LevelsByName) -> RunList | None:
     parameters = tuple(
         Variable(*split_unit(table.header[c]), levels=declared.get(names[c], ())) for c in columns
     )
-    headings = [split_unit(heading)[0] for heading in table.header]
+    headings = table.names
     for column in (files, *columns):
         if headings.count(headings[column]) > 1:
             raise PodstepError(f"{path} has two columns named `{headings[column]}`. Rename one.")

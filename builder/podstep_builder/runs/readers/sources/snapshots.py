@@ -10,7 +10,7 @@ from podstep_builder.runs.readers.formats.known import format_of
 from podstep_builder.runs.readers.numbering import siblings
 from podstep_builder.runs.readers.tables.columns import time_column
 from podstep_builder.study.data import DataOptions
-from podstep_builder.text import natural_key, split_unit
+from podstep_builder.text import natural_key
 
 
 def are_snapshots(paths: Sequence[Path], options: DataOptions) -> bool:
@@ -29,6 +29,6 @@ def are_snapshots(paths: Sequence[Path], options: DataOptions) -> bool:
         return holds_one_snapshot(str(first), arrays_in(first), options)
     table = read_table(first)
     # Many columns such as `T1`, `T2`, ... are times that have no better name.
-    families = [natural_key(split_unit(heading)[0])[0] for heading in table.header]
+    families = [natural_key(name)[0] for name in table.names]
     numbered = families[-4:].count(families[-1]) > 3 if families else False
     return known.is_instant(first) and not (numbered and time_column(table) is None)

@@ -4,17 +4,20 @@ from typing import Any
 
 import numpy as np
 
+from podstep.arrays import Array
 from podstep.variables import Field
-from podstep_builder.runs.run import FullRun, Source
+from podstep_builder.runs.run import FullRun, Source, Variable
 
 _EVEN = 1e-4
 
 
 def describe(source: Source) -> dict[str, Any]:
-    """Return plain data, fit for JSON. Only the first run is read: times and values are its own."""
+    """Return plain data, fit for JSON. The times and the fields are those of the first run."""
     run = source.cases[0].load()
     mesh, gaps = run.layout.mesh, np.diff(run.times)
     values = np.array([case.parameters for case in source.cases])
+    inputs = np.vstack([case.inputs for case in source.cases]) if source.inputs else run.inputs
+    step = float(gaps.mean()) if gaps.size and np.ptp(gaps) <= _EVEN * gaps.mean() else None
     return {
         "name": source.name,
         "runs": len(source.cases),
@@ -23,20 +26,12 @@ def describe(source: Source) -> dict[str, Any]:
             "count": len(run.times),
             "first": float(run.times[0]),
             "last": float(run.times[-1]),
-            "step": float(gaps.mean())
-            if gaps.size and np.ptp(gaps) <= _EVEN * gaps.mean()
-            else None,
+            "step": step,
             "unit": run.layout.time_unit,
         },
         "fields": [_field(field, run) for field in run.layout.fields],
-        "parameters": [
-            {"name": parameter.name, "unit": parameter.unit} | _range(column)
-            for parameter, column in zip(source.parameters, values.T, strict=True)
-        ],
-        "inputs": [
-            {"name": signal.name, "unit": signal.unit} | _range(column)
-            for signal, column in zip(source.inputs, run.inputs.T, strict=True)
-        ],
+        "parameters": list(map(_variable, source.parameters, values.T)),
+        "inputs": list(map(_variable, source.inputs, inputs.T)),
         "mesh": mesh
         and {
             "points": len(mesh.points),
@@ -50,8 +45,14 @@ def describe(source: Source) -> dict[str, Any]:
     }
 
 
+def _variable(variable: Variable, values: Array) -> dict[str, Any]:
+    levels = {"levels": list(variable.levels)} if variable.levels else {}
+    return {"name": variable.name, "unit": variable.unit, **_range(values), **levels}
+
+
 def _field(field: Field, run: FullRun) -> dict[str, Any]:
-    values = run.snapshots[:, field.rows]
+    values, missing = run.snapshots[:, field.rows], run.layout.missing[field.rows]
+    values = values[:, ~missing] if missing.any() else values
     return {
         "name": field.name,
         "unit": field.unit,
@@ -63,5 +64,5 @@ def _field(field: Field, run: FullRun) -> dict[str, Any]:
     }
 
 
-def _range(values: Any) -> dict[str, Any]:
+def _range(values: Array) -> dict[str, Any]:
     return {"minimum": float(values.min()), "maximum": float(values.max())}

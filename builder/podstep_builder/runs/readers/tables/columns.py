@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection
+from itertools import pairwise
 
 import numpy as np
 
@@ -22,9 +23,11 @@ _TIMELY = re.compile(
     r"|^t (ms|us|sec|hr)$"
 )
 _COUNTERS = ("unnamed:_0", "index", "step", "#")
+_NUMBERINGS = re.compile(r"(.*_)?(number|n[or]\.?|index|sample|scan|iter|iteration)")
+"""Names of a count only where it rises by one, unlike a Reynolds number."""
 _NODES = (
     *("node", "node_id", "nodes", "nodenumber", "node_number"),
-    *("point", "point_id", "pointid", "id", "cell"),
+    *("point", "point_id", "pointid", "id", "cell", "cellnumber"),
 )
 
 
@@ -80,7 +83,7 @@ def data_columns(table: Table) -> list[int]:
     return [
         column
         for column, name in enumerate(names)
-        if column not in spacers and not (name in _COUNTERS and _counts(table, column))
+        if column not in spacers and not _counts(table, column, name)
     ]
 
 
@@ -97,7 +100,11 @@ def numeric_columns(table: Table) -> list[int]:
     return [column for column in columns if column not in remarks]
 
 
-def _counts(table: Table, column: int) -> bool:
+def _counts(table: Table, column: int, name: str) -> bool:
+    if name not in _COUNTERS:
+        cells = (row[column] for _, row in table.rows())
+        steps = (a.isdecimal() and b.isdecimal() and int(b) - int(a) for a, b in pairwise(cells))
+        return bool(_NUMBERINGS.fullmatch(name)) and name not in _NODES and set(steps) == {1}
     values = table.numbers([column])[:, 0]
     return bool((values == values.round()).all() and (values[1:] >= values[:-1]).all())
 
@@ -109,7 +116,7 @@ def _increases(table: Table) -> bool:
 
 def coordinate_columns(table: Table) -> list[int]:
     """Return the columns `x`, `y` and `z`, or ParaView's `Points:0` and so on."""
-    names = [folded(split_unit(heading)[0]) for heading in table.header]
+    names = list(map(folded, table.names))
     aliases = (
         (axis, f"points:{index}", f"points_{index}", f"{axis}_coordinate", f"coord_{axis}")
         for index, axis in enumerate("xyz")
@@ -121,6 +128,18 @@ def coordinate_columns(table: Table) -> list[int]:
 def node_column(table: Table) -> int | None:
     names = [folded(heading) for heading in table.header]
     return next((names.index(name) for name in _NODES if name in names), None)
+
+
+def run_rows(table: Table, columns: Collection[int]) -> tuple[int | None, dict[str, list[int]]]:
+    """Return the one of these columns that labels the runs, and the rows under each label."""
+    named = (c for c in columns if table.header and folded(table.names[c]) in ("run", "case"))
+    label, rows = next(named, None), dict[str, list[int]]()
+    for row, (_, cells) in enumerate(table.rows()):
+        text = "" if label is None else cells[label]
+        # `1`, `1.0` and `1.000e+00` are one run.
+        number = parse_number(text)
+        rows.setdefault(text if number is None else repr(number).removesuffix(".0"), []).append(row)
+    return label, rows
 
 
 def time_in_heading(heading: str) -> float | None:

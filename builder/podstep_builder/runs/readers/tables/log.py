@@ -17,7 +17,7 @@ from podstep_builder.runs.readers.tables import columns as kinds
 from podstep_builder.runs.readers.tables.timestamps import seconds_in, stamp_columns
 from podstep_builder.runs.run import Variable
 from podstep_builder.study.data import DataOptions
-from podstep_builder.text import Table, folded, match_name, split_unit, suggestion
+from podstep_builder.text import Table, split_unit
 
 _NO_READING = ("", "-", "--", "na", "n/a", "#n/a", "#nv", "nan", "null", "none")
 _MOST_LEFT_OUT = 0.1
@@ -32,14 +32,11 @@ def log_archive(path: Path, options: DataOptions) -> Archive:
         raise PodstepError(
             f"{path} needs a header that names its columns, and a row for each time."
         )
-    inputs = list(dict.fromkeys(_named(table, name) for name in wanted))
+    inputs = list(dict.fromkeys(map(table.column, wanted)))
     clocks, times, time_unit = _times(table, inputs, options)
     headings = [split_unit(heading) for heading in table.header]
     others = [c for c in kinds.data_columns(table) if c not in (*inputs, *clocks)]
-    label = next((c for c in others if folded(headings[c][0]) in ("run", "case")), None)
-    rows: dict[str, list[int]] = {}
-    for row, (_, cells) in enumerate(table.rows()):
-        rows.setdefault("" if label is None else cells[label], []).append(row)
+    label, rows = kinds.run_rows(table, others)
     numeric = [c for c in kinds.numeric_columns(table) if c in others and c != label]
     columns = {c: values for c in numeric if np.isfinite(values := _readings(table, c)).any()}
     fixed = [c for c in columns if _sets_runs_apart(columns[c], list(rows.values()))]
@@ -71,22 +68,13 @@ def log_archive(path: Path, options: DataOptions) -> Archive:
     )
 
 
-def _named(table: Table, name: str) -> int:
-    """Return the column of this name, which may be given with its unit."""
-    names = [split_unit(heading)[0] for heading in table.header]
-    for known in (names, list(table.header)):
-        if (found := match_name(name, known)) is not None:
-            return known.index(found)
-    raise PodstepError(f"{table.path} has no column `{name}`. {suggestion(name, names)}")
-
-
 def _times(table: Table, inputs: list[int], options: DataOptions) -> tuple[list[int], Array, str]:
     """Return all the columns that tell the time, the times, and their unit."""
     stamps = stamp_columns(table)
     if options.times is None:
         clock = kinds.time_column(table, besides=[*inputs, *stamps])
     else:
-        clock = _named(table, options.times)
+        clock = table.column(options.times)
     if clock is not None and clock not in stamps:
         unit = kinds.unit_of_time(table.header[clock])
         return [clock, *stamps], table.numbers([clock])[:, 0], unit

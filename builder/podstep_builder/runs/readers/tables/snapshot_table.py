@@ -20,53 +20,41 @@ from podstep_builder.runs.readers.tables import columns as kinds
 from podstep_builder.runs.readers.tables.log import log_archive
 from podstep_builder.runs.readers.tables.one_snapshot import table_instant
 from podstep_builder.study.data import DataOptions
-from podstep_builder.text import (
-    Table,
-    folded,
-    listed,
-    match_name,
-    natural_key,
-    split_unit,
-    suggestion,
-)
+from podstep_builder.text import Table, folded, listed, natural_key, split_unit, suggestion
 from podstep_builder.text.numerals import is_number
 
-_Columns = dict[int, Array]
+_ByColumn = dict[int, Array]
 
 
 def table_archive(path: Path, options: DataOptions) -> Archive:
     if options.inputs is not None:
         return log_archive(path, options)
     table = read_table(path, [options.times] if options.times else TIME_NAMES)
-    names = [split_unit(heading)[0] for heading in table.header]
-    first = next(table.rows(), None)
+    names, first = table.names, next(table.rows(), None)
     if first is None:
         raise PodstepError(f"{path} has no rows of values. Add one for each time.")
     if any(re.search(r"\.[a-zA-Z]\w{0,5}$", cell) for cell in first[1][:20] if not is_number(cell)):
         hint = suggestion("file", names) if names else "Add a header."
         raise PodstepError(f"{path} seems to list runs, but has no column `file`. {hint}")
-    clock = kinds.time_column(table)
-    if options.times is not None:
-        if (name := match_name(options.times, names)) is None:
-            raise PodstepError(
-                f"{path} has no column `{options.times}`. {suggestion(options.times, names)}"
-            )
-        clock = names.index(name)
+    clock = kinds.time_column(table) if options.times is None else table.column(options.times)
     if clock is None and options.axes is None and _has_fields(table):
         return series_archive(
             str(path), [0.0], lambda _, keys: table_instant(path, keys), table.notes
         )
     used = sorted({*kinds.numeric_columns(table), *([] if clock is None else [clock])})
     values = dict(zip(used, table.numbers(used).T, strict=True))
-    runs = next((c for c in used if names and folded(names[c]) in ("run", "case")), None)
+    columns, label = kinds.data_columns(table), None
     if clock is None:
         archive = _without_clock(table, values, options)
-    elif runs is None:
-        archive = _one_run(str(path), table, values, clock, {}, options)
     else:
-        archive = _several_runs(table, values, clock, runs, options)
+        label, rows = kinds.run_rows(table, columns)
+        values = {column: numbers for column, numbers in values.items() if column != label}
+        if label is None:
+            archive = _one_run(str(path), table, values, clock, {}, options)
+        else:
+            archive = _several_runs(table, values, clock, rows, options)
     notes = table.notes + archive.notes
-    if names and (words := sorted(set(kinds.data_columns(table)) - set(used))):
+    if names and (words := sorted({*columns} - {*used} - {label})):
         notes += (f"{path}: columns of text were left out: {', '.join(names[c] for c in words)}.",)
     return replace(archive, notes=notes)
 
@@ -83,16 +71,14 @@ def _has_fields(table: Table) -> bool:
 
 
 def _several_runs(
-    table: Table, values: _Columns, clock: int, runs: int, options: DataOptions
+    table: Table, values: _ByColumn, clock: int, rows: dict[str, list[int]], options: DataOptions
 ) -> Archive:
     """Columns that are constant in each run, and come before the time, are parameters."""
-    labels = values.pop(runs)
-    rows = {f"{label:g}": np.flatnonzero(labels == label) for label in dict.fromkeys(labels)}
     fixed = [c for c in values if all(np.ptp(values[c][r]) == 0 for r in rows.values())]
     fixed = [c for c in fixed if c not in kinds.coordinate_columns(table)]
     fixed = [c for c in fixed if c < clock or np.ptp(values[c]) > 0]
 
-    def opened(place: str, chosen: Indices, options: DataOptions) -> Archive:
+    def opened(place: str, chosen: list[int], options: DataOptions) -> Archive:
         extra = {
             "parameters": in_memory(np.array([values[c][chosen[0]] for c in fixed])),
             "parameter_names": in_memory(np.array([table.header[c] for c in fixed])),
@@ -106,7 +92,7 @@ def _several_runs(
 def _one_run(
     place: str,
     table: Table,
-    values: _Columns,
+    values: _ByColumn,
     clock: int,
     arrays: dict[str, Stored],
     options: DataOptions,
@@ -169,7 +155,7 @@ def _long_rows(place: str, times: Array, labels: Array) -> tuple[Array, Indices]
     return distinct, rows
 
 
-def _without_clock(table: Table, values: _Columns, options: DataOptions) -> Archive:
+def _without_clock(table: Table, values: _ByColumn, options: DataOptions) -> Archive:
     place = str(table.path)
     arrays: dict[str, Stored] = {}
     if axes := kinds.coordinate_columns(table):

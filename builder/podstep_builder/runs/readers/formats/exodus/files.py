@@ -10,8 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
-from podstep.arrays import Array, Mask
+from podstep.arrays import Array, Indices, Mask
 from podstep.errors import PodstepError
+from podstep.space.mesh import Mesh
 from podstep_builder.runs.readers.archive import Archive
 from podstep_builder.runs.readers.containers.sample import Sample, arrays_in
 from podstep_builder.runs.readers.formats.exodus.pieces import BLOCKS, PIECE, Piece
@@ -58,7 +59,14 @@ def read(path: Path, options: DataOptions) -> Archive:
     wholes = [_Whole(part, moose) for part in parts.values()]
     steps = [(whole, step) for whole in wholes for step in range(len(whole.times))]
     times = np.concatenate([whole.times for whole in wholes])
-    return series_archive(str(path), times, lambda k, keys: steps[k][0].instant(steps[k][1], keys))
+    uneven = any(len({len(piece.times) for piece in part}) > 1 for part in parts.values())
+    note = f"{path.name}: the last times are not in all of its pieces, and are left out."
+    return series_archive(
+        str(path),
+        times,
+        lambda k, keys: steps[k][0].instant(steps[k][1], keys),
+        run_notes=(note,) * uneven,
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,10 +90,16 @@ class _Whole:
             key for key in found.values if key[0] == "point" and blocks.size and np.ptp(blocks)
         ):
             if key not in self.outside:
-                later = (self._joined(k, [key]).values[key] for k in range(len(self.times))[::-1])
-                self.outside[key] = outside_blocks(found.mesh, blocks, later, self.moose)
+                self.outside[key] = self._outside(key, found.mesh, blocks)
             found.values[key][self.outside[key]] = np.nan
         return found
+
+    def _outside(self, key: Key, mesh: Mesh, blocks: Indices) -> Mask:
+        # That spares reading all times of a variable that starts at 0, as most do.
+        if not (self.moose or self._joined(0, [key]).values[key].any()):
+            return np.zeros(len(mesh.points), bool)
+        later = (self._joined(k, [key]).values[key] for k in range(len(self.times))[::-1])
+        return outside_blocks(mesh, blocks, later, self.moose)
 
     def _joined(self, step: int, keys: Keys) -> Instant:
         instants = [piece.instant(step, keys) for piece in self.pieces]

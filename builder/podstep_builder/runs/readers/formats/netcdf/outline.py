@@ -16,6 +16,7 @@ from podstep_builder.extras import library
 from podstep_builder.runs.meshes.blocks import lattice, mesh_from_blocks
 from podstep_builder.runs.readers.archive import allocate
 from podstep_builder.runs.readers.arrays.companions import NO_PARAMETERS, TIME_NAMES
+from podstep_builder.runs.readers.instant import heading_of
 from podstep_builder.runs.run import Variable
 from podstep_builder.study.data import DataOptions
 from podstep_builder.text import folded, listed, match_name, split_unit, suggestion
@@ -110,8 +111,7 @@ def _spread(variable: Any, sizes: Mapping[str, int]) -> Array:
 
 
 def _heading(variable: Any) -> str:
-    unit = str(getattr(variable, "units", ""))
-    return f"{variable.name} [{unit}]" if unit else str(variable.name)
+    return heading_of(variable.name, str(getattr(variable, "units", "")))
 
 
 def _clock(

@@ -24,11 +24,11 @@ SUFFIXES = (
 )
 """A file that lists pieces comes before the kinds of its pieces."""
 
-Step = tuple[float, list[Path]]
+Listed = tuple[float, list[Path]]
 """A time, and the files of its parts."""
 
 
-def listed_steps(path: Path) -> list[Step]:
+def listed_steps(path: Path) -> list[Listed]:
     """Return what a `.pvd` or a `.series` file lists, in its order."""
     if Sample(path).text.lstrip().startswith("{"):
         entries = json.loads(read_text(path))["files"]
@@ -87,9 +87,11 @@ def _joined(parts: Sequence[Path], keys: Keys) -> Instant:
 
 
 def _load(path: Path, keys: Keys) -> list[Instant]:
-    for needed in with_pieces(path):
-        needed.stat()
     legacy = path.suffix.lower() == ".vtk"
+    for needed in with_pieces(path):
+        # VTK fills an image whose raw data is cut short with what is in memory.
+        if b"</VTKFile>" not in Sample(needed).end and not legacy:
+            raise ValueError(f"{needed.name} is cut short")
     with errors_raised(path):
         reader = pyvista_for(path).get_reader(path).reader
         for kind in ("Scalars", "Vectors", "Tensors", "Normals", "Fields") if legacy else ():

@@ -101,6 +101,8 @@ def _load(path: Path, case: Path, keys: Keys) -> Instant:
                     shutil.copyfileobj(source, target)
             else:
                 copy.symlink_to(original)
+            if not (modern or Sample(copy).end.rstrip(b"\0\x1a \t\r\n").endswith(b")")):
+                raise ValueError(f"{original.name} is cut short")
         with errors_raised(path):
             reader = pyvista_for(path).get_reader(pair[0]).reader
             reader.Update()

@@ -103,8 +103,10 @@ def _content(path: Path) -> bytes:
 def _labels(content: bytes, start: int) -> tuple[Indices, int]:
     """Return the next list of whole numbers, and where it ends."""
     found = re.compile(rb"(\d+)\s*([({;])").search(content, start)
-    if found is None or not (count := int(found[1])):
-        return np.empty(0, np.int64), found.end() if found else len(content)
+    if found is None:
+        raise ValueError("a list of its mesh is cut short")
+    if not (count := int(found[1])):
+        return np.empty(0, np.int64), found.end()
     if re.search(rb"format\s+binary", content[:2000]) and found[2] == b"(":
         dtype = np.dtype("<i8" if b"label=64" in content[:2000] else "<i4")
         labels = np.frombuffer(content, dtype, count, found.end())

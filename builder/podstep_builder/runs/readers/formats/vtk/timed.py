@@ -11,6 +11,7 @@ import numpy as np
 
 from podstep.errors import PodstepError
 from podstep_builder.runs.readers.archive import Archive
+from podstep_builder.runs.readers.containers.sample import Sample
 from podstep_builder.runs.readers.damage import stamp
 from podstep_builder.runs.readers.formats.vtk.calls import blocks_in, errors_raised, pyvista_for
 from podstep_builder.runs.readers.instant import Instant, InstantReader, Keys
@@ -21,9 +22,6 @@ from podstep_builder.study.data import DataOptions
 from podstep_builder.text import locate, read_text
 from podstep_builder.text.numerals import is_number
 from podstep_builder.text.paths import matches
-
-_D3PLOT_BLOCK = 2**13
-"""A file is filled up with zeros to a multiple of 512 words."""
 
 
 @dataclass(frozen=True)
@@ -124,9 +122,7 @@ def _d3plot_files(path: Path) -> list[Path]:
 def read_d3plot(path: Path, options: DataOptions) -> Archive:
     """VTK lists a last state that is cut short, and fills its rest with whatever memory held."""
     last = _d3plot_files(path)[-1]
-    with last.open("rb") as file:
-        file.seek(max(0, last.stat().st_size - _D3PLOT_BLOCK))
-        ending = file.read()
+    ending = Sample(last).end
     if any(np.array(-999999, kind).tobytes() in ending for kind in ("<f4", "<f8", ">f4", ">f8")):
         return D3PLOT.read(path, options)
     load, times = D3PLOT.opened(path)
