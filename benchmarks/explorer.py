@@ -1,6 +1,8 @@
-"""The explorer's work for one frame at 100,000 nodes, in headless Chromium without a GPU.
+"""The explorer's cost at 100,000 nodes, in headless Chromium without a GPU.
 
-python benchmarks/explorer.py
+    python benchmarks/explorer.py
+
+Times are CPU time of the page's thread, with layout and painting, over frames that each take a step.
 """
 
 import sys
@@ -13,27 +15,52 @@ from meshed import on_a_box
 from podstep_builder import export
 from podstep_builder.bundle import write_bundle
 
-MEDIAN_FRAME = """turning => Array.from({ length: 61 }, () => {
-  const began = performance.now();
-  explorer.advance();
-  if (turning) explorer.panel.scene.turn(0.02, 0, 1);
-  explorer.draw();
-  return performance.now() - began;
-}).sort((a, b) => a - b)[30]"""
+MESHES = {
+    "Flat": ((317, 317), "point"),
+    "Solid": ((47, 47, 47), "point"),
+    "Thin shell, all of it surface": ((224, 224, 2), "point"),
+    "Points without cells": ((47, 47, 47), "cloud"),
+}
+MODES, FRAMES = 30, 40
+PLAY = """async ([frames, turning]) => {
+  for (let k = 0; k < frames; k++) {
+    explorer.advance();
+    if (turning) explorer.panel.scene.turn(0.02, 0, 1);
+    await new Promise(requestAnimationFrame);
+  }
+}"""
+
+
+def costs(page):
+    """Return the seconds that it took to open, and the milliseconds of a frame: still, and turned."""
+    session = page.context.new_cdp_session(page)
+    session.send("Performance.enable")
+
+    def clock():
+        metrics = session.send("Performance.getMetrics")["metrics"]
+        return next(metric["value"] for metric in metrics if metric["name"] == "ProcessTime")
+
+    def thread_clock():
+        metrics = session.send("Performance.getMetrics")["metrics"]
+        return next(metric["value"] for metric in metrics if metric["name"] == "ThreadTime")
+
+    def frame(turning):
+        began = thread_clock()
+        page.evaluate(PLAY, [FRAMES, turning])
+        return 1e3 * (thread_clock() - began) / FRAMES
+
+    return clock(), *(min(frame(turning) for _ in range(2)) for turning in (False, True))
+
 
 if __name__ == "__main__":
-    print("| Mesh | Modes | Page | A frame | While it is turned |\n|---|---|---|---|---|")
+    print("| Mesh | Page | Opening | A frame | While it is turned |\n|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder, chromium() as opened:
-        for name, shape in {
-            "Flat": (317, 317),
-            "Solid": (47, 47, 47),
-            "Thin shell": (224, 224, 2),
-        }.items():
-            write_bundle(
-                on_a_box(shape, "point", lambda *x: 0 * x[0], rank=30), bundle := Path(folder, "m")
-            )
+        for name, (shape, location) in MESHES.items():
+            surrogate = on_a_box(shape, location, lambda *x: 0 * x[0], rank=MODES)
+            write_bundle(surrogate, bundle := Path(folder, "model.podstep"))
             [path] = export(bundle, "html", Path(folder, "page.html"))
             page = opened(path, reduced_motion="reduce")
-            times = [f"{page.evaluate(MEDIAN_FRAME, turning):.0f} ms" for turning in (False, True)]
-            print(f"| {name} | 30 | {path.stat().st_size / 1e6:.0f} MB | {' | '.join(times)} |")
+            opening, still, turned = costs(page)
+            size = f"{path.stat().st_size / 1e6:.0f} MB"
+            print(f"| {name} | {size} | {opening:.1f} s | {still:.0f} ms | {turned:.0f} ms |")
             page.close()
