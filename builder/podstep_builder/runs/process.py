@@ -1,4 +1,4 @@
-"""A process that does one task at a time, and ends with its parent however that ends.
+"""Child processes, which end with their parent however that ends: a program, or a worker.
 
 The standard library's pools import the user's script again, lose every task when one process
 dies, and outlive a parent that is killed. A pair of pipes to a fresh interpreter does none of it.
@@ -12,8 +12,9 @@ import subprocess
 import sys
 import threading
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from pathlib import Path
 from typing import IO, Any, cast
 
 import cloudpickle
@@ -21,7 +22,8 @@ import psutil
 
 from podstep.errors import PodstepError
 
-START = f"import sys; sys.path[:] = sys.argv[2:]; from {__name__} import serve; serve()"
+START = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
+_WATCHDOG = "import os, sys; sys.stdin.read(); os.killpg(int(sys.argv[1]), 9)"
 
 
 class WorkerDiedError(Exception):
@@ -43,26 +45,70 @@ def pickled(task: Callable[[], object]) -> bytes:
         ) from error
 
 
-class Worker:
-    """The parent's end."""
+class Child(subprocess.Popen[bytes]):
+    """A program in a session of its own, so that Ctrl-C reaches the parent alone.
+
+    A watchdog kills the session if the parent dies with no chance to, as by `kill -9`. The child
+    cannot be left to notice: it may be any program, or a solver that holds Python's lock for hours.
+    """
+
+    def __init__(self, arguments: Sequence[str], folder: Path | str, **streams: Any) -> None:
+        super().__init__(arguments, cwd=folder, start_new_session=True, **streams)
+        self._watchdog = None
+        if sys.platform == "win32":
+            return
+        try:
+            self._watchdog = subprocess.Popen(
+                [sys.executable, "-I", "-S", "-c", _WATCHDOG, str(self.pid)],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.DEVNULL,
+                stderr=subprocess.DEVNULL,
+                start_new_session=True,
+            )
+        except BaseException:
+            self.kill()
+            raise
+
+    def kill(self) -> None:
+        """End the process and all that it started and still has. Any thread may call this."""
+        if self.returncode is None:
+            _kill_tree(self.pid)
+
+    def end(self) -> None:
+        """Kill it, and what it has left behind in its session."""
+        self.kill()
+        if self._watchdog and self._watchdog.returncode is None:
+            with suppress(ProcessLookupError, PermissionError):
+                os.killpg(self.pid, signal.SIGKILL)
+            self._watchdog.kill()
+            self._watchdog.communicate()
+        self.wait()
+
+
+def run_program(arguments: Sequence[str], folder: Path, log: Path, time_limit: float) -> int | None:
+    """Return the exit status, or None if the time ran out. No shell sees the arguments."""
+    with log.open("wb") as output:
+        child = Child(arguments, folder, stdin=subprocess.DEVNULL, stdout=output, stderr=output)
+    try:
+        return child.wait(time_limit)
+    except subprocess.TimeoutExpired:
+        return None
+    finally:
+        child.end()
+
+
+class Worker(Child):
+    """An interpreter that does one task at a time."""
 
     def __init__(self, folder: str, quiet: bool = False) -> None:
-        theirs, ours = os.pipe()
-        self._lifeline = os.fdopen(ours, "wb")
-        # In a session of its own, Ctrl-C reaches the parent alone, which then stops it quietly.
-        self._process = subprocess.Popen(
-            [sys.executable, "-c", START, str(theirs), *map(str, sys.path)],
+        super().__init__(
+            [sys.executable, "-c", START, *map(str, sys.path)],
+            folder,
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL if quiet else None,
-            cwd=folder,
-            start_new_session=True,
-            pass_fds=[theirs] if sys.platform == "linux" else [],
         )
-        os.close(theirs)
-        self.pid = self._process.pid
-        self._tasks = cast(IO[bytes], self._process.stdin)
-        self._answers = cast(IO[bytes], self._process.stdout)
+        self._tasks, self._answers = cast(IO[bytes], self.stdin), cast(IO[bytes], self.stdout)
 
     def call(self, task: bytes) -> Any:
         """Return what the pickled task returns, or raise what it raises."""
@@ -72,28 +118,22 @@ class Worker:
             result, error = pickle.load(self._answers)
         except (EOFError, OSError, pickle.UnpicklingError):
             with suppress(subprocess.TimeoutExpired):
-                self._process.wait(5)
-            status = self._process.returncode or 0
+                self.wait(5)
+            status = self.returncode or 0
             cause = signal.strsignal(-status) if status < 0 else f"exit status {status}"
             raise WorkerDiedError(cause) from None
         if error is not None:
             raise error
         return result
 
-    def kill(self) -> None:
-        """End the process and all that it started. Any thread may call this."""
-        if self._process.returncode is None:
-            kill_tree(self._process.pid)
-
     def close(self) -> None:
         """End the process, giving an idle one a moment to run its solver's exit handlers."""
         with suppress(OSError, subprocess.TimeoutExpired):
             pickle.dump(None, self._tasks)
             self._tasks.flush()
-            self._process.wait(5)
-        self.kill()
-        self._process.wait()
-        for pipe in (self._tasks, self._answers, self._lifeline):
+            self.wait(5)
+        self.end()
+        for pipe in (self._tasks, self._answers):
             with suppress(OSError):
                 pipe.close()
 
@@ -104,7 +144,6 @@ def serve() -> None:
     incoming, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
-    _end_when_closed(int(sys.argv[1]))
     del sys.argv[1:]
     tasks: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(incoming, tasks), daemon=True).start()
@@ -115,20 +154,8 @@ def serve() -> None:
             cloudpickle.dump(answer, answers)
             answers.flush()
         except BrokenPipeError:
-            kill_tree(os.getpid())
+            _kill_tree(os.getpid())
         del answer
-
-
-def _end_when_closed(lifeline: int) -> None:
-    """Have the kernel end this process group when the parent's end of the pipe closes.
-
-    A compiled solver may hold Python's lock for hours, and so keep `_listen` from noticing.
-    """
-    if sys.platform == "linux":
-        import fcntl
-
-        fcntl.fcntl(lifeline, fcntl.F_SETOWN, -os.getpgrp())
-        fcntl.fcntl(lifeline, fcntl.F_SETFL, os.O_ASYNC)
 
 
 def _attempt(task: bytes) -> tuple[object, Exception | None]:
@@ -151,11 +178,11 @@ def _listen(incoming: IO[bytes], tasks: "queue.SimpleQueue[bytes | None]") -> No
         while (task := pickle.load(incoming)) is not None:
             tasks.put(task)
     except (EOFError, OSError, pickle.UnpicklingError):
-        kill_tree(os.getpid())
+        _kill_tree(os.getpid())
     tasks.put(None)
 
 
-def kill_tree(pid: int) -> None:
+def _kill_tree(pid: int) -> None:
     """End a process, and all that it started and still has."""
     with suppress(psutil.Error):
         root = psutil.Process(pid)

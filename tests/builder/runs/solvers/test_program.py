@@ -152,7 +152,7 @@ def test_the_time_limit_ends_the_program_and_its_children(tmp_path):
 def test_killing_the_builder_ends_the_program_too(tmp_path):
     code = (
         "from pathlib import Path; import sys\n"
-        "from podstep_builder.runs.solvers.launch import run_program\n"
+        "from podstep_builder.runs.process import run_program\n"
         "run_program([sys.executable, '-c', sys.argv[1]], Path(), Path('log'), 60)"
     )
     with subprocess.Popen([sys.executable, "-c", code, SPAWNER], cwd=tmp_path) as builder:
