@@ -90,6 +90,8 @@ class _Box:
     """(2, parameters)"""
     logarithmic: Mask
     varies: Mask
+    named: Mask
+    """Those with levels, which are whole numbers."""
 
     def scaled(self, values: Array) -> Array:
         low, high = self._even(self.ends)[:, self.varies]
@@ -105,7 +107,8 @@ class _Box:
                 column, scale = low * (high / low) ** share, min(abs(low), abs(high), high - low)
             else:
                 column, scale = low + share * (high - low), high - low
-            values[:, i] = np.clip(column.round(4 - int(np.ceil(np.log10(scale)))), low, high)
+            digits = 0 if self.named[i] else 4 - int(np.ceil(np.log10(scale)))
+            values[:, i] = np.clip(column.round(digits), low, high)
         return values
 
     def _even(self, values: Array) -> Array:
@@ -123,4 +126,4 @@ def _box_of(ensemble: Ensemble) -> _Box:
         if variable.range is not None:
             ends[:, i] = min(ends[0, i], *variable.range), max(ends[1, i], *variable.range)
             logarithmic[i], varies[i] = variable.scale == "log", ends[0, i] < ends[1, i]
-    return _Box(ends, logarithmic, varies)
+    return _Box(ends, logarithmic, varies, np.array([bool(p.levels) for p in ensemble.parameters]))

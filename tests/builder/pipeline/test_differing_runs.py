@@ -8,8 +8,12 @@ from data_files import write_exodus, written
 from podstep import PodstepError
 from podstep.bundle import open_bundle
 from podstep_builder import build, validate
+from podstep_builder.adaptive import next_runs
 from podstep_builder.cli.run import run_bundle
+from podstep_builder.ensemble.gather import gather
 from podstep_builder.runs.readers import read_runs
+from podstep_builder.runs.source import study_source
+from podstep_builder.study import load_study
 
 pytestmark = pytest.mark.slow
 
@@ -132,6 +136,8 @@ def test_a_material_is_chosen_by_its_name(tmp_path):
         np.testing.assert_allclose(model.rollout(given).field(), exact, atol=2e-3)
     batch = model.rollout({"material": ["glass", "copper"], "power": 1.4})
     np.testing.assert_allclose(batch.field()[1], exact, atol=2e-3)
+    proposed = next_runs(gather(study_source(load_study(tmp_path / "a.toml"))), 5)
+    assert len(proposed) == 5 and set(proposed[:, 0]) <= {0, 1, 2, 3}
     with pytest.raises(PodstepError, match="Did you mean 'copper'"):
         model.start(["coper", 1.4])
     for between in ([0.5, 1.4], {"material": np.array([1, 1.5], "f4"), "power": 1.4}):
