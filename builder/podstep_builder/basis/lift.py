@@ -14,22 +14,17 @@ def lift(ensemble: Ensemble, basis: Basis) -> Space:
     modes = np.empty((len(ensemble.origin), basis.rank))
     reference = ensemble.origin.astype(np.float64)
     weights = []
-    fields = zip(
-        ensemble.layout.fields,
-        ensemble.layout.weights,
-        ensemble.frames,
-        ensemble.parts,
-        strict=True,
-    )
+    layout = ensemble.layout
+    fields = zip(layout.fields, layout.weights, ensemble.frames, ensemble.parts, strict=True)
     for field, matrix, frame, part in fields:
         np.matmul(frame, basis.modes[part], out=modes[field.rows])
         reference[field.rows] += frame @ basis.reference[part]
         scale = basis.scales[part.start] if frame.shape[1] else 1.0
         weights.append(matrix / scale**2)
-    reference[ensemble.layout.missing] = np.nan
+    reference[layout.missing] = np.nan
     scaled = basis.modes / basis.scales[:, None]
     inverse = None if basis.oblique is None else np.linalg.inv(scaled.T @ scaled)
-    return Space(modes, reference, _joined(weights), ensemble.layout.mesh, inverse_gram=inverse)
+    return Space(modes, reference, _joined(weights), layout.mesh, inverse_gram=inverse)
 
 
 def _joined(matrices: list[sparse.csr_array]) -> Weights:

@@ -17,14 +17,12 @@ def portable_graphs(surrogate: Surrogate) -> dict[str, bytes]:
     learned = Expression.of(program.results["learned_start"])
     hoisted = step.frontier(lambda x: x.hoisted)
     coefficients = port("state", surrogate.stepper.state_size)[: surrogate.stepper.rank]
+    start = call(program.only("initial_state"), coefficients=learned)["initial_state"]
+    prepared = concatenate([Expression.of(x) for x in hoisted or [learned.operation]])
     results = {
         "outputs.onnx": surrogate.readout.written(coefficients).operation,
-        "start.onnx": call(program.only("initial_state"), coefficients=learned)[
-            "initial_state"
-        ].operation,
-        "prepare.onnx": concatenate(
-            [Expression.of(x) for x in hoisted or [learned.operation]]
-        ).operation,
+        "start.onnx": start.operation,
+        "prepare.onnx": prepared.operation,
     }
     if surrogate.stepper.feeds_through:
         results["feed.onnx"] = program.results["fed_state"]

@@ -40,8 +40,7 @@ def write_series(
     """
     path = Path(path)
     for field in fields:
-        count = len(mesh.points if field.location == "point" else mesh.cell_types)
-        if field.nodes != count:
+        if field.nodes != (count := mesh.count(field.location)):
             raise PodstepError(
                 f"Field `{field.name}` has {field.nodes} values, but the mesh has {count} "
                 f"{field.location}s, so ParaView cannot draw it. Write .npz."
@@ -65,11 +64,8 @@ def _geometry(mesh: Mesh) -> str:
     count = len(mesh.points)
     connectivity, offsets, kinds = mesh.connectivity, mesh.offsets, mesh.cell_types
     if not len(kinds):
-        connectivity, offsets, kinds = (
-            np.arange(count),
-            np.arange(count + 1),
-            np.full(count, _VERTEX),
-        )
+        connectivity, offsets = np.arange(count), np.arange(count + 1)
+        kinds = np.full(count, _VERTEX)
     return (
         f'<Piece NumberOfPoints="{count}" NumberOfCells="{len(kinds)}">\n'
         f"<Points>\n{_array('Points', _in_space(mesh.points))}</Points>\n<Cells>\n"

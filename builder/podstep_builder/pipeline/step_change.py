@@ -101,9 +101,8 @@ def _departure(old: Surrogate, new: Surrogate) -> float:
         start = start + np.ptp(old.state_bounds, axis=0)[: stepper.rank] / 8
     if about.inputs:
         ends = np.array([0.0, old.description.horizon])
-        start = stepper.rollout_at(stepper.start(parameters, start), parameters, inputs[:2], ends)[
-            -1, : stepper.rank
-        ]
+        state = stepper.start(parameters, start)
+        start = stepper.rollout_at(state, parameters, inputs[:2], ends)[-1, : stepper.rank]
     [replay] = replay_all(
         compact_model(replace(new, space=None)), parameters[None], [inputs], start[None]
     )

@@ -89,7 +89,7 @@ def on_mesh(run: FullRun, mesh: Mesh, positioned: bool) -> FullRun:
     own = run.layout.mesh or mesh
     transfer, count = Transfer(own, mesh), len(run.times)
     given = own.position_in(run.layout.fields)
-    fields, parts, losses, notes = list[Field](), [], [], dict[str, None]()
+    fields, parts, losses, notes = list[Field](), [], [], []
     for field in (*_own_fields(run.layout), *([given] if given else [])):
         values = np.where(run.layout.missing[field.rows], np.nan, run.snapshots[:, field.rows])
         lost = np.zeros(count) if run.lost is None else run.lost[:, run.layout.fields.index(field)]
@@ -102,7 +102,7 @@ def on_mesh(run: FullRun, mesh: Mesh, positioned: bool) -> FullRun:
             moved, squares = transfer(by_node, field.location)
             values = moved.reshape(len(moved), count, -1).swapaxes(0, 1).reshape(count, -1)
             lost = lost + squares.reshape(count, -1).mean(axis=1)
-            notes[_note(transfer, field.location)] = None
+            notes.append(_note(transfer, field.location))
         start = fields[-1].stop if fields else 0
         fields.append(replace(field, start=start, stop=start + values.shape[1]))
         parts.append(values)
@@ -114,12 +114,12 @@ def on_mesh(run: FullRun, mesh: Mesh, positioned: bool) -> FullRun:
         fields.append(_position(mesh, fields[-1].stop))
         parts.append(np.tile(points[:, : mesh.points.shape[1]].ravel(), (count, 1)))
         losses.append(np.zeros(count))
-        notes[f"The runs differ in shape, so where the points lie is the field `{POSITION}`."] = (
-            None
+        notes.append(
+            f"The runs differ in shape, so where the points lie is the field `{POSITION}`."
         )
     layout = replace(layout_of(fields, time_unit=run.layout.time_unit), mesh=mesh)
     run = replace(run, layout=layout, snapshots=np.hstack(parts), lost=np.column_stack(losses))
-    return replace(without_missing(run), notes=(*run.notes, *notes))
+    return replace(without_missing(run), notes=(*run.notes, *dict.fromkeys(notes)))
 
 
 def _note(transfer: Transfer, location: str) -> str:

@@ -6,6 +6,7 @@ from podstep import PodstepError
 from podstep.arrays import Indices
 from podstep.space.mesh import Mesh
 from podstep.variables import Field
+from podstep_builder.runs.meshes.cells import padded
 from podstep_builder.runs.run import Layout
 from podstep_builder.study.tables import BoxTable
 from podstep_builder.text import match_name, suggestion
@@ -17,9 +18,7 @@ ROUNDING = 1e-6
 def mesh_under(field: Field, layout: Layout, need: str, otherwise: str) -> Mesh:
     """Return the mesh whose points or cells are the field's nodes."""
     mesh = layout.mesh
-    if mesh is None or field.nodes != len(
-        mesh.cell_types if field.location == "cell" else mesh.points
-    ):
+    if mesh is None or field.nodes != mesh.count(field.location):
         raise PodstepError(
             f"{need} needs the mesh of `{field.name}`, and the runs have none. "
             f"Give a `mesh`, or {otherwise}."
@@ -49,10 +48,7 @@ def _in_box(region: BoxTable, mesh: Mesh, in_cells: bool) -> Indices:
             f"the corners of the `box` have {given} coordinates, but the mesh has {len(extent)}."
         )
     spans = " x ".join(f"[{x.min():g}, {x.max():g}]" for x in points.T)
-    if in_cells:
-        sums = np.add.reduceat(points[mesh.connectivity], mesh.offsets[:-1])
-        points = sums / np.diff(mesh.offsets)[:, None]
-    points = np.pad(points[:, :given], ((0, 0), (0, max(given - len(extent), 0))))
+    points = padded((mesh.centres() if in_cells else points)[:, :given], given)
     nodes = np.flatnonzero(((corners[0] - slack <= points) & (points <= corners[1] + slack)).all(1))
     if not len(nodes):
         raise PodstepError(

@@ -17,7 +17,7 @@ from podstep_builder.text.decoding import decoded
 LARGEST_FILE = 16 * 2**20
 MOST_FAULTS_SHOWN = 8
 
-Place = tuple[str | int, ...]
+KeyPath = tuple[str | int, ...]
 
 
 def load_study(path: str | os.PathLike[str]) -> Study:
@@ -44,7 +44,7 @@ def path_in(folder: Path, written: str) -> Path:
     return locate(as_typed(written), folder)
 
 
-def _tidied(value: Any, annotation: Any, place: Place, folder: Path, faults: list[str]) -> Any:
+def _tidied(value: Any, annotation: Any, place: KeyPath, folder: Path, faults: list[str]) -> Any:
     """Return a value as its annotation expects it, and note the keys that are not known.
 
     Letter case is forgiven in keys and choices, a lone value stands for a list of one, and a path
@@ -76,7 +76,7 @@ def _tidied(value: Any, annotation: Any, place: Place, folder: Path, faults: lis
 
 
 def _tidied_table(
-    table: dict[str, Any], model: type[BaseModel], place: Place, folder: Path, faults: list[str]
+    table: dict[str, Any], model: type[BaseModel], place: KeyPath, folder: Path, faults: list[str]
 ) -> dict[str, Any]:
     known = _keys(model)
     tidied = {}
@@ -120,7 +120,7 @@ def _alternatives(annotation: Any) -> list[Any]:
     return [annotation]
 
 
-def _named(place: Place) -> str:
+def _named(place: KeyPath) -> str:
     key = ".".join(part for part in place if isinstance(part, str))
     entries = [f"entry {part + 1} of " for part in place if isinstance(part, int)]
     return f"{''.join(entries[:1])}`{key}`"

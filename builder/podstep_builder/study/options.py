@@ -7,10 +7,10 @@ from pydantic import BaseModel, ValidationError
 from podstep import PodstepError
 from podstep_builder.text import suggestion
 
-Section = TypeVar("Section", bound=BaseModel)
+Checked = TypeVar("Checked", bound=BaseModel)
 
 
-def checked(table: type[Section], values: object, place: str = "") -> Section:
+def checked(table: type[Checked], values: object, place: str = "") -> Checked:
     """Return the table, or say which value is wrong. `place` begins the message."""
     try:
         return table.model_validate(values)

@@ -276,10 +276,7 @@ class OutputTable(Section):
     @model_validator(mode="after")
     def _check_kind(self) -> Self:
         spread = (self.mean, self.max, self.min)
-        if (
-            sum((self.at is not None, self.node is not None, self.weights is not None, *spread))
-            != 1
-        ):
+        if sum(spread) + sum(one is not None for one in (self.at, self.node, self.weights)) != 1:
             raise ValueError(
                 "give exactly one of `at = [x, y]`, `node = 0`, `mean = true`, `max = true`, "
                 '`min = true` and `weights = "file"`.'

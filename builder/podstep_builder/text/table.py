@@ -97,12 +97,7 @@ class Table:
             cell = cell.removesuffix(f" {unit}")
         point, comma = parse_number(cell, "."), parse_number(cell, ",")
         value = {".": point, ",": comma, None: point if comma is None else comma}[self._mark]
-        if (
-            point is not None
-            and comma is not None
-            and self._mark is None
-            and abs(point - comma) > 0
-        ):
+        if self._mark is None and point and comma and abs(point - comma) > 0:
             raise PodstepError(
                 f"{self.place(line, column)}: `{cell}` may mean {point:g} or {comma:g}. Write it "
                 "without a thousands separator, or with one more decimal place."

@@ -79,11 +79,11 @@ class Member:
         raise PodstepError(f"{self.name} is truncated or damaged. {REMEDY}")
 
 
-Archive = Callable[[str], Member | None]
+FindMember = Callable[[str], Member | None]
 """Finds a member by its name."""
 
 
-def open_archive(path: Path) -> Archive:
+def open_archive(path: Path) -> FindMember:
     """Open a zip archive or a folder. The bundle may lie in a folder of its own inside it."""
     return _open_folder(path) if path.is_dir() else _open_zip(path)
 
@@ -98,7 +98,7 @@ def check_name(name: str) -> None:
         )
 
 
-def _open_folder(path: Path) -> Archive:
+def _open_folder(path: Path) -> FindMember:
     if not (path / MANIFEST).exists():
         inner = list(path.glob(f"*/{MANIFEST}"))
         if (path / "model.podstep").is_file():
@@ -130,7 +130,7 @@ class _DirectoryReader(io.FileIO):
         return super().read(-1 if size is None else size)
 
 
-def _open_zip(path: Path) -> Archive:
+def _open_zip(path: Path) -> FindMember:
     file = OpenFile(path)
     entries = _entries(file)
     unpacked = sum(entry.file_size for entry in entries.values() if entry.compress_type)

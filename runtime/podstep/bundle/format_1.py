@@ -30,7 +30,7 @@ _SOME = range(2**14 + 1)
 
 
 @dataclass(frozen=True)
-class _Network:
+class _Architecture:
     activation: Activation
     layers: tuple[int, ...]
     """The number of layers in each block."""
@@ -38,13 +38,9 @@ class _Network:
 
 def migrated_program(manifest: Mapping[str, Any], array: Callable[..., Any]) -> Program:
     """Return the stepper's program. `array(name, *shape)` gives a member, if it has that shape."""
-    (description, contents), network = interpret(manifest), read_record(_Network, manifest, "")
-    rank, n, p, m = (
-        contents.rank,
-        contents.state_size,
-        len(description.parameters),
-        len(description.inputs),
-    )
+    (description, contents), network = interpret(manifest), read_record(_Architecture, manifest, "")
+    rank, n = contents.rank, contents.state_size
+    p, m = len(description.parameters), len(description.inputs)
     shapes = {
         "degrees": (_SOME, p),
         "ramped": (range(m + 1),),

@@ -21,7 +21,7 @@ from podstep.space.mesh import GEOMETRY, REGION_ARRAYS, mesh_from_arrays
 from podstep.stepper import Scaling, Stepper
 from podstep.surrogate import Description, Space, Surrogate, Weights
 
-Arrays = Mapping[str, NDArray[Any]]
+NamedArrays = Mapping[str, NDArray[Any]]
 """By the member's name, without `.npy`."""
 
 _SCALING = ("centre", "gain", "logarithmic")
@@ -65,7 +65,7 @@ def dtype_of(name: str, description: Description) -> np.dtype[Any]:
     return np.dtype(np.int64 if name.endswith(_INTEGERS) else np.float64)
 
 
-def to_arrays(surrogate: Surrogate, self_test: SelfTest) -> Arrays:
+def to_arrays(surrogate: Surrogate, self_test: SelfTest) -> NamedArrays:
     """Return the arrays that a bundle stores beside its programs, as yet in their own types."""
     stepper, space = surrogate.stepper, surrogate.space
     arrays = {name: getattr(surrogate, field) for name, field in _BESIDE_STEPPER.items()}
@@ -87,7 +87,11 @@ def to_arrays(surrogate: Surrogate, self_test: SelfTest) -> Arrays:
 
 
 def to_surrogate(
-    arrays: Arrays, program: Program, readout: Readout, description: Description, contents: Contents
+    arrays: NamedArrays,
+    program: Program,
+    readout: Readout,
+    description: Description,
+    contents: Contents,
 ) -> Surrogate:
     """Return the surrogate without its space, from arrays of the right shapes."""
     scalings = (
@@ -115,7 +119,7 @@ def to_surrogate(
     return Surrogate(description, stepper, readout, space=None, trust=None, **beside)
 
 
-def to_readout(arrays: Arrays, program: Program | None, outputs: int, rank: int) -> Readout:
+def to_readout(arrays: NamedArrays, program: Program | None, outputs: int, rank: int) -> Readout:
     """Return the outputs, which a bundle holds as a matrix if all are linear."""
     if program is None:
         return Readout.affine(arrays["outputs/matrix"], arrays["outputs/offset"])
@@ -144,13 +148,13 @@ def check_trust(surrogate: Surrogate) -> None:
     check_program("the trust program", program, named)
 
 
-def to_self_test(arrays: Arrays, contents: Contents) -> SelfTest:
+def to_self_test(arrays: NamedArrays, contents: Contents) -> SelfTest:
     """Return the run with known results."""
     stored = {name: arrays[f"self_test/{name}"] for name in _SELF_TEST}
     return SelfTest(tolerance=contents.self_test_tolerance, **stored)
 
 
-def to_space(arrays: Arrays) -> Space:
+def to_space(arrays: NamedArrays) -> Space:
     """Return the space, once sure that none of its indices points outside an array."""
     weights = _to_matrix(arrays, "weights")
     functionals = _to_matrix(arrays, "functionals") if "functionals/values" in arrays else None
@@ -170,7 +174,7 @@ def to_space(arrays: Arrays) -> Space:
     return Space(arrays["basis"], arrays["reference"], weights, mesh, *optional)
 
 
-def _to_matrix(arrays: Arrays, name: str) -> Weights:
+def _to_matrix(arrays: NamedArrays, name: str) -> Weights:
     columns, row_starts = arrays.get(f"{name}/columns"), arrays.get(f"{name}/row_starts")
     if columns is not None and row_starts is not None:
         _check_indices(f"{name}/columns", columns, len(arrays["reference"]))

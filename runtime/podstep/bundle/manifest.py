@@ -75,10 +75,8 @@ def parse_json(name: str, content: bytes) -> Any:
 
 def interpret(manifest: Mapping[str, Any]) -> tuple[Description, Contents]:
     """Return the checked entries. Unknown ones are ignored, so that later versions can add some."""
-    description, contents = (
-        read_record(Description, manifest, ""),
-        read_record(Contents, manifest, ""),
-    )
+    description = read_record(Description, manifest, "")
+    contents = read_record(Contents, manifest, "")
     _check_description(description)
     if max(contents.rank, contents.state_size) > limits.STATE_SIZE:
         raise _fault(

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from podstep import limits
-from podstep.bundle.archive import MANIFEST, REMEDY, Archive, Member
+from podstep.bundle.archive import MANIFEST, REMEDY, FindMember, Member
 from podstep.bundle.layout import grows_with_mesh
 from podstep.bundle.manifest import Listing
 from podstep.errors import PodstepError
@@ -23,7 +23,11 @@ class Deferred:
 
     def read(self) -> memoryview:
         content = self.member.read()
-        _verify(self.member.name, content, self.listing)
+        if hashlib.sha256(content).hexdigest() != self.listing.sha256:
+            raise PodstepError(
+                f"{self.member.name} is damaged or was overwritten: its SHA-256 checksum is not "
+                f"the one in {MANIFEST}. {REMEDY}"
+            )
         return content
 
     def __reduce__(self) -> tuple[type[bytes], tuple[bytes]]:
@@ -31,7 +35,7 @@ class Deferred:
         return bytes, (bytes(self.read()),)
 
 
-def read_manifest(archive: Archive) -> bytes:
+def read_manifest(archive: FindMember) -> bytes:
     """Return the bytes of the manifest."""
     member = archive(MANIFEST)
     if member is None:
@@ -50,7 +54,9 @@ def read_manifest(archive: Archive) -> bytes:
     return content
 
 
-def read_members(archive: Archive, listings: Mapping[str, Listing]) -> dict[str, bytes | Deferred]:
+def read_members(
+    archive: FindMember, listings: Mapping[str, Listing]
+) -> dict[str, bytes | Deferred]:
     """Return each listed member. Files that are not listed are never read."""
     large = {
         name
@@ -77,11 +83,3 @@ def read_members(archive: Archive, listings: Mapping[str, Listing]) -> dict[str,
         deferred = Deferred(member, listing)
         members[name] = deferred if name in large else bytes(deferred.read())
     return members
-
-
-def _verify(name: str, content: memoryview, listing: Listing) -> None:
-    if hashlib.sha256(content).hexdigest() != listing.sha256:
-        raise PodstepError(
-            f"{name} is damaged or was overwritten: its SHA-256 checksum is not the one in "
-            f"{MANIFEST}. {REMEDY}"
-        )

@@ -114,11 +114,6 @@ def flattened(points: Array) -> Array:
     return points
 
 
-def padded(points: Array, dimension: int = 3) -> Array:
-    """Undo `flattened`."""
-    return np.pad(points, ((0, 0), (0, max(0, dimension - points.shape[1]))))
-
-
 def lattice(shape: tuple[int, ...]) -> list[tuple[int, Indices]]:
     """Return the cells of a grid whose last axis varies fastest."""
     numbers = np.arange(prod(shape)).reshape([size for size in shape if size > 1])

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from typing import Literal
 
 import numpy as np
-from scipy import sparse
 
 from podstep.arrays import Array, Indices
 from podstep.space.mesh import Mesh
@@ -87,16 +86,12 @@ def simplices_of(mesh: Mesh) -> Indices | None:
 
 def places_of(mesh: Mesh, location: str) -> Array:
     """Return the points, or the mean of each cell's points, with three coordinates."""
-    points = np.pad(mesh.points, ((0, 0), (0, 3 - mesh.points.shape[1])))
-    if location == "point":
-        return points
-    return np.asarray(incidence(mesh) @ points / np.maximum(np.diff(mesh.offsets), 1)[:, None])
+    return padded(mesh.points if location == "point" else mesh.centres())
 
 
-def incidence(mesh: Mesh) -> sparse.csr_array:
-    """Return (cells, points), with a one where a cell has a point."""
-    entries = np.ones(len(mesh.connectivity)), mesh.connectivity, mesh.offsets
-    return sparse.csr_array(entries, shape=(len(mesh.cell_types), len(mesh.points)))
+def padded(points: Array, dimension: int = 3) -> Array:
+    """Give points on a line or in a plane more coordinates, which are zero."""
+    return np.pad(points, ((0, 0), (0, max(0, dimension - points.shape[1]))))
 
 
 def _alike_cells(mesh: Mesh) -> Iterator[tuple[int, int, Indices]]:

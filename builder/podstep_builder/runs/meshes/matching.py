@@ -1,11 +1,12 @@
 """Whether two meshes are one, perhaps numbered otherwise or in another shape."""
 
 import numpy as np
+from scipy import sparse
 from scipy.spatial import KDTree
 
 from podstep.arrays import Array, Indices
 from podstep.space.mesh import Mesh
-from podstep_builder.runs.meshes.cells import cell_measures, incidence, places_of
+from podstep_builder.runs.meshes.cells import cell_measures, places_of
 
 POINT_ROUNDING = 1e-5
 """Relative to the mesh's extent: files of one mesh may be printed to different digits."""
@@ -67,7 +68,8 @@ def renumbering(mesh: Mesh, target: Mesh, location: str) -> Indices | None:
 
 def _around(mesh: Mesh) -> Array:
     """Return the mean centre of the cells at each point."""
-    cells = incidence(mesh).T
+    entries = np.ones(len(mesh.connectivity)), mesh.connectivity, mesh.offsets
+    cells = sparse.csc_array(entries, shape=(len(mesh.points), len(mesh.cell_types)))
     return np.asarray(cells @ places_of(mesh, "cell") / np.maximum(cells.sum(axis=1), 1)[:, None])
 
 

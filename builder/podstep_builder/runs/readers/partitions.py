@@ -8,8 +8,8 @@ import numpy as np
 
 from podstep.arrays import Array, Indices, Mask
 from podstep.space.mesh import Mesh
-from podstep_builder.runs.meshes.blocks import flattened, padded, rearranged, with_regions
-from podstep_builder.runs.meshes.cells import LOCATIONS
+from podstep_builder.runs.meshes.blocks import flattened, rearranged, with_regions
+from podstep_builder.runs.meshes.cells import LOCATIONS, padded
 from podstep_builder.runs.meshes.matching import same_place
 from podstep_builder.runs.readers.instant import Instant
 
@@ -95,7 +95,7 @@ def _ghosts(piece: Instant, location: str) -> Mask:
         if where == location and name in GHOSTS:
             flags = flags.ravel().astype(np.int64)
             return np.asarray((flags & _NOT_OWN if name == GHOSTS[0] else flags) != 0)
-    return np.zeros(len(piece.mesh.points if location == "point" else piece.mesh.cell_types), bool)
+    return np.zeros(piece.mesh.count(location), bool)
 
 
 def _own_part(piece: Instant) -> Instant:

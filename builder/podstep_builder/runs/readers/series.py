@@ -11,13 +11,9 @@ from podstep.arrays import Array
 from podstep.errors import PodstepError
 from podstep.space.mesh import POSITION
 from podstep_builder.runs.checks import increasing_steps
-from podstep_builder.runs.meshes.blocks import padded
+from podstep_builder.runs.meshes.cells import padded
 from podstep_builder.runs.meshes.transfer import Transfer
-from podstep_builder.runs.readers.archive import (
-    Archive,
-    Quantity,
-    SavedRun,
-)
+from podstep_builder.runs.readers.archive import Archive, Quantity, SavedRun
 from podstep_builder.runs.readers.instant import Instant, InstantReader, Key
 from podstep_builder.runs.readers.series_values import Series
 from podstep_builder.text import split_unit

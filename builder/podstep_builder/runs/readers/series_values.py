@@ -12,7 +12,7 @@ from podstep.errors import PodstepError
 from podstep.space.mesh import POSITION, Mesh
 from podstep.variables import Field
 from podstep_builder.runs.checks import real_if_close
-from podstep_builder.runs.meshes.blocks import padded
+from podstep_builder.runs.meshes.cells import padded
 from podstep_builder.runs.meshes.transfer import Transfer
 from podstep_builder.runs.readers.archive import Reading, Survey, allocate
 from podstep_builder.runs.readers.instant import InstantReader, Key

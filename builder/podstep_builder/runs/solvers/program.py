@@ -13,11 +13,11 @@ import numpy as np
 
 from podstep import PodstepError
 from podstep.arrays import Array
+from podstep_builder.runs.process import run_program
 from podstep_builder.runs.run import FullRun, RunFailedError
 from podstep_builder.runs.solvers.cases import Version, expanded, file_digest, solver_version
 from podstep_builder.runs.solvers.code import local_sources
 from podstep_builder.runs.solvers.deck import filled, names_used, read_deck, template_values
-from podstep_builder.runs.solvers.launch import run_program
 from podstep_builder.runs.solvers.results import read_result
 from podstep_builder.study import Study
 from podstep_builder.study.data import DataOptions
@@ -170,13 +170,10 @@ def _named_files(study: Study, table: SolverTable) -> list[Path]:
 def _unused(study: Study, used: set[str]) -> tuple[str, ...]:
     """Warn of a deck that ignores a variable. Without a deck, the files are plainly the route."""
     assert study.solver is not None
-    routes: Sequence[tuple[str, str]] = (
-        ("parameters", "parameters.json"),
-        ("inputs", "inputs.csv"),
-    )
+    routes = {"parameters": "parameters.json", "inputs": "inputs.csv"}
     return tuple(
         f"No template uses `{name}`, so it has no effect unless the program reads {file}."
-        for kind, file in routes
+        for kind, file in routes.items()
         for name in getattr(study, kind)
         if study.solver.deck and not {name, kind} & used
     )

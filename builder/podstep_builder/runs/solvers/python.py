@@ -50,10 +50,8 @@ class PythonSolver:
 
     def solve(self, name: str, parameters: Array, inputs: Array) -> FullRun:
         study, time = self.study, self.study.time
-        times, saved = (
-            time.times if time else np.zeros(1),
-            slice(None, None, time and time.save_every),
-        )
+        times = time.times if time else np.zeros(1)
+        saved = slice(None, None, time and time.save_every)
         given: dict[str, Any] = {
             "parameters": dict(zip(study.parameters, parameters.tolist(), strict=True)),
             "inputs": inputs.copy(),

@@ -38,8 +38,7 @@ def read_result(
         raise RunFailedError(str(error)) from None
     if len(runs) != 1:
         raise PodstepError(f"{file} holds {len(runs)} runs. A command must write one.")
-    run = replace(runs[0], name=name, parameters=parameters)
-    run = replace(run, inputs=np.empty((len(run.times), 0)))
+    run = replace(runs[0], name=name, parameters=parameters, inputs=runs[0].inputs[:, :0])
     return run if study.time is None else _on_saved_times(run, study.time, inputs, file)
 
 

@@ -10,11 +10,9 @@ from numpy.typing import NDArray
 from podstep.arrays import Array
 from podstep.errors import PodstepError
 from podstep_builder.runs.checks import real_if_close
-from podstep_builder.runs.readers.containers.stored import Stored
+from podstep_builder.runs.readers.containers.stored import Arrays, Stored
 from podstep_builder.runs.run import Variable
 from podstep_builder.text import folded, split_unit
-
-Arrays = Mapping[str, Stored]
 
 TIME_NAMES = (
     *("times", "time", "t", "tt", "ts", "tspan", "tout", "tlist", "t_eval", "t_star"),

@@ -15,14 +15,13 @@ from podstep_builder.runs.readers.archive import Archive, SavedRun
 from podstep_builder.runs.readers.arrays.companions import (
     NO_PARAMETERS,
     TIME_NAMES,
-    Arrays,
     leaf,
     parameter_rows,
     roles_of,
 )
 from podstep_builder.runs.readers.arrays.named import UNNAMED_FIELD, array_archive
 from podstep_builder.runs.readers.arrays.steady import holds_one_snapshot
-from podstep_builder.runs.readers.containers.stored import Index, Stored, in_memory
+from podstep_builder.runs.readers.containers.stored import Arrays, Index, Stored, in_memory
 from podstep_builder.study.data import DataOptions
 from podstep_builder.text import folded, natural_key
 from podstep_builder.text.names import NUMBER_IN_NAME

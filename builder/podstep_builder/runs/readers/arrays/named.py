@@ -8,7 +8,6 @@ from math import prod
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
 from podstep.arrays import Array
@@ -19,9 +18,14 @@ from podstep_builder.runs.readers.archive import Archive, Quantity, Reading, Sav
 from podstep_builder.runs.readers.arrays import companions
 from podstep_builder.runs.readers.arrays.arrangement import Arranged, arranged, stack_of
 from podstep_builder.runs.readers.arrays.axes import Sizes
-from podstep_builder.runs.readers.arrays.companions import Arrays, leaf
+from podstep_builder.runs.readers.arrays.companions import (
+    input_rows,
+    leaf,
+    parameter_rows,
+    variables,
+)
 from podstep_builder.runs.readers.arrays.steady import steady_runs, without_temperature
-from podstep_builder.runs.readers.containers.stored import copy_run, in_memory
+from podstep_builder.runs.readers.containers.stored import Arrays, copy_run, in_memory
 from podstep_builder.study.data import DataOptions
 from podstep_builder.text import folded, listed, match_name, suggestion
 
@@ -235,29 +239,20 @@ def _saved_runs(
 def _with_variables(
     place: str, archive: Archive, small: Mapping[str, Array], arrays: Arrays
 ) -> Archive:
-    saved_runs = archive.runs
-    for kind in ("parameter", "input"):
-        if (values := small.get(f"{kind}s")) is None:
-            continue
-        names = arrays.get(f"{kind}_names")
-        count = None if names is None else prod(names.shape)
-        if kind == "parameter":
-            rows = companions.parameter_rows(place, values, len(saved_runs), count)
-            saved_runs = tuple(
-                replace(r, parameters=p) for r, p in zip(saved_runs, rows, strict=True)
-            )
-            archive = replace(
-                archive, parameters=companions.variables(place, kind, names, rows.shape[-1])
-            )
-        else:
-            rows = companions.input_rows(
-                place, values, len(saved_runs), len(saved_runs[0].times), count
-            )
-            saved_runs = tuple(replace(r, inputs=u) for r, u in zip(saved_runs, rows, strict=True))
-            archive = replace(
-                archive, inputs=companions.variables(place, kind, names, rows.shape[-1])
-            )
-    return replace(archive, runs=saved_runs)
+    runs = archive.runs
+    counts = {kind: prod(array.shape) for kind, array in arrays.items()}
+    if "parameters" in small:
+        rows = parameter_rows(place, small["parameters"], len(runs), counts.get("parameter_names"))
+        runs = tuple(replace(run, parameters=row) for run, row in zip(runs, rows, strict=True))
+        found = variables(place, "parameter", arrays.get("parameter_names"), rows.shape[-1])
+        archive = replace(archive, parameters=found)
+    if "inputs" in small:
+        times = len(runs[0].times)
+        rows = input_rows(place, small["inputs"], len(runs), times, counts.get("input_names"))
+        runs = tuple(replace(run, inputs=row) for run, row in zip(runs, rows, strict=True))
+        found = variables(place, "input", arrays.get("input_names"), rows.shape[-1])
+        archive = replace(archive, inputs=found)
+    return replace(archive, runs=runs)
 
 
 def _weights(place: str, values: Array) -> sparse.csr_array:
@@ -272,13 +267,10 @@ def _weights(place: str, values: Array) -> sparse.csr_array:
     return sparse.diags_array(values.ravel(), format="csr")
 
 
-def _empty(found: Sequence[Arranged], entries: int) -> NDArray[Any]:
-    dtype = np.result_type(np.float32, *(one.array.dtype for one in found))
-    return allocate(found[0].name, (found[0].times, entries), dtype)
-
-
 def _read_arrays(found: Mapping[str, Arranged], run: int, fields: Sequence[Field]) -> Reading:
-    snapshots = _empty([found[field.name] for field in fields], fields[-1].stop)
+    first = found[fields[0].name]
+    dtype = np.result_type(np.float32, *(found[field.name].array.dtype for field in fields))
+    snapshots = allocate(first.name, (first.times, fields[-1].stop), dtype)
     for field in fields:
         copy_run(found[field.name].array, found[field.name].axes, run, snapshots[:, field.rows])
     return Reading(snapshots)

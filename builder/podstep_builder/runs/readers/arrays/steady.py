@@ -8,8 +8,8 @@ import numpy as np
 from podstep.errors import PodstepError
 from podstep_builder.runs.readers.arrays import companions
 from podstep_builder.runs.readers.arrays.axes import Axes, is_unordered
-from podstep_builder.runs.readers.arrays.companions import Arrays, leaf
-from podstep_builder.runs.readers.containers.stored import Stored
+from podstep_builder.runs.readers.arrays.companions import leaf
+from podstep_builder.runs.readers.containers.stored import Arrays, Stored
 from podstep_builder.study.data import Axis, DataOptions
 from podstep_builder.text import folded
 
@@ -46,10 +46,7 @@ def steady_runs(
     if len(shape) > 2:
         # Most such arrays are (runs, times, nodes). The points, or a single time, say otherwise.
         rest = _without(shape, runs)
-        spatial = nodes == prod(rest) != max(rest) or (nodes, rest[-1] in _COMPONENTS) == (
-            rest[0],
-            True,
-        )
+        spatial = nodes == prod(rest) != max(rest) or (nodes == rest[0] and rest[-1] in _COMPONENTS)
         return runs if runs > 1 and (spatial or (name == "snapshots" and shape[1] == 1)) else None
     if runs == 1 or len(array.long_axes) < 2:
         return None
@@ -126,9 +123,7 @@ def _runs_told(
     arrays: Arrays, roles: Mapping[str, str], array: Stored, nodes: int | None
 ) -> tuple[int, bool]:
     """Return the length of an axis that the parameters share, or 1, and whether they must."""
-    lengths = [size for size in array.shape if size > 1]
-    if nodes in lengths:
-        lengths.remove(nodes)
+    lengths = _without(array.long_axes, nodes)
     if "parameters" not in roles:
         return next((size for size in lengths if _vectors(arrays, roles, size)), 1), False
     given = arrays[roles["parameters"]]
@@ -151,8 +146,8 @@ def _vectors(arrays: Arrays, roles: Mapping[str, str], length: int) -> list[Stor
     ]
 
 
-def _without(shape: tuple[int, ...], size: int) -> list[int]:
+def _without(shape: tuple[int, ...], size: int | None) -> list[int]:
     rest = list(shape)
-    if size in rest:
+    if size is not None and size in rest:
         rest.remove(size)
     return rest

@@ -15,19 +15,17 @@ from numpy.typing import NDArray
 from podstep.errors import PodstepError
 from podstep_builder.runs.readers.containers.stored import Index, Stored, in_memory
 
-Variables = dict[str, Stored]
-
 _TYPES = ("", "i1", "S1", ">i2", ">i4", ">f4", ">f8", "u1", ">u2", ">u4", ">i8", ">u8")
 
 
-def netcdf_arrays(path: Path) -> Variables:
+def netcdf_arrays(path: Path) -> dict[str, Stored]:
     """Return each variable by name, and its attributes as `name/@attribute`."""
     with path.open("rb") as file:
-        return _classic(path, _Header(file, path.stat().st_size, file.read(4)[3]))
+        return _classic(path, _ClassicHeader(file, path.stat().st_size, file.read(4)[3]))
 
 
 @dataclass(frozen=True)
-class _Header:
+class _ClassicHeader:
     file: IO[bytes]
     size: int
     version: int
@@ -56,11 +54,11 @@ class _Header:
         return found
 
 
-def _classic(path: Path, header: _Header) -> Variables:
+def _classic(path: Path, header: _ClassicHeader) -> dict[str, Stored]:
     records = header.integer()
     lengths = [(header.name(), header.integer())[1] for _ in header.items()]
     header.attributes()
-    variables: Variables = {}
+    variables: dict[str, Stored] = {}
     layouts = {}
     for _ in header.items():
         name = header.name()

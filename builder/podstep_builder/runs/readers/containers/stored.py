@@ -1,6 +1,6 @@
 """An array that stays in its file, from which one run is copied at a time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from math import prod
 from typing import Any
@@ -42,6 +42,9 @@ class Stored:
         allocate(name, self.shape, self.dtype)
         values = np.asarray(self.read(()))
         return values.T if self.column_major else values
+
+
+Arrays = Mapping[str, Stored]
 
 
 def in_memory(values: NDArray[Any]) -> Stored:

@@ -13,7 +13,7 @@ from podstep.errors import PodstepError
 from podstep.space.mesh import Mesh
 from podstep_builder.extras import library
 from podstep_builder.runs.meshes.blocks import with_regions
-from podstep_builder.runs.meshes.cells import Location
+from podstep_builder.runs.meshes.cells import LOCATIONS
 from podstep_builder.runs.readers.archive import Archive
 from podstep_builder.runs.readers.containers.sample import Sample
 from podstep_builder.runs.readers.damage import stamp
@@ -62,15 +62,12 @@ def _load_outline(path: Path, version: str) -> tuple[Array, Mesh]:
     result = _opened(path, version)
     mesh = merged(blocks_in(path, result.quadgrid, ())).mesh
     assert mesh is not None
-    regions: list[tuple[str, Location, Indices]] = []
-    for name, nodes in result.node_components.items():
-        regions.append(
-            (name, "point", np.flatnonzero(np.isin(result.quadgrid["ansys_node_num"], nodes)))
-        )
-    for name, cells in result.element_components.items():
-        regions.append(
-            (name, "cell", np.flatnonzero(np.isin(result.quadgrid["ansys_elem_num"], cells)))
-        )
+    grid, kinds = result.quadgrid, (result.node_components, result.element_components)
+    regions = (
+        (name, location, np.flatnonzero(np.isin(grid[f"ansys_{word}_num"], members)))
+        for location, word, components in zip(LOCATIONS, ("node", "elem"), kinds, strict=True)
+        for name, members in components.items()
+    )
     return np.array(result.time_values), with_regions(mesh, regions)
 
 

@@ -39,7 +39,7 @@ ELEMENTS = {
 
 
 @dataclass(frozen=True)
-class _Section:
+class _Passage:
     """The comments before some lines of numbers, and those lines with their numbers."""
 
     comments: list[str]
@@ -94,13 +94,13 @@ def exported_mesh(path: Path) -> Mesh:
     return point_cloud(_numbers(path, sections[0].lines)[:, :dimension].real, str(path))
 
 
-def _sections(text: str) -> Iterator[_Section]:
-    section = _Section([], [])
+def _sections(text: str) -> Iterator[_Passage]:
+    section = _Passage([], [])
     for number, line in enumerate(text.split("\n"), 1):
         if _COMMENT.match(line):
             if section.lines:
                 yield section
-                section = _Section([], [])
+                section = _Passage([], [])
             section.comments.append(line.replace('"', "").strip().lstrip("% ").rstrip(",; \t"))
         elif section.comments and line.strip(',;"| \t'):
             section.lines.append((number, line))
@@ -151,7 +151,7 @@ def _number(path: Path, line: int, cell: str) -> complex:
         ) from None
 
 
-def _mesh(path: Path, sections: Sequence[_Section]) -> Mesh:
+def _mesh(path: Path, sections: Sequence[_Passage]) -> Mesh:
     titles = [section.comments[-1] for section in sections]
     if titles[:1] == ["Grid"]:
         axes = [_numbers(path, [line])[0] for line in sections[0].lines[:3]]
@@ -217,9 +217,4 @@ def _archive(
 
 
 def _read(columns: dict[str, list[NDArray[Any]]], fields: Sequence[Field]) -> Reading:
-    series = [columns[field.name] for field in fields]
-    shape = (len(series[0]), fields[-1].stop)
-    snapshots = np.empty(shape, np.result_type(*{c.dtype for one in series for c in one}))
-    for field, one in zip(fields, series, strict=True):
-        np.stack(one, out=snapshots[:, field.rows])
-    return Reading(snapshots)
+    return Reading(np.hstack([np.array(columns[field.name]) for field in fields]))

@@ -11,9 +11,8 @@ from podstep.space.mesh import Mesh
 from podstep_builder.runs.meshes.blocks import cell_block, mesh_from_blocks
 from podstep_builder.runs.meshes.cells import Location
 from podstep_builder.runs.readers.archive import Archive
-from podstep_builder.runs.readers.arrays.companions import Arrays
 from podstep_builder.runs.readers.containers.sample import Sample, arrays_in
-from podstep_builder.runs.readers.containers.stored import Stored
+from podstep_builder.runs.readers.containers.stored import Arrays, Stored
 from podstep_builder.runs.readers.formats.xdmf.elements import at_points
 from podstep_builder.runs.readers.instant import Instant, Key, Keys
 from podstep_builder.runs.readers.series import series_archive

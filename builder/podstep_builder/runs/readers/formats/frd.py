@@ -41,11 +41,11 @@ _NOT_TIMES = (b" 2", b" 4")
 """The kinds of result, in columns 57 and 58, that are eigenmodes and buckling modes."""
 _HARMONIC = {"DISPI", "PDISP", "STRESSI", "PSTRESS", "FORCI", "PFORC", "TOSTRAII", "PNDTEMP"}
 
-_Element = tuple[int, int, list[int]]
+_ElementRow = tuple[int, int, list[int]]
 
 
 @dataclass(frozen=True)
-class _Block:
+class _NodeRows:
     """Where the file has a row of values for each of some nodes."""
 
     offset: int
@@ -58,7 +58,7 @@ class _Block:
 def read(path: Path, options: DataOptions) -> Archive:
     """Index the file's results, which are read when they are asked for."""
     with path.open("rb") as file:
-        steps: dict[tuple[int, float], dict[str, _Block]] = {}
+        steps: dict[tuple[int, float], dict[str, _NodeRows]] = {}
         points, elements, materials, modes = None, [], {}, set()
         while not (line := file.readline()).strip().startswith(b"9999"):
             if not line:
@@ -113,7 +113,7 @@ def _text_lines(file: BinaryIO) -> Iterator[bytes]:
         yield line
 
 
-def _skipped(file: BinaryIO, header: bytes, components: int) -> _Block:
+def _skipped(file: BinaryIO, header: bytes, components: int) -> _NodeRows:
     offset, nodes, form = file.tell(), int(header[24:36]), _format(header)
     if nodes < 1 or components < 1:
         raise ValueError(f"a block at byte {offset} is empty")
@@ -122,14 +122,14 @@ def _skipped(file: BinaryIO, header: bytes, components: int) -> _Block:
         size = file.tell() - offset
     else:
         size = sum(map(len, _text_lines(file)))
-    return _Block(offset, size, nodes, components, form)
+    return _NodeRows(offset, size, nodes, components, form)
 
 
 def _row_type(form: int, components: int) -> np.dtype[np.void]:
     return np.dtype([("node", "<i4"), ("values", _BINARY_TYPES[form], (components,))])
 
 
-def _values(file: BinaryIO, block: _Block) -> tuple[Indices, Array]:
+def _values(file: BinaryIO, block: _NodeRows) -> tuple[Indices, Array]:
     """Return a block's node numbers in rising order, and (nodes, components)."""
     place = file.tell()
     file.seek(block.offset)
@@ -146,9 +146,9 @@ def _values(file: BinaryIO, block: _Block) -> tuple[Indices, Array]:
     return numbers[order], values.reshape(block.nodes, block.components)[order]
 
 
-def _elements(file: BinaryIO, count: int, form: int) -> list[_Element]:
+def _elements(file: BinaryIO, count: int, form: int) -> list[_ElementRow]:
     """Return each element's type, material and node numbers."""
-    elements: list[_Element] = []
+    elements: list[_ElementRow] = []
     if form in _BINARY_TYPES:
         for _ in range(count):
             _, kind, _, material = np.frombuffer(file.read(16), "<i4").tolist()
@@ -167,7 +167,11 @@ def _elements(file: BinaryIO, count: int, form: int) -> list[_Element]:
 
 
 def _mesh(
-    path: Path, numbers: Indices, points: Array, elements: list[_Element], materials: dict[int, str]
+    path: Path,
+    numbers: Indices,
+    points: Array,
+    elements: list[_ElementRow],
+    materials: dict[int, str],
 ) -> Mesh:
     blocks, made_of = [], []
     for kind in dict.fromkeys(kind for kind, *_ in elements):
@@ -183,7 +187,7 @@ def _mesh(
     )
 
 
-def _read(path: Path, steps: list[dict[str, _Block]], fields: Sequence[Field]) -> Reading:
+def _read(path: Path, steps: list[dict[str, _NodeRows]], fields: Sequence[Field]) -> Reading:
     kept = [k for k, step in enumerate(steps) if all(field.name in step for field in fields)]
     snapshots = allocate(str(path), (len(kept), fields[-1].stop))
     with path.open("rb") as file:

@@ -12,7 +12,7 @@ from podstep.arrays import Array, Indices
 from podstep.space.mesh import Mesh
 from podstep_builder.runs.meshes.blocks import cell_block, flattened, mesh_from_blocks, with_regions
 from podstep_builder.runs.meshes.cells import LOCATIONS, Location
-from podstep_builder.runs.readers.containers.netcdf import Variables
+from podstep_builder.runs.readers.containers.stored import Arrays
 from podstep_builder.runs.readers.formats.exodus.regions import regions_in, texts_in
 from podstep_builder.runs.readers.formats.exodus.variables import vectors_among
 from podstep_builder.runs.readers.instant import Instant, Key, Keys
@@ -36,7 +36,7 @@ _WEDGE = [*range(9), 12, 13, 14, 9, 10, 11, 15, 16, 17]
 
 @dataclass(frozen=True, eq=False)
 class Piece:
-    variables: Variables
+    variables: Arrays
     place: str
 
     @cached_property

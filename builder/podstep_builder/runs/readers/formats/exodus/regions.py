@@ -16,7 +16,7 @@ from podstep_builder.runs.meshes.cells import (
     WEDGE,
     Location,
 )
-from podstep_builder.runs.readers.containers.netcdf import Variables
+from podstep_builder.runs.readers.containers.stored import Arrays
 
 _SIDES = {
     TETRA: ((0, 1, 3), (1, 2, 3), (0, 3, 2), (0, 2, 1)),
@@ -35,13 +35,13 @@ _SIDES = {
 _LINEAR = {kind: CELL_TYPES[shape, CORNERS[shape]] for (shape, _), kind in CELL_TYPES.items()}
 
 
-def texts_in(place: str, variables: Variables, name: str) -> list[str]:
+def texts_in(place: str, variables: Arrays, name: str) -> list[str]:
     rows = variables[name].whole(place) if name in variables else ()
     return [row.tobytes().partition(b"\0")[0].decode(errors="replace").strip() for row in rows]
 
 
 def regions_in(
-    place: str, variables: Variables, mesh: Mesh, blocks: Mapping[int, int]
+    place: str, variables: Arrays, mesh: Mesh, blocks: Mapping[int, int]
 ) -> Iterator[tuple[str, Location, Indices]]:
     """Yield each under its name, or else as `block_1`, `nodeset_1` or `sideset_1` by its id."""
 

@@ -29,7 +29,7 @@ from podstep_builder.runs.readers.partitions import GHOSTS, GLOBAL_IDS, merged
 from podstep_builder.runs.readers.series import series_archive
 from podstep_builder.study.data import DataOptions
 
-_Piece = tuple[int, ...]
+_Nesting = tuple[int, ...]
 """A grid's place in the spatial collections around it."""
 
 
@@ -43,7 +43,7 @@ def read(path: Path, options: DataOptions) -> Archive:
         for found in _uniform_grids(document, grid, None, (), notes, 0)
     ]
     # Some solvers write a collection for each field, so one time may be spread over several.
-    steps: dict[float, dict[_Piece, list[Any]]] = {}
+    steps: dict[float, dict[_Nesting, list[Any]]] = {}
     for time, piece, grid in grids:
         if time is not None:
             steps.setdefault(time, {}).setdefault(piece, []).append(grid)
@@ -62,8 +62,13 @@ def read(path: Path, options: DataOptions) -> Archive:
 
 
 def _uniform_grids(
-    document: Document, grid: Any, time: float | None, piece: _Piece, notes: list[str], depth: int
-) -> Iterator[tuple[float | None, _Piece, Any]]:
+    document: Document,
+    grid: Any,
+    time: float | None,
+    piece: _Nesting,
+    notes: list[str],
+    depth: int,
+) -> Iterator[tuple[float | None, _Nesting, Any]]:
     if depth > MAX_DEPTH:
         raise document.error(grid, f"grids are nested past the limit of {MAX_DEPTH}. Flatten them.")
     inner = list(document.children(grid, "Grid"))
@@ -101,10 +106,10 @@ def _times(document: Document, grid: Any) -> list[float]:
 @dataclass(eq=False)
 class _Reader:
     document: Document
-    steps: list[dict[_Piece, list[Any]]]
+    steps: list[dict[_Nesting, list[Any]]]
     first: Any
     """The grid whose mesh serves those that have none."""
-    meshes: dict[_Piece, tuple[list[Any], Mesh]] = field(default_factory=dict)
+    meshes: dict[_Nesting, tuple[list[Any], Mesh]] = field(default_factory=dict)
 
     def instant(self, step: int, keys: Keys) -> Instant:
         self.document.renew()
@@ -114,7 +119,7 @@ class _Reader:
         ]
         return merged(instants) if len(instants) > 1 else instants[0]
 
-    def _piece(self, piece: _Piece, grids: list[Any], keys: Keys, alone: bool) -> Instant:
+    def _piece(self, piece: _Nesting, grids: list[Any], keys: Keys, alone: bool) -> Instant:
         mesh = self._mesh(piece, grids, alone)
         values: dict[Key, Any] = {}
         for attribute in (a for grid in grids for a in self.document.children(grid, "Attribute")):
@@ -130,15 +135,14 @@ class _Reader:
             ):
                 continue
             array = self.document.array(next(self.document.children(attribute, "DataItem")))
-            count = len(mesh.points if centre == "node" else mesh.cell_types)
-            if count and array.size and array.size % count == 0:
-                values[key] = array.reshape(count, -1)
-            else:
+            count = mesh.count(key[0])
+            if not (count and array.size) or array.size % count:
                 raise self.document.error(
                     attribute,
                     f"`{name}` has {array.size} values for {count} {key[0]}s. "
                     "Save all fields on one mesh, or each in a file of its own.",
                 )
+            values[key] = array.reshape(count, -1)
         ids = {key[0]: v.ravel() for key, v in values.items() if GLOBAL_IDS.fullmatch(key[1])}
         if not alone:
             mesh = with_regions(
@@ -146,7 +150,7 @@ class _Reader:
             )
         return Instant(values, mesh, ids=ids)
 
-    def _mesh(self, piece: _Piece, grids: list[Any], alone: bool) -> Mesh:
+    def _mesh(self, piece: _Nesting, grids: list[Any], alone: bool) -> Mesh:
         parts = [
             next((e for g in (*grids, self.first) for e in self.document.children(g, tag)), None)
             for tag in ("Topology", "Geometry")
