@@ -17,6 +17,8 @@ EXAMPLES = (
     "cold_plate",
     "thermal_block",
 )
+TUTORIALS = ("cooling", "flow", "rig")
+"""Each has a folder of the files that its page of the manual starts from."""
 
 
 def example_study(name: str) -> Study:
@@ -24,22 +26,28 @@ def example_study(name: str) -> Study:
 
 
 def write_example(name: str, folder: str | os.PathLike[str]) -> list[Path]:
-    """Copy an example into a folder, and return the new files, the study first."""
-    study = _study_file(name)
-    copies = {Path(folder, f.name): f.read_bytes() for f in (study, study.with_suffix(".py"))}
+    """Copy an example or a tutorial into a folder, and return the new files, any study first."""
+    if name in TUTORIALS:
+        home = Path(__file__).with_name("tutorials") / name
+        files = sorted(f for f in home.rglob("*") if f.is_file() and f.suffix != ".pyc")
+    else:
+        study = _study_file(name, TUTORIALS)
+        home, files = study.parent, [study, study.with_suffix(".py")]
+    copies = {Path(folder) / file.relative_to(home): file.read_bytes() for file in files}
     try:
         for copy, content in copies.items():
             if copy.exists() and copy.read_bytes() != content:
                 raise PodstepError(f"{copy} exists, and would be lost. Choose another folder.")
-        Path(folder).mkdir(parents=True, exist_ok=True)
         for copy, content in copies.items():
+            copy.parent.mkdir(parents=True, exist_ok=True)
             copy.write_bytes(content)
     except OSError as error:
         raise PodstepError(f"cannot write the example to {folder}: {error.strerror}.") from None
     return list(copies)
 
 
-def _study_file(name: str) -> Path:
+def _study_file(name: str, others: tuple[str, ...] = ()) -> Path:
     if name not in EXAMPLES:
-        raise PodstepError(f"there is no example called `{name}`. {suggestion(name, EXAMPLES)}")
+        hint = suggestion(name, (*EXAMPLES, *others))
+        raise PodstepError(f"there is no example called `{name}`. {hint}")
     return Path(__file__).with_name(f"{name}.toml")

@@ -138,6 +138,12 @@ def test_a_written_example_gives_the_same_runs_and_is_never_overwritten(tmp_path
     assert solver_file.read_text() == "# my edits"
 
 
+def test_a_tutorial_is_written_with_its_subfolders(tmp_path):
+    written = write_example("flow", tmp_path)
+    assert {tmp_path / "run.sh", tmp_path / "0" / "U"} < {*written}
+    assert "{{ viscosity }}" in (tmp_path / "constant" / "transportProperties").read_text()
+
+
 def test_a_misspelt_example_gets_a_suggestion():
     with pytest.raises(PodstepError, match="Did you mean `plate`"):
         example_study("plat")

@@ -1,7 +1,8 @@
 /* A thermal governor with no thermometer. It runs the model beside the real board, and halves the
  * processor's power whenever the next step would take the hot spot past its limit. */
-#include "board.h"
 #include "cooling.h"
+
+#include <stdio.h>
 
 #define LIMIT 48.0f /* degrees Celsius */
 
@@ -13,7 +14,7 @@ int main(void)
     if (cooling_self_test() != 0 || cooling_start(&sim, NULL) < 0) return 1;
     power[COOLING_INPUT_MEMORY] = 0.8f;
     power[COOLING_INPUT_REGULATOR] = 0.8f;
-    board_print("time,cpu,hot_spot\n");
+    puts("time,cpu,hot_spot");
     while (sim.steps < 100) {
         const cooling_sim before = sim; /* A copy is a saved state. */
 
@@ -23,9 +24,23 @@ int main(void)
             cooling_outputs(&sim, outputs);
             if (outputs[COOLING_OUTPUT_HOT_SPOT] <= LIMIT || power[COOLING_INPUT_CPU] < 0.5f) break;
         }
-        board_print_number((float)sim.steps * (float)COOLING_DT, 0, ",");
-        board_print_number(power[COOLING_INPUT_CPU], 3, ",");
-        board_print_number(outputs[COOLING_OUTPUT_HOT_SPOT], 3, "\n");
+        printf("%g,%g,%.3f\n", cooling_time(&sim), power[COOLING_INPUT_CPU],
+               outputs[COOLING_OUTPUT_HOT_SPOT]);
     }
     return 0;
 }
+
+/* Start-up for qemu's board, on which newlib prints to the host. Your own board has its own. */
+void _start(void);
+
+static void reset(void)
+{
+    *(volatile unsigned *)0xE000ED88 |= 0xF << 20; /* The floating-point unit is off at reset. */
+    __asm__ volatile("dsb\n isb");
+    _start();
+}
+
+__attribute__((section(".vectors"))) const struct {
+    unsigned stack_top;
+    void (*reset)(void);
+} vectors = {0x20010000, reset};
