@@ -43,6 +43,7 @@ def library(subject: str, module: str) -> Any:
     try:
         return importlib.import_module(module)
     except Exception as error:
-        from podstep.errors import PodstepError  # It imports numpy, which --help does without.
+        # Here, since it imports numpy, which --help does without.
+        from podstep.errors import MissingLibraryError
 
-        raise PodstepError(import_failure(subject, module, error)) from None
+        raise MissingLibraryError(import_failure(subject, module, error)) from None

@@ -13,6 +13,10 @@ class DivergenceError(PodstepError):
     """The state of a run is no longer finite."""
 
 
+class MissingLibraryError(PodstepError):
+    """An optional library does not import. Unlike a failed run, that will not pass."""
+
+
 class ExtrapolationWarning(UserWarning):
     """A parameter, an input, the time or the state has left what training covered."""
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from podstep import PodstepError
 from podstep.arrays import Array, Indices
+from podstep.errors import MissingLibraryError
 from podstep_builder.runs.checks import at_steps
 from podstep_builder.runs.readers import read_runs
 from podstep_builder.runs.readers.arrays.arrangement import UnclearAxesError
@@ -33,6 +34,8 @@ def read_result(
                 options = options.model_copy(update={"steady": True})
         options = _with_axes(file, options, study)
         runs = read_runs(file, options if options.fields else _with_all_fields(file, options))
+    except MissingLibraryError:
+        raise
     except PodstepError as error:
         # A solver that diverges leaves NaN or half a file, and often exits with status 0.
         raise RunFailedError(str(error)) from None

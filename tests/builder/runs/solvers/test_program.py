@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from podstep import PodstepError
+from podstep_builder.extras import EXTRA_OF, library
 from podstep_builder.runs.run import RunFailedError
 from podstep_builder.runs.source import study_source
 from studies import DECAY, one_case, write_study
@@ -106,6 +107,16 @@ def test_a_failed_run_says_why_and_where_its_log_is(tmp_path, script, message):
 def test_a_fault_in_the_setup_stops_the_build(tmp_path, text, deck, message):
     with pytest.raises(PodstepError, match=re.escape(message)):
         one_case(program_study(tmp_path, "", text, deck)).load()
+
+
+def test_a_reader_that_is_not_installed_stops_the_build_at_the_first_run(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "absent", None)
+    monkeypatch.setitem(EXTRA_OF, "absent", "formats")
+    monkeypatch.setattr(
+        "podstep_builder.runs.solvers.results.read_runs", lambda *_: library("Reading", "absent")
+    )
+    with pytest.raises(PodstepError, match=r"podstep\[formats\]"):
+        one_case(program_study(tmp_path, SCRIPT + SAVE)).load()
 
 
 def test_the_key_follows_deck_script_and_imports_but_not_the_time_limit(tmp_path):
