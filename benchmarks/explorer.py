@@ -2,7 +2,7 @@
 
     python benchmarks/explorer.py
 
-Times are CPU time of the page's thread, with layout and painting, over frames that each take a step.
+A frame takes a step and draws it. Its time is CPU time of the page's thread, with layout and paint.
 """
 
 import sys
@@ -32,24 +32,20 @@ PLAY = """async ([frames, turning]) => {
 
 
 def costs(page):
-    """Return the seconds that it took to open, and the milliseconds of a frame: still, and turned."""
+    """Return the seconds that opening took, and the milliseconds of a frame: still, and turned."""
     session = page.context.new_cdp_session(page)
     session.send("Performance.enable")
 
-    def clock():
+    def clock(name="ThreadTime"):
         metrics = session.send("Performance.getMetrics")["metrics"]
-        return next(metric["value"] for metric in metrics if metric["name"] == "ProcessTime")
-
-    def thread_clock():
-        metrics = session.send("Performance.getMetrics")["metrics"]
-        return next(metric["value"] for metric in metrics if metric["name"] == "ThreadTime")
+        return next(metric["value"] for metric in metrics if metric["name"] == name)
 
     def frame(turning):
-        began = thread_clock()
+        began = clock()
         page.evaluate(PLAY, [FRAMES, turning])
-        return 1e3 * (thread_clock() - began) / FRAMES
+        return 1e3 * (clock() - began) / FRAMES
 
-    return clock(), *(min(frame(turning) for _ in range(2)) for turning in (False, True))
+    return clock("ProcessTime"), *(min(frame(turning) for _ in range(2)) for turning in (False, True))
 
 
 if __name__ == "__main__":

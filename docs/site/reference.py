@@ -90,9 +90,15 @@ def command_line():
         yield f"## {name}"
         yield f"`podstep {name} {' '.join(arguments)}`"
         yield required(name, command.help)
-        hints = typing.get_type_hints(inspect.unwrap(command.callback))
-        rows = [(f"`{usage(p, hints[p.name])}`", p.help) for p in command.params]
-        yield table(("Argument", "Meaning"), rows)
+        declared = inspect.signature(command.callback).parameters
+        rows = [(f"`{usage(p, declared[p.name].annotation)}`", p.help) for p in command.params]
+        own = sum(p.kind is not p.KEYWORD_ONLY for p in declared.values())
+        yield table(("Argument", "Meaning"), rows[:own])
+        if rows[own:]:
+            shared = rows[own:]
+            yield "It also takes the [options for data](#options-for-data)."
+    yield "## Options for data"
+    yield table(("Argument", "Meaning"), shared)
 
 
 def is_option(parameter):

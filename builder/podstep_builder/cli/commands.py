@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal
 import typer
 from typer import Argument, Option
 
+from podstep_builder.cli.reading import reads_data
 from podstep_builder.cli.terminal import mistakes_explained, progress_shown, show, tell
 
 app = typer.Typer(
@@ -24,33 +25,9 @@ app = typer.Typer(
 BundlePath = Annotated[Path, Argument(metavar="BUNDLE", help="A model.podstep.")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 Precision = Literal["float32", "float64"]
-
-# For data files that do not say all there is to know.
 Fields = Annotated[
     list[str] | None, Option(metavar="NAME", help="Take only this field. Repeat for more.")
 ]
-Axes = Annotated[
-    str | None, Option(metavar="NAMES", help='The axes of an array, such as "nodes,times".')
-]
-Steady = Annotated[
-    bool | None, Option(help="Whether each run in the data is one steady snapshot: its last.")
-]
-Inputs = Annotated[
-    list[str] | None,
-    Option("--input", metavar="NAME", help="A column of a log that is an input. Repeat for more."),
-]
-Step = Annotated[float | None, Option(metavar="X", help="The time between the data's snapshots.")]
-Stack = Annotated[
-    int | None, Option(metavar="N", help="How many fields lie end to end in one array.")
-]
-Mass = Annotated[Path | None, Option(metavar="FILE", help="The data's mass matrix.")]
-MeshFile = Annotated[Path | None, Option(metavar="FILE", help="A mesh, for data that has none.")]
-
-
-def _reading(*values: object) -> dict[str, Any]:
-    return dict(
-        zip(("axes", "dt", "stack", "mass", "mesh", "steady", "inputs"), values, strict=True)
-    )
 
 
 def _print_version(asked: bool) -> None:
@@ -71,6 +48,7 @@ def _options(
 
 
 @app.command()
+@reads_data
 def build(
     source: Annotated[
         str,
@@ -121,14 +99,8 @@ def build(
     seed: Annotated[
         int | None, Option(metavar="N", help="The random seed of the fit. Default: 0.")
     ] = None,
-    axes: Axes = None,
-    dt: Step = None,
-    stack: Stack = None,
-    mass: Mass = None,
-    mesh: MeshFile = None,
-    steady: Steady = None,
-    inputs: Inputs = None,
     json: Json = False,
+    **reading: Any,
 ) -> None:
     """Build a model, and report its error.
 
@@ -155,7 +127,7 @@ def build(
                 scheduler=scheduler,
                 seed=seed,
                 progress=progress,
-                **_reading(axes, dt, stack, mass, mesh, steady, inputs or None),
+                **reading,
             )
         files = " and ".join(str(path) for path in (result.bundle, result.report) if path)
         show(figures_text(result.figures).rstrip() if json else f"{result}\n\nWrote {files}")
@@ -203,7 +175,7 @@ def export(
         ),
     ] = None,
 ) -> None:
-    """Export a bundle as C, an FMU, CasADi, matrices, SPICE or a web page."""
+    """Export C, an FMU, CasADi, matrices, SPICE or a web page."""
     with mistakes_explained():
         from podstep_builder.cli.assignments import assignments
         from podstep_builder.pipeline.export import export
@@ -279,33 +251,22 @@ def run(
 
 
 @app.command()
+@reads_data
 def inspect(
     path: Annotated[str, Argument(metavar="BUNDLE|DATA", help="A bundle, data or a study.")],
     field: Fields = None,
-    axes: Axes = None,
-    dt: Step = None,
-    stack: Stack = None,
-    mass: Mass = None,
-    mesh: MeshFile = None,
-    steady: Steady = None,
-    inputs: Inputs = None,
     json: Json = False,
+    **reading: Any,
 ) -> None:
     """Show what a bundle holds, or what podstep finds in data."""
     with mistakes_explained():
         from podstep_builder.cli.inspection import inspection
 
-        show(
-            inspection(
-                path,
-                field or (),
-                _reading(axes, dt, stack, mass, mesh, steady, inputs or None),
-                as_json=json,
-            )
-        )
+        show(inspection(path, field or (), reading, as_json=json))
 
 
 @app.command()
+@reads_data
 def validate(
     bundle: BundlePath,
     data: Annotated[str, Argument(metavar="DATA", help="Runs, in any form that build takes.")],
@@ -321,14 +282,8 @@ def validate(
         float | None, Option(metavar="X", help="Exit with status 1 if any run errs by more.")
     ] = None,
     report: Annotated[Path | None, Option(metavar="FILE.html", help="Also write a report.")] = None,
-    axes: Axes = None,
-    dt: Step = None,
-    stack: Stack = None,
-    mass: Mass = None,
-    mesh: MeshFile = None,
-    steady: Steady = None,
-    inputs: Inputs = None,
     json: Json = False,
+    **reading: Any,
 ) -> None:
     """Score a bundle on new runs.
 
@@ -350,7 +305,7 @@ def validate(
                 threshold=threshold,
                 report=report,
                 progress=progress,
-                **_reading(axes, dt, stack, mass, mesh, steady, inputs or None),
+                **reading,
             )
         show(figures_text(result.figures).rstrip() if json else str(result))
         if result.report:
@@ -398,12 +353,17 @@ def sensors(
 
 @app.command()
 def init(
-    example: Annotated[str, Argument(metavar="EXAMPLE", help="Such as plate or burgers.")],
+    example: Annotated[
+        str,
+        Argument(
+            metavar="EXAMPLE", help="Such as plate or burgers, or a tutorial: cooling, flow or rig."
+        ),
+    ],
     folder: Annotated[
         Path | None, Argument(metavar="[DIR]", help="Default: the example's name.")
     ] = None,
 ) -> None:
-    """Write out an example's study and solver, to edit."""
+    """Write out the files of an example or a tutorial, to edit."""
     with mistakes_explained():
         from podstep_builder.problems import write_example
 
