@@ -45,7 +45,9 @@ def costs(page):
         page.evaluate(PLAY, [FRAMES, turning])
         return 1e3 * (clock() - began) / FRAMES
 
-    return clock("ProcessTime"), *(min(frame(turning) for _ in range(2)) for turning in (False, True))
+    return clock("ProcessTime"), *(
+        min(frame(turning) for _ in range(2)) for turning in (False, True)
+    )
 
 
 if __name__ == "__main__":
