@@ -21,7 +21,7 @@ MESHES = {
     "Thin shell, all of it surface": ((224, 224, 2), "point"),
     "Points without cells": ((47, 47, 47), "cloud"),
 }
-MODES, FRAMES = 30, 40
+MODES, FRAMES, ROUNDS = 30, 15, 6
 PLAY = """async ([frames, turning]) => {
   for (let k = 0; k < frames; k++) {
     explorer.advance();
@@ -46,7 +46,7 @@ def costs(page):
         return 1e3 * (clock() - began) / FRAMES
 
     return clock("ProcessTime"), *(
-        min(frame(turning) for _ in range(2)) for turning in (False, True)
+        min(frame(turning) for _ in range(ROUNDS)) for turning in (False, True)
     )
 
 
@@ -59,6 +59,7 @@ if __name__ == "__main__":
             [path] = export(bundle, "html", Path(folder, "page.html"))
             page = opened(path, reduced_motion="reduce")
             opening, still, turned = costs(page)
+            turned = f"{turned:.0f} ms" if len(shape) == 3 else ""
             size = f"{path.stat().st_size / 1e6:.0f} MB"
-            print(f"| {name} | {size} | {opening:.1f} s | {still:.0f} ms | {turned:.0f} ms |")
+            print(f"| {name} | {size} | {opening:.1f} s | {still:.0f} ms | {turned} |")
             page.close()

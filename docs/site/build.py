@@ -15,6 +15,8 @@ from mkdocs.config import load_config
 ROOT = Path(__file__).parents[2].resolve()
 DOCS = ROOT / "docs"
 LINK = re.compile(r"\[([^\]]*)\]\((?!\w+:|#)([^)#]+)([^)]*)\)")
+# The contents go into the left column, which leaves room for lines of code and for tables.
+FEATURES = ["navigation.sections", "navigation.footer", "toc.integrate", "content.code.copy"]
 
 
 def staged(page):
@@ -54,7 +56,7 @@ def build_site(site):
             "nav": navigation(staged(ROOT / "README.md")),
             # So that it opens from the disk, with no server and no network.
             "use_directory_urls": False,
-            "theme": {"name": "material", "font": False, "features": ["navigation.sections"]},
+            "theme": {"name": "material", "font": False, "features": FEATURES},
             "plugins": [],
             "markdown_extensions": ["pymdownx.superfences"],
             "strict": True,

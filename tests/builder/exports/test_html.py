@@ -19,6 +19,7 @@ from meshed import on_a_box
 from podstep.program import constant, program_of
 from podstep.variables import Field, Input, Output
 from podstep_builder.bundle import write_bundle
+from podstep_builder.exports.html.fields import drawn_fields
 from random_programs import with_random_program
 from synthetic import random_surrogate, with_extremes
 
@@ -131,6 +132,16 @@ def test_a_flat_field_is_drawn_where_it_lies(explore, location):
         colours = colormaps["viridis"](np.linspace(0, 1, 256))[:, :3]
         share = np.linalg.norm(colours - pixel, axis=1).argmin() / 255
         assert low + share * (high - low) == pytest.approx(20 * x + 30 * y, abs=2.5)
+
+
+def test_one_layer_of_cells_is_flat_and_one_row_is_a_curve():
+    def shape(*points):
+        [found] = drawn_fields(on_a_box(points, "cell", lambda x, y, z: x))["shapes"].values()
+        return found
+
+    assert shape(5, 4, 3)["solid"]
+    assert (shape(5, 2, 4)["solid"], shape(5, 2, 4)["axes"]) == (False, [0, 2])
+    assert shape(2, 5, 2)["label"] == "position"
 
 
 @pytest.mark.slow

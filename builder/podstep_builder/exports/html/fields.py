@@ -14,6 +14,8 @@ from podstep_builder.report.surface import surface_triangles
 
 MOST_NUMBERS = 50_000_000
 """Of the basis. In base64 that is half of the longest text that a browser holds."""
+FLAT = 1e-6
+"""Of the largest extent. Less is the rounding of coordinates that were saved in float32."""
 
 
 def drawn_fields(surrogate: Surrogate) -> dict[str, Any]:
@@ -58,11 +60,12 @@ def _shape(mesh: Mesh | None, field: Field) -> tuple[Indices, dict[str, Any]]:
     if mesh is None or field.nodes not in (mesh.count("point"), mesh.count(field.location)):
         return every, {"along": packed(every, "f8"), "label": "node"}
     on_cells = field.location == "cell" and field.nodes == mesh.count("cell")
-    spans = np.ptp(mesh.points, axis=0)
-    axes = np.flatnonzero(spans > 1e-9 * spans.max())[:3]
+    # By the centres, so that a mesh of one layer of cells, as OpenFOAM has for 2D, is drawn flat.
+    points = mesh.centres() if on_cells else mesh.points
+    spans = np.ptp(points, axis=0)
+    axes = np.flatnonzero(spans > FLAT * spans.max())[:3]
     surface = surface_triangles(mesh) if len(axes) > 1 else None
     if surface is None:
-        points = mesh.centres() if on_cells else mesh.points
         if len(axes) > 1:
             return every, _scene(points, axes, np.zeros(0, int))
         order = np.argsort(along := points[:, spans.argmax()], kind="stable")

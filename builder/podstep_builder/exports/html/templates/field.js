@@ -33,6 +33,8 @@ class FieldPanel {
 
   entries(field, coefficients) {
     const { modes, reference } = field, size = reference.length, sum = (field.sum ??= new Float64Array(size));
+    if (field.summed?.every((x, k) => x === coefficients[k])) return sum;
+    field.summed = coefficients;
     sum.set(reference);
     // Four modes at a time, since the sum's trips to memory cost more than the arithmetic.
     let k = 0;
@@ -48,10 +50,11 @@ class FieldPanel {
   values(field, component, coefficients) {
     const entries = this.entries(field, coefficients), count = field.components;
     if (count === 1) return entries;
-    const values = new Float64Array(entries.length / count);
+    const values = (field.values ??= new Float64Array(entries.length / count));
     for (let i = 0; i < values.length; i++) {
-      for (let j = 0; j < count; j++) values[i] += entries[i * count + j] ** 2;
-      values[i] = component === null ? Math.sqrt(values[i]) : entries[i * count + component];
+      let squares = 0;
+      for (let j = i * count; j < (i + 1) * count; j++) squares += entries[j] * entries[j];
+      values[i] = component === null ? Math.sqrt(squares) : entries[i * count + component];
     }
     return values;
   }
@@ -60,16 +63,20 @@ class FieldPanel {
     const position = this.fields.find((field) => field.moves), { points } = this.scene;
     const entries = position && this.entries(position, coefficients);
     if (entries?.length / position?.components !== points.length / 3) return;
-    for (let i = 0; i < points.length / 3; i++)
-      shape.axes.forEach((axis, j) => (points[3 * i + j] = (entries[i * position.components + axis] - shape.centre[axis]) / shape.radius));
+    shape.axes.forEach((axis, j) => {
+      for (let i = 0; i < points.length / 3; i++)
+        points[3 * i + j] = (entries[i * position.components + axis] - shape.centre[axis]) / shape.radius;
+    });
     this.scene.stale = true;
   }
 
   draw(coefficients) {
     const [field, component] = this.views[byId("view").selectedIndex], shape = this.shapes[field.shape];
     const values = this.values(field, component, coefficients), canvas = byId("picture");
-    const range = widened((this.reached = extent(values, this.reached))), digit = (range[1] - range[0]) / 1000;
-    extent(values).forEach((x, i) => write(byId(i ? "most" : "least"), x, digit));
+    const present = extent(values);
+    this.reached = extent(present.filter(Number.isFinite), this.reached);
+    const range = widened(this.reached), digit = (range[1] - range[0]) / 1000;
+    present.forEach((x, i) => write(byId(i ? "most" : "least"), x, digit));
     byId("skin").hidden = !(shape.solid && shape.corners);
     byId("legend").hidden = !shape.points;
     if (!shape.points) {

@@ -1,7 +1,7 @@
 // The controls, and the loop that plays the model. A user's names only ever become text nodes.
 
 const byId = (id) => document.getElementById(id);
-const withUnit = (name, unit) => (unit ? `${name} (${unit})` : name);
+const withUnit = (name, unit) => (unit ? `${name} [${unit}]` : name);
 
 function element(tag, ...children) {
   const made = document.createElement(tag);
@@ -43,12 +43,13 @@ function control(variable, logarithmic, values, i, changed) {
   return element("label", element("span", withUnit(variable.name, variable.unit)), slider, box);
 }
 
-const SECONDS_A_HORIZON = 10, MOST_REMEMBERED = 5000, WORK_A_FRAME_MS = 8;
+// The plots span what plays in so many seconds. At the speed 1 that is a training run, or of a long
+// record under inputs so few steps that one can follow them.
+const SECONDS_ON_SHOW = 10, STEPS_TO_FOLLOW = 600, MOST_REMEMBERED = 10000, WORK_A_FRAME_MS = 8;
 
 class Explorer {
   constructor(model, replay) {
     Object.assign(this, { model, replay, parameters: [], inputs: [], history: [], owed: 0 });
-    this.window = Math.min(model.horizon, MOST_REMEMBERED);
     // A parameter is constant in a run, so a new value replays the inputs on show from the start.
     const reactions = { parameters: () => (this.outdated = true), inputs: () => (this.dirty = true) };
     for (const [kind, changed] of Object.entries(reactions)) {
@@ -62,17 +63,29 @@ class Explorer {
       byId("outputs").append(element("figure", title, ...(model.horizon ? [canvas] : [])));
       return { value, band, canvas };
     });
+    byId("results").classList.toggle("fieldless", !model.fields.length && model.horizon > 0);
+    byId("outputs").style.setProperty("--count", model.outputs.length);
     byId("field").hidden = !model.fields.length;
     byId("clock").hidden = !model.horizon;
     this.panel = model.fields.length ? new FieldPanel(model, () => (this.dirty = true)) : null;
     byId("play").onclick = () => this.play(!this.playing);
     byId("step").onclick = () => (this.play(false), this.advance(), this.draw());
     byId("restart").onclick = () => (this.restart([]), this.draw());
-    addEventListener("resize", () => (this.dirty = true));
+    byId("speed").onchange = window.onresize = () => (this.dirty = true);
     this.restart([]);
     this.draw();
     this.play(model.horizon > 0 && !matchMedia("(prefers-reduced-motion: reduce)").matches);
     this.frame(performance.now());
+  }
+
+  get stepsASecond() {
+    const { horizon, inputs } = this.model;
+    return (byId("speed").value * Math.min(horizon, inputs.length ? STEPS_TO_FOLLOW : Infinity)) / SECONDS_ON_SHOW;
+  }
+
+  get stepsOnShow() {
+    const { inputs, horizon } = this.model;
+    return Math.min(inputs.length ? Math.ceil(this.stepsASecond * SECONDS_ON_SHOW) : horizon, MOST_REMEMBERED);
   }
 
   play(playing) {
@@ -91,15 +104,16 @@ class Explorer {
   advance(inputs = [...this.inputs]) {
     const reading = this.replay.read(inputs);
     if (reading.diverged) return this.play(false);
-    if (this.history.push(reading) > this.window) this.history.shift();
+    this.history.push(reading);
+    this.history.splice(0, this.history.length - this.stepsOnShow);
     this.replay.step(inputs);
     this.dirty = true;
   }
 
   frame(now) {
     if (this.outdated) this.restart(this.history.map((reading) => reading.inputs));
-    const rate = (byId("speed").value * this.window) / SECONDS_A_HORIZON, until = performance.now() + WORK_A_FRAME_MS;
-    if (this.playing) this.owed += (rate * Math.min(Math.max(now - (this.last ?? now), 0), 100)) / 1000;
+    const until = performance.now() + WORK_A_FRAME_MS;
+    if (this.playing) this.owed += (this.stepsASecond * Math.min(Math.max(now - (this.last ?? now), 0), 100)) / 1000;
     for (; this.playing && this.owed >= 1 && performance.now() < until; this.owed--) {
       this.advance();
       if (this.replay.steps === this.model.trustedSteps) this.play(false);
@@ -110,15 +124,16 @@ class Explorer {
   }
 
   draw() {
-    const { model } = this, now = this.replay.read([...this.inputs]), readings = [...this.history, now];
+    const { model } = this, now = this.replay.read([...this.inputs]), readings = [...this.history.slice(-this.stepsOnShow), now];
     const x = readings.map((r) => r.time), flagged = readings.map((r) => r.doubts.length > 0);
     write(byId("time"), now.time, model.dt / 100);
     this.cards.forEach(({ value, band, canvas }, i) => {
       const { minimum, maximum } = model.outputs[i], y = readings.map((r) => r.outputs[i]);
-      write(value, now.outputs[i], (maximum - minimum || Math.abs(maximum) || 1) / 2e4);
+      const finest = (maximum - minimum || Math.abs(maximum) || 1) / 2e4;
+      write(value, now.outputs[i], Math.max(finest, now.bands[i] / 5 || 0));
       if (now.bands.length) write(band, now.bands[i], now.bands[i] / 10);
-      const across = [x[0], x[0] + this.window * model.dt], up = widened(extent(y, [minimum, maximum]));
-      if (model.horizon) plot(canvas, { x, y, bands: readings.map((r) => r.bands[i]), flagged, across, up });
+      const across = [x[0], x[0] + this.stepsOnShow * model.dt], up = widened(extent(y, [minimum, maximum]));
+      if (model.horizon) plot(canvas, { x, y, bands: readings.map((r) => r.bands[i]), flagged, across, up, unit: model.timeUnit });
     });
     if (!now.diverged) this.panel?.draw(now.coefficients);
     const earlier = flagged.includes(true) ? ["Earlier, this run left what training covered. The plots are tinted there."] : [];

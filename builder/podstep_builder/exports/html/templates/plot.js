@@ -28,7 +28,7 @@ function widened([low, high]) {
 
 function ticks([low, high], count) {
   const rough = (high - low) / count, power = 10 ** Math.floor(Math.log10(rough));
-  const step = power * [1, 2, 5, 10].find((factor) => factor * power >= rough * 0.999), found = [];
+  const step = power * [1, 2, 5, 10].find((factor) => factor * power >= rough / Math.SQRT2), found = [];
   for (let k = Math.ceil(low / step); k * step <= high && found.length < 20; k++) found.push(k * step);
   return found.map((value) => [value, shown(value, step)]);
 }
@@ -36,15 +36,16 @@ function ticks([low, high], count) {
 // Returns the canvas's context, cleared and in CSS pixels, with its width and height.
 function cleared(canvas) {
   const { clientWidth: width, clientHeight: height } = canvas, ratio = devicePixelRatio;
-  Object.assign(canvas, { width: width * ratio, height: height * ratio });
-  const pen = canvas.getContext("2d");
-  pen.scale(ratio, ratio);
+  const pixels = { width: Math.round(width * ratio), height: Math.round(height * ratio) }, pen = canvas.getContext("2d");
+  if (canvas.width !== pixels.width || canvas.height !== pixels.height) Object.assign(canvas, pixels);
+  pen.setTransform(ratio, 0, 0, ratio, 0, 0);
+  pen.clearRect(0, 0, width, height);
   pen.font = "12px system-ui, sans-serif";
   return [pen, width, height];
 }
 
 // `bands` are half-widths. Where `flagged`, the background is tinted.
-function plot(canvas, { x, y, bands, flagged, across, up }) {
+function plot(canvas, { x, y, bands, flagged, across, up, unit = "" }) {
   const [pen, width, height] = cleared(canvas), left = 58, bottom = height - 20;
   const at = (value) => left + ((width - left - 12) * (value - across[0])) / (across[1] - across[0]);
   const level = (value) => bottom - ((bottom - 8) * (value - up[0])) / (up[1] - up[0]);
@@ -62,14 +63,14 @@ function plot(canvas, { x, y, bands, flagged, across, up }) {
   pen.fillStyle = "#fdf0e1";
   columns.forEach((c, i) => c.flagged && i && pen.fillRect(columns[i - 1].place, 8, c.place - columns[i - 1].place + 0.5, bottom - 8));
   Object.assign(pen, { textAlign: "right", textBaseline: "middle" });
-  for (const [value, label] of ticks(up, height / 32)) {
+  for (const [value, label] of ticks(up, Math.max(height / 45, 3.6))) {
     pen.fillStyle = GRID;
     pen.fillRect(left, level(value), width - left - 12, 1);
     pen.fillStyle = INK;
     pen.fillText(label, left - 6, level(value));
   }
   pen.textAlign = "center";
-  for (const [value, label] of ticks(across, width / 90)) pen.fillText(label, at(value), height - 8);
+  ticks(across, width / 100).forEach(([value, label], k) => pen.fillText(k ? label : `${label} ${unit}`.trim(), at(value), height - 8));
   pen.beginPath();
   for (const c of columns) pen.lineTo(c.place, Math.max(level(c.high + c.band), -1));
   for (const c of [...columns].reverse()) pen.lineTo(c.place, Math.min(level(c.low - c.band), bottom));
