@@ -62,7 +62,7 @@ class Comparer:
         [replay] = replay_all(model, run.parameters[None], [run.inputs], starts, [steps])
         with np.errstate(all="ignore"):
             score, projected = self._score(run, rows, replay)
-            pictured = list(scoring.pictured_steps(score))
+            pictured = list(scoring.pictured_steps(score, model.fields))
             truth = stacked(run.snapshots[pictured], rows)
             predicted = self._snapshots(replay.coefficients[pictured])
         comparison = Comparison(score, tuple(pictured), truth, predicted)

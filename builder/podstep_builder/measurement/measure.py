@@ -157,7 +157,7 @@ class Gauge:
     def _comparison(
         self, score: RunScore, basis: Basis, run: ReducedRun, replay: Replay
     ) -> Comparison:
-        steps = list(scoring.pictured_steps(score))
+        steps = list(scoring.pictured_steps(score, self.ensemble.layout.fields))
         predicted = basis.reference + replay.coefficients[steps] @ basis.modes.T
         truth = _snapshots(self.ensemble, run.coordinates[steps])
         return Comparison(score, tuple(steps), truth, _snapshots(self.ensemble, predicted))

@@ -5,9 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from podstep.arrays import Array
+from podstep.variables import Field
 from podstep_builder.report.findings import Errors, RunScore
 
 PICTURED_TIMES = 4
+TRACED_STEPS = 600
 STILL = 1e-5
 """A field stands still if it moves by this share of its distance from the reference."""
 
@@ -56,8 +58,14 @@ def of_movement(missed: Array, moved: Array, relative: Array) -> float:
     return float(np.where(moving, np.sqrt(misses / np.where(moving, moves, 1)), relative).max())
 
 
-def pictured_steps(score: RunScore) -> tuple[int, ...]:
-    """Return evenly spread steps, the nearest of which gives way to the worst one."""
+def pictured_steps(score: RunScore, fields: Sequence[Field]) -> tuple[int, ...]:
+    """Return evenly spread steps, the nearest of which gives way to the worst one.
+
+    Probes are plotted over time, so they get all steps around the worst.
+    """
+    if all(field.nodes == 1 for field in fields):
+        first = max(0, min(score.worst_step - TRACED_STEPS // 2, len(score.times) - TRACED_STEPS))
+        return tuple(range(len(score.times))[first : first + TRACED_STEPS])
     steps = np.linspace(0, len(score.times) - 1, PICTURED_TIMES + 1).round().astype(int)[1:]
     steps[np.abs(steps - score.worst_step).argmin()] = score.worst_step
     return tuple(np.unique(steps).tolist())

@@ -125,7 +125,7 @@ def long_rollout(figures: Figures) -> Figure | None:
         return None
     figure, [axes] = panels(1, 1, *HALF_PAGE)
     sizes = _numbers(long["largest_size"])
-    axes.plot(long["horizons"], sizes, color=BLUE, label=f"largest of {long['runs']} replays")
+    axes.plot(long["horizons"], sizes, color=BLUE, label="largest in the replays")
     axes.axhline(1, color=INK, linestyle=":", linewidth=1, label="largest in the known runs")
     if long["bounded"]:
         axes.set_ylim(0, 1.35 * max(long["growth"], 1))

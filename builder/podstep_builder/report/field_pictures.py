@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from podstep.arrays import Array
 from podstep.variables import Field
 from podstep_builder.report.canvas import Canvas, Line
-from podstep_builder.report.drawing import BLUE, GREY, INK, PAGE_WIDTH, caption, panels
+from podstep_builder.report.drawing import BLUE, GREY, INK, ORANGE, PAGE_WIDTH, caption, panels
 from podstep_builder.report.findings import Comparison
 
 MOST_MODES = 4
@@ -68,6 +68,20 @@ def worst_run(worst: Comparison, field: Field, layout: Line | Canvas, time_unit:
         figure.suptitle(f"{name} at {times[k]}" if timed else name, fontsize=9.5, fontweight="bold")
     for axes, title in zip(grid, ("truth", "prediction", "difference"), strict=True):
         axes.set_title(title)
+    return figure
+
+
+def probe_trace(worst: Comparison, field: Field, time_unit: str) -> Figure:
+    """Draw a field of one node over time: truth and prediction, and their difference."""
+    figure, (both, apart) = panels(1, 2, PAGE_WIDTH, 2.6)
+    times = worst.score.times[list(worst.steps)]
+    truth, predicted = worst.truth[:, field.rows], worst.predicted[:, field.rows]
+    [true, *_] = both.plot(times, truth, color=GREY, linewidth=3)
+    [ours, *_] = both.plot(times, predicted, color=BLUE, linewidth=1)
+    apart.plot(times, predicted - truth, color=ORANGE, linewidth=1)
+    figure.legend([true, ours], ["truth", "prediction"], loc="outside lower center", ncols=2)
+    both.set(xlabel=caption("time", time_unit), ylabel=caption(field.name, field.unit))
+    apart.set(xlabel=caption("time", time_unit), ylabel=caption("difference", field.unit))
     return figure
 
 

@@ -74,6 +74,10 @@ def _on_the_mesh(findings: Findings, figures: Figures) -> tuple[list[str], list[
         points = worst.truth[worst.steps.index(worst.score.worst_step), position.rows]
         shaped = replace(shaped, points=points.reshape(shaped.points.shape))
     for field in (field for field in description.fields if field.name in names):
+        if field.nodes == 1 and description.horizon:
+            if worst:
+                comparisons.append(field_pictures.probe_trace(worst, field, description.time_unit))
+            continue
         if (key := (field.location, field.nodes)) not in layouts:
             focus = int(np.abs(space.basis[field.rows, :1]).sum(axis=1).argmax())
             layouts[key] = layout_of(shaped, field, focus // field.components)

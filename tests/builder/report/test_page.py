@@ -5,6 +5,7 @@ import os
 import re
 import shutil
 import subprocess
+from base64 import b64decode
 from dataclasses import replace
 
 import numpy as np
@@ -62,6 +63,20 @@ def test_a_browser_shows_every_picture_and_names_as_text(tmp_path):
     assert name.startswith(HOSTILE[:-1])
     colours = imread(tmp_path / "shot.png")[..., :3]
     assert np.mean(np.ptp(colours, axis=-1) > 0.2) > 0.02
+
+
+def test_a_probe_is_drawn_over_time_and_has_no_picture_of_its_modes(tmp_path):
+    surrogate = random_surrogate(rank=2, nodes=2, inputs=0, parameters=0, outputs=1)
+    fields = (Field("a", "", 0, 1), Field("b", "", 1, 2))
+    description = replace(surrogate.description, fields=fields)
+    write_bundle(replace(surrogate, description=description), bundle := tmp_path / "m.podstep")
+    truth = surrogate.space.reference + np.sin(np.arange(700) / 9)[:, None]
+    runs = {"a": truth[None, :, :1], "b": truth[None, :, 1:]}
+    result = podstep_builder.validate(bundle, runs, dt=0.5, report=tmp_path / "r.html")
+    page = result.report.read_text("utf-8")
+    pictures = [b64decode(x).decode() for x in re.findall(r'"worst".*?base64,([^"]*)', page)]
+    assert len(pictures) == 2 and 'class="modes"' not in page
+    assert all(">time" in picture and "node index" not in picture for picture in pictures)
 
 
 def test_a_validation_report_stands_alone_and_escapes_names(tmp_path):
