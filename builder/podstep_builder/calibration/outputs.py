@@ -21,6 +21,9 @@ from podstep_builder.study.tables import OutputTable
 ROUNDED_TIP = 1e-9
 """A norm is `hypot(norm, tip) - tip`, for a tip of this share of its size, to have a slope at 0."""
 
+ENTRIES_AT_ONCE = 2**16
+"""A mean reads every entry, and a copy of a whole frame would double a build's memory."""
+
 
 @dataclass(frozen=True, eq=False)
 class ReducedOutputs:
@@ -103,13 +106,15 @@ def on_frames(definition: OutputDefinition, ensemble: Ensemble) -> tuple[Array, 
     # Only the entries that are read: SciPy would convert all of a frame for each product.
     used, columns = np.unique(stack.indices, return_inverse=True)
     stack = sparse.csr_array((stack.data, columns, stack.indptr), (stack.shape[0], len(used)))
-    rows = np.zeros((len(used), ensemble.parts[-1].stop))
+    matrix = np.zeros((stack.shape[0], ensemble.parts[-1].stop))
     for field, frame, part in zip(
         ensemble.layout.fields, ensemble.frames, ensemble.parts, strict=True
     ):
-        own = slice(*np.searchsorted(used, [field.start, field.stop]))
-        rows[own, part] = frame[used[own] - field.start]
-    matrix, offset = stack @ rows, (stack @ ensemble.origin[used]).reshape(shape)
+        first, last = np.searchsorted(used, [field.start, field.stop])
+        for start in range(first, last, ENTRIES_AT_ONCE):
+            some = slice(start, min(start + ENTRIES_AT_ONCE, last))
+            matrix[:, part] += stack[:, some] @ frame[used[some] - field.start]
+    offset = (stack @ ensemble.origin[used]).reshape(shape)
     return matrix.reshape(*offset.shape, matrix.shape[1]), offset
 
 
