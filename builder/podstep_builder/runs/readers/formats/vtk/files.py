@@ -24,6 +24,8 @@ SUFFIXES = (
 )
 """A file that lists pieces comes before the kinds of its pieces."""
 
+_XML = {*SUFFIXES} - {".vtk"}
+
 Listed = tuple[float, list[Path]]
 """A time, and the files of its parts."""
 
@@ -90,7 +92,7 @@ def _load(path: Path, keys: Keys) -> list[Instant]:
     legacy = path.suffix.lower() == ".vtk"
     for needed in with_pieces(path):
         # VTK fills an image whose raw data is cut short with what is in memory.
-        if b"</VTKFile>" not in Sample(needed).end and not legacy:
+        if b"</VTKFile>" not in Sample(needed).end and needed.suffix.lower() in _XML:
             raise ValueError(f"{needed.name} is cut short")
     with errors_raised(path):
         reader = pyvista_for(path).get_reader(path).reader
