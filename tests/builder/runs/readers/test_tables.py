@@ -234,11 +234,21 @@ def test_the_index_of_pandas_is_no_parameter(folder):
 
 @pytest.mark.parametrize("labels", [("20240101", "20240102"), ("hot", "cold")])
 def test_runs_in_one_table_keep_their_labels(tmp_path, labels):
-    rows = (f"{label},{t},{k + t},{t}\n" for k, label in enumerate(labels) for t in range(3))
+    rows = (
+        f"{label.upper() if t else label},{t},{k + t},{t}\n"
+        for k, label in enumerate(labels)
+        for t in range(3)
+    )
     runs = runs_in(written(tmp_path / "a.csv", "run,time,a,b\n" + "".join(rows)))
     assert [(run.name, run.snapshots[0, 0]) for run in runs] == [
         (f"a.csv ({label})", k) for k, label in enumerate(labels)
     ]
+
+
+def test_names_along_one_clock_do_not_split_a_run(tmp_path):
+    text = "time,case,a\n0,heat,1\n1,heat,2\n2,cool,1.5\n3,cool,1\n"
+    run = run_in(written(tmp_path / "a.csv", text))
+    assert (len(run.times), "left out: case" in run.notes[0]) == (4, True)
 
 
 @pytest.mark.parametrize("options", [{}, {"inputs": ()}])

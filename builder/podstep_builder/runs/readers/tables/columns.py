@@ -51,7 +51,7 @@ def time_column(table: Table, besides: Collection[int] = ()) -> int | None:
         return found[0][2]
     # `flow time` or `time_ms` is the clock if it rises. `residence time` need not be one.
     loose = (c for c, heading in enumerate(table.header) if _TIMELY.search(_words(heading)))
-    return next((c for c in loose if c not in besides and _rises(table, c)), None)
+    return next((c for c in loose if c not in besides and rises(table, c)), None)
 
 
 def unit_of_time(heading: str) -> str:
@@ -64,7 +64,7 @@ def _words(heading: str) -> str:
     return folded(re.sub(r"(?<=[a-z])(?=T)|/", " ", split_unit(heading)[0])).replace("_", " ")
 
 
-def _rises(table: Table, column: int) -> bool:
+def rises(table: Table, column: int) -> bool:
     if not all(is_number(cells[column]) for _, cells in table.rows()):
         return False
     gaps = np.diff(table.numbers([column])[:, 0])
@@ -102,8 +102,8 @@ def numeric_columns(table: Table) -> list[int]:
 
 def _counts(table: Table, column: int, name: str) -> bool:
     if name not in _COUNTERS:
-        cells = (row[column] for _, row in table.rows())
-        steps = (a.isdecimal() and b.isdecimal() and int(b) - int(a) for a, b in pairwise(cells))
+        numbers = (parse_number(cells[column]) for _, cells in table.rows())
+        steps = (None if a is None or b is None else b - a for a, b in pairwise(numbers))
         return bool(_NUMBERINGS.fullmatch(name)) and name not in _NODES and set(steps) == {1}
     values = table.numbers([column])[:, 0]
     return bool((values == values.round()).all() and (values[1:] >= values[:-1]).all())
@@ -134,11 +134,14 @@ def run_rows(table: Table, columns: Collection[int]) -> tuple[int | None, dict[s
     """Return the one of these columns that labels the runs, and the rows under each label."""
     named = (c for c in columns if table.header and folded(table.names[c]) in ("run", "case"))
     label, rows = next(named, None), dict[str, list[int]]()
+    spellings: dict[str, str] = {}
     for row, (_, cells) in enumerate(table.rows()):
         text = "" if label is None else cells[label]
-        # `1`, `1.0` and `1.000e+00` are one run.
-        number = parse_number(text)
-        rows.setdefault(text if number is None else repr(number).removesuffix(".0"), []).append(row)
+        # `1` and `1.000e+00` are one run, and so are `hot` and `Hot`.
+        if (number := parse_number(text)) is not None:
+            text = repr(number).removesuffix(".0")
+        key = folded(text).rstrip(".") if number is None else text
+        rows.setdefault(spellings.setdefault(key, text), []).append(row)
     return label, rows
 
 

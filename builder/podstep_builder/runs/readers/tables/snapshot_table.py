@@ -41,20 +41,23 @@ def table_archive(path: Path, options: DataOptions) -> Archive:
         return series_archive(
             str(path), [0.0], lambda _, keys: table_instant(path, keys), table.notes
         )
-    used = sorted({*kinds.numeric_columns(table), *([] if clock is None else [clock])})
+    columns = kinds.data_columns(table)
+    label, rows = (None, {}) if clock is None else kinds.run_rows(table, columns)
+    numeric = kinds.numeric_columns(table)
+    # Names along one rising clock, such as `heat` and `cool`, are remarks on a single run.
+    if clock is not None and label not in (None, *numeric) and kinds.rises(table, clock):
+        label = None
+    used = [c for c in numeric if c not in (label, clock)]
+    used = sorted(used if clock is None else [*used, clock])
     values = dict(zip(used, table.numbers(used).T, strict=True))
-    columns, label = kinds.data_columns(table), None
     if clock is None:
         archive = _without_clock(table, values, options)
+    elif label is None:
+        archive = _one_run(str(path), table, values, clock, {}, options)
     else:
-        label, rows = kinds.run_rows(table, columns)
-        values = {column: numbers for column, numbers in values.items() if column != label}
-        if label is None:
-            archive = _one_run(str(path), table, values, clock, {}, options)
-        else:
-            archive = _several_runs(table, values, clock, rows, options)
+        archive = _several_runs(table, values, clock, rows, options)
     notes = table.notes + archive.notes
-    if names and (words := sorted({*columns} - {*used} - {label})):
+    if names and (words := sorted({*columns}.difference(used, [label]))):
         notes += (f"{path}: columns of text were left out: {', '.join(names[c] for c in words)}.",)
     return replace(archive, notes=notes)
 
