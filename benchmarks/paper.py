@@ -28,6 +28,7 @@ from podstep_builder.atomic import write_bytes
 from podstep_builder.basis.lift import lift
 from podstep_builder.bundle import write_bundle
 from podstep_builder.calibration.assemble import assemble
+from podstep_builder.calibration.bounds import covered_states
 from podstep_builder.calibration.outputs import reduced_outputs
 from podstep_builder.ensemble.ensemble import Ensemble
 from podstep_builder.ensemble.gather import gather
@@ -89,7 +90,8 @@ def stepper(problem, paper, forced=False):
     fit = fit_paper(ensemble, paper, FitSettings(seed=problem.seed))
     seconds = (time.process_time() - started) / paper.restarts
     outputs = reduced_outputs(ensemble, {})
-    surrogate = replace(assemble(ensemble, fit, outputs), space=lift(ensemble, fit.basis))
+    surrogate = assemble(ensemble, fit, outputs, covered_states(ensemble, fit))
+    surrogate = replace(surrogate, space=lift(ensemble, fit.basis))
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         write_bundle(surrogate, path := Path(folder, "model.podstep"))
         model = podstep.load(path)
