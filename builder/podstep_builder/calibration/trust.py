@@ -75,8 +75,8 @@ def with_trust(
     if names := [u.name for u, one in zip(about.inputs, by_inputs.sources, strict=True) if one]:
         warnings.append(
             f"Each source ({quoted(names)}) was trained alone, at one level. The model assumes "
-            "that effects add up and are in proportion to the levels, as heat sources' are. "
-            "That fails for a voltage or a current that heats. Check on a run with all at half."
+            "that effects add up and are in proportion to the levels. That holds for a power, but "
+            "not for a heater's voltage or current. Validate on a run with all at half their level."
         )
 
     worth = worth_in_runs(unseen, driven=bool(np.ptp(steps.inputs, axis=0).any()))

@@ -72,8 +72,8 @@ def join_runs(
 
     notes += _time_notes(all_times, dt, layout.time_unit, max(errors))
     notes += [
-        f"`{field.name}` needs more than {most} modes to be held to {accuracy:.0e}, as noise and "
-        f"moving fronts do. The leading {most} were kept, and the rest counts as error."
+        f"`{field.name}` needs more than {most} modes for an error of {accuracy:.0e}, as noise "
+        f"and moving fronts do. The leading {most} were kept, and the rest counts as error."
         for field, merger in zip(layout.fields, mergers, strict=True)
         if merger.capped
     ]
@@ -138,7 +138,7 @@ def _time_notes(all_times: Sequence[Array], dt: float, unit: str, error: float) 
         starts = [times[0] for times in all_times]
         notes.append(
             f"The runs start at different times, from {min(starts):g} to {max(starts):g}{unit}, "
-            f"and each was shifted to start at {min(starts):g}{unit}. If forcing follows the "
-            "clock, give it as an input."
+            f"and each was shifted to start at {min(starts):g}{unit}. If any forcing depends on "
+            "the absolute time, give it as an input."
         )
     return notes

@@ -67,7 +67,7 @@ def assess(
             notes.append(f"The model is in float64, because {loss}.")
             precision, fitted_error, exact = "float64", gauge.fitted_error("float64"), None
         else:
-            notes.append(f"Only Python's default engine has the stated accuracy, because {loss}.")
+            notes.append(f"Exports will miss the stated accuracy, because {loss}.")
 
     measured = gauge.measure(precision)
     record = provenance(ensemble, fit, outputs.tables, settings, paper=paper)

@@ -81,7 +81,7 @@ def build(
     given |= {**choices, "seed": seed, "outputs_only": outputs_only}
     settings = _settings(study.fit if study else FitSettings(), given)
     if settings.outputs_only and paper:
-        raise PodstepError("--paper makes a model of the field. Leave out it or --outputs-only.")
+        raise PodstepError("--paper makes a model of the field, so leave out --outputs-only.")
     if paper:
         library("--paper", "torch")  # before any run is solved
     tables = {name: OutputTable(node=0, field=name) for name in opened.source.measured}

@@ -79,7 +79,7 @@ def with_step(surrogate: Surrogate, dt: float, precision: Precision | None) -> S
         warnings.warn(caution, stacklevel=3)
     note = (
         f"Exported at a step of {dt:g}, from one of {old.dt:g}. The accuracy was measured at the "
-        "times that were saved. What happens faster than those were apart is not known."
+        "times that were saved. The model cannot know what dies out between them."
     )
     notes = (*old.notes, note, *cautions)
     return replace(changed, description=replace(description, precision=real, notes=notes))

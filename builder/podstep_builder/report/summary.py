@@ -68,7 +68,7 @@ def _trade_off(figures: Figures) -> str:
     shown = [*cheaper[:: -math.ceil(len(cheaper) / 3)][::-1], points[len(cheaper)]]
     listed = [f"{x['multiply_adds']:,} for {scientific(x['error'])}" for x in shown]
     return (
-        f"Multiply-adds a step, for the error in the search: {', '.join(listed)} (this model). "
+        f"Models tried, as multiply-adds a step for their error: {', '.join(listed)} (this one). "
         "For a cheaper one, give a --tolerance of 1.5 times its error."
     )
 
