@@ -17,6 +17,7 @@ DOCS = ROOT / "docs"
 LINK = re.compile(r"\[([^\]]*)\]\((?!\w+:|#)([^)#]+)([^)]*)\)")
 # The contents go into the left column, which leaves room for lines of code and for tables.
 FEATURES = ["navigation.sections", "navigation.footer", "toc.integrate", "content.code.copy"]
+STYLE = ".md-typeset td code { word-break: normal; }"
 
 
 def staged(page):
@@ -49,6 +50,7 @@ def build_site(site):
         for name, page in (pages | {"index.md": ROOT / "README.md"}).items():
             Path(folder, name).parent.mkdir(exist_ok=True)
             Path(folder, name).write_text(staged(page), "utf-8")
+        Path(folder, "style.css").write_text(STYLE)
         settings = {
             "site_name": "podstep",
             "docs_dir": folder,
@@ -57,6 +59,7 @@ def build_site(site):
             # So that it opens from the disk, with no server and no network.
             "use_directory_urls": False,
             "theme": {"name": "material", "font": False, "features": FEATURES},
+            "extra_css": ["style.css"],
             "plugins": [],
             "markdown_extensions": ["pymdownx.superfences"],
             "strict": True,

@@ -121,7 +121,7 @@ def choices(hint):
 
 def study_file():
     yield "# Study keys"
-    yield "[The study file](../guides/study.md) shows a whole one."
+    yield "[Build from a solver](../guides/solver.md) shows a whole study."
     own = []
     for key, field in Study.model_fields.items():
         kinds = (field.annotation, *typing.get_args(field.annotation))
