@@ -119,7 +119,8 @@ def _growth(stepper: Stepper, runs: Sequence[ReducedRun]) -> float:
 
 def _linear(stepper: Stepper) -> _Linear | None:
     """Return the terms of a linear stepper, if its weights are tables in the parameters."""
-    results, state = stepper.program.results, port("state", stepper.rank).operation
+    # Merged, so that tables in the same features add up to one.
+    results, state = stepper.program.merged().results, port("state", stepper.rank).operation
     if stepper.feeds_through or "anchors" in results:
         return None
     if stepper.continuous:

@@ -1,7 +1,7 @@
 """Operations in order, and their evaluation in numpy, which every back end is tested against."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 from podstep.arrays import Array
@@ -34,6 +34,17 @@ class Program:
             operands = tuple(new[operand] for operand in x.operands)
             new[x] = change(x if operands == x.operands else replace(x, operands=operands))
         return Program.of({name: new[x] for name, x in self.results.items()})
+
+    def merged(self) -> "Program":
+        """Return the program with each common subexpression computed once."""
+        seen: dict[object, Operation] = {}
+
+        def shared(x: Operation) -> Operation:
+            values = (getattr(x, field.name) for field in fields(x))
+            key = ((v.shape, v.tobytes()) if hasattr(v, "dtype") else v for v in values)
+            return seen.setdefault((type(x), *key), x)
+
+        return self.rewritten(shared)
 
     @cached_property
     def ports(self) -> dict[str, int]:

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from podstep.program import Program
-from podstep.program.operations import Operation, Port
+from podstep.program.operations import MatMul, Operation, Port
 from podstep.program.tangent import tangent
 from podstep_builder.exports.c.functions import STEP_PORTS, Function
 from podstep_builder.exports.c.storage import Arrangement, Place, Tables, columns_read, lay_out
@@ -38,7 +38,7 @@ class Code:
             if f.hot or not at.columns or at.columns == columns.get(x)
         }
         ports = [x for x in f.program.operations if isinstance(x, Port) and x.name in f.ports]
-        known |= {x: Place(x.name, 0, laned) for x in ports}
+        known |= {x: Place(x.name + f.each, 0, laned) for x in ports}
         if fills:
             places = self.stores[fills].places.items()
             targets = [(x, replace(at, array="shifted") if at.columns else at) for x, at in places]
@@ -46,7 +46,8 @@ class Code:
         else:
             names = list(results) if len(results) > 1 else ["result"]
             targets = [
-                (x, Place(n, 0, laned)) for n, x in zip(names, results.values(), strict=True)
+                (x, Place(n + f.each, 0, laned, f.pitch))
+                for n, x in zip(names, results.values(), strict=True)
             ]
             outputs = {at.array: x.width for x, at in targets}
         body = Body(f, name, targets, known, laned, self.tables, self.precision)
@@ -74,11 +75,13 @@ def translate(functions: Sequence[Function], step: Program, precision: str) -> C
         return Function(f"carry_{name}", f"How the next state follows the {name}", program, ports)
 
     by_state, by_parameters = carry("state", "state"), carry("parameters", "parameters")
+    # A run could not keep all the matrices that the derivative of an exponential reads.
+    long = any(isinstance(x, MatMul) and x.hoisted for x in step.operations)
     derived = [
         by_state,
-        replace(by_state, name="carry_entry", ports=("d_state", "entry"), unit="d_state"),
+        replace(by_state, name="carry_entries", ports=("d_state", "entry"), unit="d_state"),
         carry("inputs", "inputs", "next_inputs"),
-        replace(by_parameters, ports=("parameters", "d_parameters"), hot=False),
+        replace(by_parameters, ports=("parameters", "d_parameters"), hot=not long),
     ]
     merged = _merged([*functions, *derived])
     functions, derived = merged[: len(functions)], merged[len(functions) :]
@@ -112,13 +115,7 @@ def _union(functions: Sequence[Function]) -> Program:
 
 def _merged(functions: Sequence[Function]) -> list[Function]:
     """Return the functions with common subexpressions shared, so that none is kept twice."""
-    seen: dict[object, Operation] = {}
-
-    def shared(x: Operation) -> Operation:
-        fields = (v.tobytes() if hasattr(v, "dtype") else v for v in vars(x).values())
-        return seen.setdefault((type(x), *fields), x)
-
-    results = _union(functions).rewritten(shared).results
+    results = _union(functions).merged().results
     return [
         replace(f, program=Program.of({n: results[f"{f.name} {n}"] for n in f.program.results}))
         for f in functions
@@ -126,23 +123,30 @@ def _merged(functions: Sequence[Function]) -> list[Function]:
 
 
 def _text(f: Function, body: Body, outputs: list[str], ports: list[str], opening: list[str]) -> str:
+    room = "ROOM({})" if f.each else "{}"
     lines = [
-        f"real {at}[{at.numbers(width)}{' + SPARE' * (not at.laned)}] ALIGNED"
-        f"{' = {0}' * (at.array in body.ragged and not at.laned)};"
+        f"real {at}[{room.format(at.numbers(width) + ' + SPARE' * (not at.laned))}] ALIGNED"
+        f"{' = {0}' * (at.array in body.ragged and not at.laned)};".replace("[k]", "[TOGETHER]")
         for at, width in body.scratch.widths.items()
     ]
     words = set(re.findall(r"\w+", " ".join(body.lines)))
     if "shifted" in words:
         lines.append(f"{'const ' * ('hoisted' in ports)}real *shifted = hoisted + (int)hoisted[0];")
     lines += [""] * bool(lines)
-    if unused := [f"(void){p}" for p in (*outputs, *ports) if p not in words]:
+    if unused := [f"(void){p}" for p in (*outputs, *ports) if p.removesuffix("[k]") not in words]:
         lines.append(", ".join(unused) + ";")
     types = {"step": "int64_t ", "entry": "int "}
-    arguments = [f"real *{n}" for n in outputs] + [types.get(p, "const real *") + p for p in ports]
+    types |= {f.unit: "const real **"}
+    arguments = [f"real *{n.replace('[k]', '[]')}" for n in outputs]
+    arguments += [types.get(p, "const real *") + p for p in ports]
+    statements = [
+        "EVERY(k) " * bool(f.each and not line.startswith("add_products")) + line
+        for line in [*opening, *body.lines]
+    ]
     text = (
         f"/* {f.meaning}{', with a run in each lane' * bool(body.lanes)}. */\n"
         f"{'KERNEL' if f.hot else 'APART'} void {body.name}({', '.join(arguments)})\n{{\n"
-        + "".join(f"    {line}".rstrip() + "\n" for line in [*lines, *opening, *body.lines])
+        + "".join(f"    {line}".rstrip() + "\n" for line in [*lines, *statements])
         + "}"
     )
     return f"#if LANES > 1\n{text}\n#endif" if body.lanes else text

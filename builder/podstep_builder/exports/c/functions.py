@@ -11,10 +11,13 @@ in a port must have been set. No result may overlap a port.
 from dataclasses import dataclass
 
 from podstep.program import Program, call, concatenate, port, program_of
+from podstep.program.operations import Add, Affine, MatMul, Port
 from podstep.program.tangent import tangent
 from podstep.surrogate import Surrogate
 
 STEP_PORTS = ("state", "inputs", "next_inputs", "step")
+BLOCK = 8
+"""Steps. So many rows of a product fill the registers."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +35,15 @@ class Function:
     abreast: bool = False
     """Whether there is a NAME_abreast too, which has a run in each lane of its arrays."""
     unit: str = ""
-    """A port that is 1 in the place given by the argument "entry", and 0 elsewhere."""
+    """A port that is 1 in the place "entry" + k, and 0 elsewhere, for TOGETHER directions k.
+    It and the result are then arrays of pointers."""
+    pitch: str = ""
+    """If the result is a product of matrices, the entries that each of its rows is to fill."""
+
+    @property
+    def each(self) -> str:
+        """What follows the name of an array that every direction has."""
+        return "[k]" * bool(self.unit)
 
 
 def model_functions(surrogate: Surrogate) -> list[Function]:
@@ -44,6 +55,7 @@ def model_functions(surrogate: Surrogate) -> list[Function]:
         Function("begin", "The initial state", initial, ("coefficients", "parameters"), False),
         Function("advance", "The next state", stepper.step_program, STEP_PORTS, abreast=True),
     ]
+    functions += [] if stepper.feeds_through else _blocked_functions(stepper.step_program)
     if surrogate.description.outputs:
         program = program_of(outputs=surrogate.readout.written(coefficients))
         functions.append(Function("measure", "The outputs", program, ("state",), abreast=True))
@@ -58,6 +70,39 @@ def model_functions(surrogate: Surrogate) -> list[Function]:
             Function("carry_applied", "How far that moves", moved, (*ports, "d_state", "d_inputs")),
         ]
     return functions + _trust_functions(surrogate.trust or Program.of({}))
+
+
+def _blocked_functions(step: Program) -> list[Function]:
+    """Return the step in three parts, if most of it is one product that does not wait for the state.
+
+    A batch takes that product for several steps at once, and so loads each weight once for all.
+    """
+    products = [
+        (x, row, weights)
+        for x in step.operations
+        if isinstance(x, Affine)
+        for row, weights in x.products
+        if weights.hoisted and not row.hoisted and "state" not in row.ports
+        if 2 * weights.width > step.multiply_adds
+    ]
+    if not products:
+        return []
+    ((whole, row, weights),) = products
+    others = [y for pair in whole.products if pair != (row, weights) for y in pair]
+    bias = Add((whole.operands[0], Port((), "forced", whole.width)))
+    rest = Affine((bias, *others)) if others else bias
+    signals, pitch = Port((), "signals", BLOCK * row.width), f"ROOM({whole.width})"
+    block = Program.of({"forced": MatMul((signals, weights), row.width)})
+    return [
+        Function("collect", "What drives a step", Program.of({"row": row}), STEP_PORTS[1:]),
+        Function("force", "Its effect in a block of steps", block, ("signals",), pitch=pitch),
+        Function(
+            "advance_forced",
+            "The next state, given that effect",
+            step.rewritten(lambda x: rest if x is whole else x),
+            (*STEP_PORTS, "forced"),
+        ),
+    ]
 
 
 def _trust_functions(trust: Program) -> list[Function]:

@@ -7,8 +7,8 @@ from podstep.surrogate import Surrogate
 from podstep_builder.exports.c.definitions import Code
 from podstep_builder.exports.c.storage import VECTOR_BYTES
 
-_MOST_LANE_BYTES = 96 * 1024
-"""Of stack for a batch. A thread may have as little as 128 KiB."""
+_MOST_LANE_BYTES = 40 * 1024
+"""Of stack for a batch. Beyond the first cache, runs are quicker one after another."""
 
 
 def sizes_of(surrogate: Surrogate, code: Code) -> dict[str, int]:

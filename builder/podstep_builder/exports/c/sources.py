@@ -109,6 +109,7 @@ def _values(
         "readout": surrogate.readout,
         "trust": surrogate.trust.results if surrogate.trust else {},
         "code": code,
+        "programs": {f.name: f.program for f in functions},
         "equations": equations,
         "self_test": self_test,
         "single": single,

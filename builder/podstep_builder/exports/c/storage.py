@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from podstep.program.operations import Affine, Operation, Port
+from podstep.program.operations import Affine, MatMul, Operation, Port
 from podstep.program.program import Program, in_order
 from podstep_builder.exports.c.literals import CArray
 
@@ -88,7 +88,11 @@ def columns_read(program: Program) -> dict[Operation, int]:
     uses = defaultdict(set, {x: {0} for x in program.results.values()})
     for x in program.operations:
         for position, operand in enumerate(x.operands):
-            uses[operand].add(x.width * (isinstance(x, Affine) and position > 0 == position % 2))
+            if isinstance(x, MatMul):
+                uses[operand].add(position * operand.width // x.inner)
+            else:
+                weighs = isinstance(x, Affine) and position > 0 == position % 2
+                uses[operand].add(x.width * weighs)
     return {x: max(widths) for x, widths in uses.items() if len(widths) == 1}
 
 
@@ -114,6 +118,7 @@ class Tables:
 class Scratch:
     """A function's own arrays. One whose value is dead takes another of about its size."""
 
+    suffix: str = ""
     widths: dict[Place, int] = field(default_factory=dict)
     free: list[Place] = field(default_factory=list)
 
@@ -123,7 +128,7 @@ class Scratch:
                 self.free.remove(place)
                 break
         else:
-            place = Place(f"v{len(self.widths)}", laned=laned)
+            place = Place(f"v{len(self.widths)}{self.suffix}", laned=laned)
         self.widths[place] = max(width, self.widths.get(place, 0))
         return place
 

@@ -41,11 +41,10 @@ class Body:
         tables: Tables,
         precision: str,
     ) -> None:
-        self.name, self.hot, self.unit = name, f.hot, Place(f.unit)
+        self.name, self.hot, self.unit = name, f.hot, f.unit
         self.lanes = {"parameters", *f.ports} - {"step"} if laned else set()
-        self.unit_width = f.program.ports.get(f.unit)
         self.tables, self.precision, self.places = tables, precision, dict(known)
-        self.scratch, self.lines = Scratch(), list[str]()
+        self.scratch, self.lines = Scratch(f.each), list[str]()
         self.ragged: set[str] = set()
         """The arrays of which a vec may be loaded that was not stored whole."""
         order = in_order((x for x, _ in results), known)
@@ -172,7 +171,7 @@ class Body:
 
     def _write(self, x: Operation, to: Place) -> None:
         first, single = x.operands[0], self.precision == "float32"
-        if not _fuses(x) and not isinstance(x, op.Affine):
+        if not _fuses(x) and not isinstance(x, op.Affine) and not to.pitch:
             self.ragged.add(to.array)
         match x:
             case _ if _fuses(x):
@@ -190,16 +189,16 @@ class Body:
             case op.Affine():
                 self._copy(first, to)
                 for row, weights in x.products:
-                    self._product(
-                        to, self._place(row), self._place(weights, x.width), row.width, x.width
-                    )
+                    self._product(to, row, weights, x.width)
             case op.MatMul():
                 columns = x.operands[1].width // x.inner
                 a, b = self._place(first), self._place(x.operands[1], columns)
                 factors = (a, _owner(a), b, _owner(b)) if to.laned else (a, b)
-                sizes = first.width // x.inner, x.inner, b.pitch or columns, columns
-                kernel = "multiply_matrices" + "_abreast" * to.laned
-                self._call(kernel if self.hot else f"WIDEST({kernel})", to, *factors, *sizes)
+                sizes = first.width // x.inner, x.inner, b.pitch or columns, to.pitch or columns
+                kernel = "multiply_matrices_abreast" if to.laned else "multiply_rows"
+                self._call(
+                    kernel if self.hot else "WIDEST(multiply_matrices)", to, *factors, *sizes
+                )
             case op.Take():
                 self._take(x, to)
             case op.Map():
@@ -220,13 +219,15 @@ class Body:
             case _:
                 raise ValueError(f"{x} has no C")
 
-    def _product(self, to: Place, a: Place, weights: Place, rows: int, width: int) -> None:
-        if a == self.unit and rows == self.unit_width:
-            row = f"{weights} + entry * {weights.pitch or width}"
-            self._each(to, width, f"load({to} + j) + load({row} + j)")
+    def _product(self, to: Place, row: Operation, weights: Operation, width: int) -> None:
+        a, b = self._place(row), self._place(weights, width)
+        if isinstance(row, op.Port) and row.name == self.unit:
+            chosen = f"{b} + (entry + k) * {b.pitch or width}"
+            self._each(to, width, f"load({to} + j) + load({chosen} + j)")
             return
-        kernel = "add_product" if self.hot else "WIDEST(add_columns)"
-        self._call(kernel, to, a, weights, rows, weights.pitch or width, width)
+        shared = self.unit in row.ports - weights.ports
+        kernel = "add_product" + "s" * shared if self.hot else "WIDEST(add_columns)"
+        self._call(kernel, to, a, b, row.width, b.pitch or width, width)
 
     def _take(self, x: op.Take, to: Place) -> None:
         stretches = self.stretches[x]

@@ -35,8 +35,19 @@ static int roll_alone(const run *r, size_t steps)
     return status;
 }
 
-#if LANES > 1
+#if LANES > 1 && !defined(PODSTEP_ONE_RUN)
 //% filter each_width
+#ifndef PODSTEP_ONE_RUN /* in the copies too */
+/* Asks early for the memory that lies eight steps after these entries. */
+KERNEL void look_ahead(const real *row, size_t count)
+{
+    FLAT for (size_t at = 0; at < count * sizeof(real); at += 64)
+        __builtin_prefetch((const void *)((uintptr_t)row + at + 8 * count * sizeof(real)));
+}
+
+/* A quick test. It is 0 only in the lanes that are in range, since clamping moves a NaN too. */
+KERNEL mask strays(vec x, vec low, vec high) { return (mask)x ^ (mask)at_least(at_most(x, high), low); }
+
 /* Transposes LANES vecs, by swapping ever smaller blocks. */
 KERNEL void transpose(vec *rows)
 {
@@ -44,8 +55,7 @@ KERNEL void transpose(vec *rows)
         FLAT for (int i = 0; i < LANES; i++) {
             if (i & size) continue;
             const vec a = rows[i], b = rows[i + size];
-            mask from = {0};
-            UNROLL for (int j = 0; j < LANES; j++) from[j] = j & size ? LANES + j - size : j;
+            const mask from = lane_numbers() + ((mask)((lane_numbers() & size) != 0) & (LANES - size));
 #if defined(__clang__) /* Its shuffle takes one source. */
             rows[i] = choose((mask)(from < LANES), a, __builtin_shufflevector(b, from));
             rows[i + size] = choose((mask)(from < LANES), __builtin_shufflevector(a, from + size), b);
@@ -84,6 +94,7 @@ KERNEL void copy_out(real *const *to, const real *from, size_t first, int count)
     }
     for (int lane = 0; lane < LANES; lane++)
         UNROLL for (int i = BLOCKED(count); i < count; i++) (to[lane] + first)[i] = from[i * LANES + lane];
+    UNROLL for (int lane = 0; lane < LANES; lane++) look_ahead(to[lane] + first, (size_t)count);
 }
 
 /* Like scale_inputs. It clears `inside` in lanes that are out of range, and spoils `zero` in those
@@ -113,10 +124,10 @@ KERNEL void scale_abreast(real *now, real *then, const real *const *inputs, size
 
 /* Rolls out up to LANES runs, and returns how many. One that fails only gets a negative status.
  * A run in each lane wastes no lane, and no product waits for another. But each lane needs its own
- * hoisted weights, so a model that would crowd the stack takes none. */
+ * hoisted weights, so a model that would crowd the first cache takes none. */
 APART int roll_abreast(const run *runs, int count, size_t steps, int *statuses)
 {
-#if {{ "0 && " if stepper.feeds_through }}{{ sizes.lane }} * LANES <= {{ sizes.most_lanes }} && !defined(PODSTEP_ONE_RUN)
+#if {{ "0 && " if stepper.feeds_through }}{{ sizes.lane }} * LANES <= {{ sizes.most_lanes }}
     enum { N = MODEL_N_STATE, M = MODEL_N_INPUTS };
     real state[N * LANES] ALIGNED = {0}, next[N * LANES] ALIGNED, hoisted[HOISTED * LANES] ALIGNED = {0};
     real now[(M + 1) * LANES] ALIGNED = {0}, then[(M + 1) * LANES] ALIGNED = {0};
@@ -161,10 +172,10 @@ APART int roll_abreast(const run *runs, int count, size_t steps, int *statuses)
         memcpy(watch, later, sizeof watch);
 //% endif
         advance_abreast(next, state, now, MODEL_RAMPED ? then : now, (int64_t)k, hoisted);
-        UNROLL for (int i = 0; i < N; i++) { /* A quick test: clamping moves a NaN too. */
+        UNROLL for (int i = 0; i < N; i++) {
             const vec x = load(next + i * LANES);
             store(state + i * LANES, x);
-            moved |= (mask)x ^ (mask)at_least(at_most(x, splat(state_high[i])), splat(state_low[i]));
+            moved |= strays(x, splat(state_low[i]), splat(state_high[i]));
         }
         if (all((mask)(moved == 0))) continue;
         for (int i = 0; i < N; i++) {
@@ -182,6 +193,78 @@ APART int roll_abreast(const run *runs, int count, size_t steps, int *statuses)
     return 0;
 #endif
 }
+//% if "force" in programs
+
+/* Writes what is wanted of one state. The next overwrites what its last vec spills. */
+KERNEL void record(const run *r, size_t k, const real *state, const real *hoisted, int spill)
+{
+    real *const row = r->states ? r->states + k * MODEL_N_STATE : NULL;
+
+    (void)hoisted;
+    if (row) {
+        look_ahead(row, MODEL_N_STATE);
+        UNROLLED(j, MODEL_N_STATE) store_some(row + j, load(state + j), spill ? LANES : MODEL_N_STATE - j);
+    }
+//% if d.outputs
+    if (r->outputs) {
+        real found[MODEL_N_OUTPUTS + SPARE] ALIGNED;
+        measure(found, state, hoisted);
+        memcpy(r->outputs + k * MODEL_N_OUTPUTS, found, MODEL_N_OUTPUTS * sizeof(real));
+    }
+//% endif
+}
+
+/* Rolls out one run by blocks of steps, and returns its status. A failure is just negative. */
+APART int roll_in_blocks(const run *r, size_t steps)
+{
+    enum { N = MODEL_N_STATE, SIGNALS = {{ programs.collect.results.row.width }}, BLOCK = {{ programs.force.ports.signals }} / SIGNALS };
+    real now[BLOCK][ROOM(INPUT_ROOM)] ALIGNED = {{ "{{0}}" }}, then[BLOCK][ROOM(INPUT_ROOM)] ALIGNED = {{ "{{0}}" }};
+    real signals[BLOCK * SIGNALS + SPARE] ALIGNED = {0}, forced[BLOCK + 1][ROOM({{ programs.advance_forced.ports.forced }})] ALIGNED;
+    real state[STATE_ROOM] ALIGNED = {0}, next[STATE_ROOM] ALIGNED;
+    vec zero = splat(0); /* until something is not finite */
+    model_sim sim;
+    int status = model_start_from(&sim, r->parameters, r->initial);
+
+    if (status < 0) return status;
+    memcpy(state, sim.state, N * sizeof(real));
+    memset(forced[BLOCK], 0, sizeof forced[BLOCK]);
+    for (size_t first = 0; first < steps; first += BLOCK) {
+        const size_t count = steps - first < BLOCK ? steps - first : BLOCK;
+
+        for (size_t i = 0, k = first; i < count; i++, k++) {
+            look_ahead(input_row(r, k), MODEL_N_INPUTS);
+            if (!scale_quickly(now[i], input_row(r, k)))
+                status |= scale_inputs(now[i], then[i], 1, input_row(r, k), input_row(r, k + MODEL_RAMPED));
+            collect(signals + i * SIGNALS, now[i], MODEL_RAMPED ? then[i] : now[i], (int64_t)k, sim.hoisted);
+        }
+        if (status < 0) return status;
+        force((real *)forced, signals, sim.hoisted);
+        for (size_t i = 0, k = first; i < count; i++, k++) {
+            mask moved = {0};
+
+            record(r, k, state, sim.hoisted, N >= LANES);
+//% if sizes.watch
+            UNROLLED(j, N) store_some(sim.state + j, load(state + j), {{ sizes.state }} - j);
+            status |= in_gap(&sim, now[i]);
+            keep_watch(sim.watch, &sim, now[i], status);
+//% endif
+            advance_forced(next, state, now[i], MODEL_RAMPED ? then[i] : now[i], (int64_t)k, forced[i], sim.hoisted);
+            UNROLLED(j, N) {
+                store(state + j, choose(first_lanes(N - j), load(next + j), splat(0)));
+                moved |= strays(load(state + j), load(state_low + j), load(state_high + j));
+            }
+            if (all((mask)(moved == 0))) continue;
+            UNROLLED(j, N) {
+                if (!all(within(load(state + j), load(state_low + j), load(state_high + j)))) status |= MODEL_OUTSIDE_STATES;
+                zero += 0 * load(state + j);
+            }
+        }
+    }
+    record(r, steps, state, sim.hoisted, 0);
+    return all((mask)(zero == 0)) ? status | lateness((int64_t)steps - 1) : -1;
+}
+//% endif
+#endif
 //% endfilter
 #endif
 
@@ -205,9 +288,13 @@ int model_rollout(size_t runs, size_t steps, const model_real *parameters,
             group[lane].outputs = outputs ? outputs + i * (steps + 1) * MODEL_N_OUTPUTS : NULL;
             verdicts[lane] = -1;
         }
-#if LANES > 1
-        for (int done = 0, more = runs > 1; more && done < count; done += more)
+#if LANES > 1 && !defined(PODSTEP_ONE_RUN)
+        for (int done = 0, more = runs > 1; more && done < count; done += more) {
             more = WIDEST(roll_abreast)(group + done, count - done, steps, verdicts + done);
+//% if "force" in programs
+            if (!more) verdicts[done] = WIDEST(roll_in_blocks)(group + done, steps), more = 1;
+//% endif
+        }
 #endif
         for (int lane = 0; lane < count; lane++) {
             /* Not run yet, or failed abreast: alone, it shows why and at which step. */

@@ -25,12 +25,16 @@ APART void follow_state(real *moved, const real *direction, const real *slopes, 
 /* Likewise with each of its entries in turn. */
 APART void follow_entries(real (*moved)[MODEL_N_STATE], const real *slopes, const model_sim *sim)
 {
-    real units[2 * MODEL_N_STATE + SPARE] = {0}, found[STATE_ROOM] ALIGNED;
+    enum { N = MODEL_N_STATE };
+    real units[2 * N + SPARE] = {0}, found[TOGETHER][ROOM(STATE_ROOM)] ALIGNED, *results[TOGETHER];
+    const real *directions[TOGETHER];
 
-    units[MODEL_N_STATE] = 1;
-    for (int i = 0; i < MODEL_N_STATE; i++) {
-        carry_entry(found, units + MODEL_N_STATE - i, i, slopes, sim->hoisted);
-        memcpy(moved[i], found, sizeof moved[i]);
+    units[N] = 1;
+    for (int i = 0; i < N; i += TOGETHER) {
+        const int first = i + TOGETHER < N ? i : N - TOGETHER;
+        EVERY(k) results[k] = found[k], directions[k] = units + N - first - k;
+        carry_entries(results, directions, first, slopes, sim->hoisted);
+        EVERY(k) memcpy(moved[first + k], found[k], sizeof *moved);
     }
 }
 //% if d.inputs
@@ -46,11 +50,10 @@ APART void follow_input(real *moved, int i, real now, const real *slopes, const 
     memcpy(moved, found, MODEL_N_STATE * sizeof(real));
 }
 //% endif
-//% endfilter
 //% if d.parameters
 
 /* Likewise with a scaled parameter, which moves by `size`. */
-static void follow_parameter(real *moved, int i, real size, const real *slopes, const model_sim *sim)
+APART void follow_parameter(real *moved, int i, real size, const real *slopes, const model_sim *sim)
 {
     real scaled[MODEL_N_PARAMETERS + SPARE] = {0}, direction[MODEL_N_PARAMETERS + SPARE] = {0}, found[STATE_ROOM];
 
@@ -59,6 +62,9 @@ static void follow_parameter(real *moved, int i, real size, const real *slopes, 
     carry_parameters(found, scaled, direction, slopes, sim->hoisted);
     memcpy(moved, found, MODEL_N_STATE * sizeof(real));
 }
+//% endif
+//% endfilter
+//% if d.parameters
 
 /* The derivative of a scaled parameter by the physical one. */
 static real scaling_slope(const model_sim *sim, int i)
@@ -97,26 +103,24 @@ int model_linearize(const model_sim *sim, const model_real *inputs, const model_
 {
     enum { N = MODEL_N_STATE };
     real slopes[SLOPES] ALIGNED, next[{{ sizes.state }}];
-    int status = WIDEST(step_into)(next, sim, inputs, next_inputs), finite;
+    const int status = WIDEST(step_into)(next, sim, inputs, next_inputs);
 
     if (status < 0) return status;
     memcpy(result->next_state, next, sizeof result->next_state);
     WIDEST(find_slopes)(slopes, sim, inputs, next_inputs);
     memset(result->by_rise, 0, sizeof result->by_rise);
+    if (!MODEL_N_INPUTS) memset(result->by_inputs, 0, sizeof result->by_inputs);
+    if (!MODEL_N_PARAMETERS) memset(result->by_parameters, 0, sizeof result->by_parameters);
     WIDEST(follow_entries)(result->by_state, slopes, sim);
-    finite = all_finite((const real *)result->by_state, N * N);
 //% if d.inputs
     for (int i = 0; i < MODEL_N_INPUTS; i++) {
         WIDEST(follow_input)(result->by_inputs[i], i, 1, slopes, sim);
         if (MODEL_RAMPED) WIDEST(follow_input)(result->by_rise[i], i, 0, slopes, sim);
-        finite &= all_finite(result->by_inputs[i], N) && all_finite(result->by_rise[i], N);
     }
 //% endif
 //% if d.parameters
-    for (int i = 0; i < MODEL_N_PARAMETERS; i++) {
-        follow_parameter(result->by_parameters[i], i, scaling_slope(sim, i), slopes, sim);
-        finite &= all_finite(result->by_parameters[i], N);
-    }
+    for (int i = 0; i < MODEL_N_PARAMETERS; i++)
+        WIDEST(follow_parameter)(result->by_parameters[i], i, scaling_slope(sim, i), slopes, sim);
 //% endif
 //% if d.outputs
     memset(result->outputs_by_state, 0, sizeof result->outputs_by_state);
@@ -133,5 +137,5 @@ int model_linearize(const model_sim *sim, const model_real *inputs, const model_
 //% if stepper.feeds_through and d.outputs
     chain_feedthrough(result, sim, inputs);
 //% endif
-    return finite ? status : MODEL_BAD_RESULT;
+    return all_finite((const real *)result, offsetof(model_linearization, outputs_by_state) / sizeof(real)) ? status : MODEL_BAD_RESULT;
 }

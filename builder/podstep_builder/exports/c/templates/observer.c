@@ -200,7 +200,7 @@ static int predict(model_observer *observer, const real *inputs, const real *nex
 //% if d.parameters
     for (int i = 0; i < MODEL_N_PARAMETERS; i++) {
         widen_parameter(factor, sim, i, observer->drift[i]);
-        if (own_deviation(observer->factor, MODEL_N_STATE + i) > 0) follow_parameter(by_scaled[i], i, 1, slopes, sim);
+        if (own_deviation(observer->factor, MODEL_N_STATE + i) > 0) WIDEST(follow_parameter)(by_scaled[i], i, 1, slopes, sim);
     }
 //% endif
 //% if d.inputs

@@ -114,54 +114,71 @@ KERNEL vec heaviside_of(vec x) { return choose((mask)(x >= splat(0)), splat(1), 
 
 //% endif
 //% if "maximum" in calls
-/* A NaN is passed on. The last vec overlaps the one before it. */
+/* A NaN is passed on. Several running maxima keep each from waiting for the last. */
 KERNEL void maximum(real *to, const real *x, int count)
 {
-    real tops[LANES];
-    vec top = splat(*x);
-    mask numbers = within(top, top, top);
+    const vec none = splat(-(real)INFINITY);
+    vec top[4] = {none, none, none, none};
+    mask numbers = within(none, none, none);
 
-    if (count >= LANES) {
-        EACH(j, count) {
-            const vec next = load(x + (j + LANES <= count ? j : count - LANES));
-            top = at_least(next, top);
-            numbers &= (mask)(next == next);
-        }
-        store(tops, top);
-        x = tops, count = LANES;
+    UNROLLED(j, count) {
+        const vec next = choose(first_lanes(count - j), load(x + j), none);
+        top[j / LANES % 4] = at_least(next, top[j / LANES % 4]);
+        numbers &= (mask)(next == next);
     }
-    *to = all(numbers) ? *x : (real)NAN;
-    for (int i = 1; i < count; i++) *to = x[i] > *to || isnan(x[i]) ? x[i] : *to;
+    top[0] = at_least(at_least(top[0], top[1]), at_least(top[2], top[3]));
+#if LANES > 1
+    FLAT for (int size = LANES / 2; size > 0; size /= 2) top[0] = at_least(top[0], swapped(top[0], size));
+#endif
+    store(to, all(numbers) ? top[0] : splat((real)NAN));
 }
 
 //% endif
-//% if "multiply_matrices" in calls
+//% if "multiply_matrices" in calls or "multiply_rows" in calls
+#if LANES > 1
+/* So many vecs of columns of a product, from column j on, by blocks of rows that fill the registers.
+ * A row or a vec that would pass the end repeats the last. */
+KERNEL void multiply_columns(real *to, const real *a, const real *b, size_t rows, size_t inner, size_t pitch,
+                             size_t columns, size_t j, int vecs)
+{
+    enum { ROWS = VECTOR_BYTES < 64 ? 4 : 8 };
+    size_t at[3], row[ROWS];
+    vec sum[ROWS][3];
+
+    FLAT for (int v = 0; v < vecs; v++, j += LANES) at[v] = j + LANES < columns ? j : columns - LANES;
+    for (size_t i = 0; i < rows; i += ROWS) {
+        FLAT for (size_t r = 0; r < ROWS; r++) {
+            row[r] = i + r < rows ? i + r : rows - 1;
+            FLAT for (int v = 0; v < vecs; v++) sum[r][v] = splat(0);
+        }
+        ROLLED for (size_t k = 0; k < inner; k++)
+            FLAT for (int r = 0; r < ROWS; r++)
+                FLAT for (int v = 0; v < vecs; v++) sum[r][v] += a[row[r] * inner + k] * load(b + k * pitch + at[v]);
+        FLAT for (int r = 0; r < ROWS; r++)
+            FLAT for (int v = 0; v < vecs; v++) store(to + row[r] * columns + at[v], sum[r][v]);
+    }
+}
+#endif
+
+KERNEL void multiply_rows(real *to, const real *a, const real *b, size_t rows, size_t inner, size_t pitch,
+                          size_t columns)
+{
+#if LANES > 1
+    if (rows >= 4 && columns >= LANES) {
+        size_t j = 0;
+        for (; j + 2 * LANES < columns; j += 3 * LANES) multiply_columns(to, a, b, rows, inner, pitch, columns, j, 3);
+        if (j < columns) multiply_columns(to, a, b, rows, inner, pitch, columns, j, 2);
+        return;
+    }
+#endif
+    memset(to, 0, rows * columns * sizeof(real));
+    for (size_t i = 0; i < rows; i++) add_columns(to + i * columns, a + i * inner, b, inner, pitch, columns);
+}
+
 APART void multiply_matrices(real *to, const real *a, const real *b, size_t rows, size_t inner, size_t pitch,
                              size_t columns)
 {
-    if (rows < 4 || columns < LANES) {
-        memset(to, 0, rows * columns * sizeof(real));
-        for (size_t i = 0; i < rows; i++) add_columns(to + i * columns, a + i * inner, b, inner, pitch, columns);
-        return;
-    }
-    /* By blocks of four rows and two vecs. The last ones overlap those before them. */
-    for (size_t i = 0; i < rows; i += 4)
-        for (size_t j = 0; j < columns; j += 2 * LANES) {
-            const size_t top = i + 4 < rows ? i : rows - 4, last = columns - LANES;
-            const size_t left = j < last ? j : last, right = j + LANES < last ? j + LANES : last;
-            vec first[4], second[4];
-
-            UNROLL for (size_t r = 0; r < 4; r++) first[r] = second[r] = splat(0);
-            for (size_t k = 0; k < inner; k++)
-                UNROLL for (size_t r = 0; r < 4; r++) {
-                    first[r] += a[(top + r) * inner + k] * load(b + k * pitch + left);
-                    second[r] += a[(top + r) * inner + k] * load(b + k * pitch + right);
-                }
-            UNROLL for (size_t r = 0; r < 4; r++) {
-                store(to + (top + r) * columns + left, first[r]);
-                store(to + (top + r) * columns + right, second[r]);
-            }
-        }
+    multiply_rows(to, a, b, rows, inner, pitch, columns);
 }
 
 //% endif

@@ -85,9 +85,9 @@ APART int step_into(real *to, const model_sim *sim, const real *inputs, const re
     }
     /* A NaN is not inside either, so one test serves the usual step. */
     if (!all(inside)) {
-        real suspect[VECS(MODEL_N_STATE) * LANES];
-        UNROLL for (int j = 0; j < VECS(MODEL_N_STATE); j++) store(suspect + j * LANES, next[j]);
-        if (!finite_throughout(suspect, VECS(MODEL_N_STATE) * LANES)) return MODEL_BAD_RESULT;
+        vec zero = splat(0);
+        UNROLL for (int j = 0; j < VECS(MODEL_N_STATE); j++) zero += 0 * next[j];
+        if (!all((mask)(zero == 0))) return MODEL_BAD_RESULT;
         status |= MODEL_OUTSIDE_STATES;
     }
 //% if sizes.watch

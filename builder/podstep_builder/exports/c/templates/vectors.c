@@ -6,6 +6,8 @@
 #define VECS(count) (((count) + LANES - 1) / LANES)
 #define EACH(j, count) for (int j = 0; j < (count); j += LANES)
 #define UNROLLED(j, count) UNROLL EACH(j, count)
+#define TOGETHER (LANES > 1 ? (MODEL_N_STATE - 1) / ((MODEL_N_STATE - 1) / 6 + 1) + 1 : 1) /* directions of a derivative: up to 6 */
+#define EVERY(k) for (int k = 0; k < TOGETHER; k++)
 #define KERNEL INLINED TARGET
 #define APART OUTLINED TARGET
 
@@ -37,12 +39,22 @@ KERNEL int all(mask m)
 #endif
 }
 
-KERNEL mask first_lanes(int count)
+KERNEL mask lane_numbers(void)
 {
-    mask lanes = {0};
-    UNROLL for (int i = 0; i < LANES; i++) lanes[i] = i;
-    return (mask)(lanes < count);
+    static const int{{ 8 * real_size }}_t numbers[] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
+    mask lanes;
+    memcpy(&lanes, numbers, sizeof lanes);
+    return lanes;
 }
+
+KERNEL mask first_lanes(int count) { return (mask)(lane_numbers() < count); }
+
+/* x[i ^ size] in lane i. */
+#if defined(__clang__)
+KERNEL vec swapped(vec x, int size) { return __builtin_shufflevector(x, lane_numbers() ^ size); }
+#else
+KERNEL vec swapped(vec x, int size) { return __builtin_shuffle(x, lane_numbers() ^ size); }
+#endif
 
 /* x[i] in every lane. SSE has no instruction to load it so, but has one to shuffle a vec. */
 KERNEL vec spread(const real *x, int i)
@@ -84,17 +96,14 @@ KERNEL void add_tile(real *sum, const real *x, const real *weights, int rows, in
 /* The product with one column, in which a vec for each row would use only one lane. */
 KERNEL real dot(const real *x, const real *column, int rows)
 {
-    real parts[LANES] ALIGNED;
     vec total = splat(0);
 
     UNROLLED(j, rows) {
         const mask used = first_lanes(rows - j);
         total += choose(used, load(x + j), splat(0)) * choose(used, load(column + j), splat(0));
     }
-    store(parts, total);
-    FLAT for (int size = LANES / 2; size > 0; size /= 2)
-        FLAT for (int i = 0; i < size; i++) parts[i] += parts[i + size];
-    return parts[0];
+    FLAT for (int size = LANES / 2; size > 0; size /= 2) total += swapped(total, size);
+    return total[0];
 }
 
 /* sum += x @ weights, where weights has `rows` rows of `width` entries, `pitch` apart. */
@@ -113,6 +122,26 @@ KERNEL void add_product(real *sum, const real *x, const real *weights, int rows,
     if (rest) add_tile(sum + tiled * LANES, x, weights + tiled * LANES, rows, pitch, rest);
 }
 
+/* add_product for several directions, which share each load of the weights. */
+KERNEL void add_together(real **sum, const real **x, const real *weights, int rows, int pitch, int width)
+{
+    FLAT EVERY(k) __asm__("" : "+r"(x[k]));
+    for (int j = 0; j < width; j += 2 * LANES) {
+        const int vecs = j + LANES < width ? 2 : 1;
+        vec part[TOGETHER][2] = {{ "{{{0}}}" }};
+
+        FLAT EVERY(k) FLAT for (int v = 0; v < vecs; v++) part[k][v] = load(sum[k] + j + v * LANES);
+        ROLLED for (int i = 0; i < rows; i++)
+            FLAT EVERY(k) FLAT for (int v = 0; v < vecs; v++) part[k][v] += x[k][i] * load(weights + i * pitch + j + v * LANES);
+        FLAT EVERY(k) FLAT for (int v = 0; v < vecs; v++) store(sum[k] + j + v * LANES, part[k][v]);
+    }
+}
+
+#define add_products(sum, x, ...) do { \
+    real *sums[TOGETHER]; const real *factors[TOGETHER]; \
+    FLAT EVERY(k) sums[k] = sum, factors[k] = x; \
+    add_together(sums, factors, __VA_ARGS__); } while (0)
+
 #else
 
 typedef real vec;
@@ -126,6 +155,7 @@ KERNEL mask within(vec x, vec low, vec high) { return x >= low && x <= high; }
 KERNEL int all(mask m) { return m; }
 KERNEL mask first_lanes(int count) { return count > 0; }
 #define add_product add_columns
+#define add_products EVERY(k) add_columns
 
 #endif
 
@@ -144,16 +174,38 @@ KERNEL void store_some(real *to, vec x, int count)
     else if (count > 0) memcpy(to, &x, (size_t)count * sizeof(real));
 }
 
+/* x - x is NaN unless x is finite, and a NaN's bits survive an OR. */
 APART int finite_throughout(const real *x, int count)
 {
-    const vec most = splat({{ "3.40282347e+38f" if single else "1.7976931348623157e+308" }});
-    mask inside = within(most, most, most);
+#if LANES > 1
+    const vec last = load_some(x + (count < LANES ? 0 : count - LANES), count);
+    mask bits = (mask)(last - last);
 
-    if (count >= LANES)
-        EACH(j, count) inside &= within(load(x + (j + LANES <= count ? j : count - LANES)), -most, most);
-    else for (int i = 0; i < count; i++) inside &= within(splat(x[i]), -most, most);
-    return all(inside);
+    for (int j = 0; j < count - LANES; j += LANES) bits |= (mask)(load(x + j) - load(x + j));
+    return all((mask)((vec)bits == 0));
+#else
+    for (int i = 0; i < count; i++)
+        if (!isfinite(x[i])) return 0;
+    return 1;
+#endif
 }
+
+#if LANES > 1
+/* add_columns for so many vecs from column j on. The last is moved back to end at column `end`. */
+KERNEL void add_vecs(real *sum, const real *x, const real *table, size_t rows, size_t stride, size_t j, size_t end,
+                     int vecs)
+{
+    const size_t last = end - LANES;
+    vec total[4] = {{ "{{0}}" }};
+
+    for (size_t i = 0; i < rows; i++, table += stride)
+        FLAT for (int k = 0; k < vecs; k++) total[k] += x[i] * load(table + (k + 1 < vecs ? j + (size_t)k * LANES : last));
+    if (vecs == 1) total[0] = choose(first_lanes((int)(j - last)), splat(0), total[0]);
+    total[vecs - 1] += load(sum + last);
+    FLAT for (int k = 0; k + 1 < vecs; k++, j += LANES) store(sum + j, load(sum + j) + total[k]);
+    store(sum + last, total[vecs - 1]);
+}
+#endif
 
 /* sum += x @ table, for `count` columns of a table whose rows are `stride` apart. It touches
  * nothing past the last column. */
@@ -161,27 +213,24 @@ APART void add_columns(real *sum, const real *x, const real *table, size_t rows,
                        size_t count)
 {
     size_t j = 0;
-    for (; j + 4 * LANES <= count; j += 4 * LANES) {
-        vec a = splat(0), b = a, c = a, d = a;
+#if LANES > 1
+    if (count >= LANES) {
+        for (; j + 4 * LANES <= count; j += 4 * LANES) add_vecs(sum, x, table, rows, stride, j, j + 4 * LANES, 4);
+        if (j + 2 * LANES < count) add_vecs(sum, x, table, rows, stride, j, j + 2 * LANES, 2), j += 2 * LANES;
+        if (j + LANES < count) add_vecs(sum, x, table, rows, stride, j, count, 2);
+        else if (j < count) add_vecs(sum, x, table, rows, stride, j, count, 1);
+        return;
+    }
+#else
+    for (; j + 4 <= count; j += 4) {
+        real a = 0, b = 0, c = 0, d = 0;
         for (size_t i = 0; i < rows; i++) {
             const real *row = table + i * stride + j;
-            a += x[i] * load(row);
-            b += x[i] * load(row + LANES);
-            c += x[i] * load(row + 2 * LANES);
-            d += x[i] * load(row + 3 * LANES);
+            a += x[i] * row[0], b += x[i] * row[1], c += x[i] * row[2], d += x[i] * row[3];
         }
-        store(sum + j, load(sum + j) + a);
-        store(sum + j + LANES, load(sum + j + LANES) + b);
-        store(sum + j + 2 * LANES, load(sum + j + 2 * LANES) + c);
-        store(sum + j + 3 * LANES, load(sum + j + 3 * LANES) + d);
+        sum[j] += a, sum[j + 1] += b, sum[j + 2] += c, sum[j + 3] += d;
     }
-    while (LANES > 1 && count >= LANES && j < count) { /* The last vec overlaps the one before it. */
-        const size_t at = j + LANES <= count ? j : count - LANES;
-        vec total = splat(0);
-        for (size_t i = 0; i < rows; i++) total += x[i] * load(table + i * stride + at);
-        store(sum + at, load(sum + at) + choose(first_lanes((int)(j - at)), splat(0), total));
-        j = at + LANES;
-    }
+#endif
     for (; j < count; j++) {
         real total = 0;
         for (size_t i = 0; i < rows; i++) total += x[i] * table[i * stride + j];
