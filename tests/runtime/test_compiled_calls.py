@@ -1,7 +1,9 @@
 """What Python hands to a library whole, against the same in numpy: outputs, start, the observer."""
 
+import copy
 import pickle
 import warnings
+from collections.abc import Mapping
 
 import numpy as np
 import pytest
@@ -55,6 +57,24 @@ def check_outputs(c, ours, theirs):
 @pytest.mark.filterwarnings("ignore::podstep.ExtrapolationWarning")
 def test_outputs_are_those_of_the_state_when_they_were_read(pair):
     check_outputs(*pair)
+
+
+@pytest.mark.filterwarnings("ignore::podstep.ExtrapolationWarning")
+@pytest.mark.parametrize("keep", [np.asarray, copy.copy, lambda y: y, lambda y: y.values()])
+@pytest.mark.parametrize("engine", [1, 2], ids=["library", "onnxruntime"])
+@pytest.mark.parametrize("ended", [False, True])
+def test_outputs_that_are_kept_in_any_form_never_change(pair, keep, engine, ended):
+    c, model = pair[0], pair[engine]
+    (parameters,), (inputs,) = random_runs(c.surrogate, 1, steps=2)
+    sim = model.start(parameters)
+    sim.step(inputs[0])
+    kept, expected = keep(sim.outputs), list(sim.outputs.values())
+    if ended:
+        del sim  # The next run takes over its memory.
+        sim = model.start(parameters)
+    sim.step(inputs[1])
+    assert list(sim.outputs.values()) != expected
+    assert list(kept.values() if isinstance(kept, Mapping) else kept) == expected
 
 
 def test_a_refused_step_leaves_the_outputs(pair):

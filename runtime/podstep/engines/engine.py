@@ -4,6 +4,10 @@ from collections.abc import Sequence
 from typing import Protocol
 
 from podstep.arrays import Array
+from podstep.replay.outputs import Outputs
+
+SPARE_CURSORS = 8
+"""Making a cursor takes as long as five to twenty steps, so those of ended runs are kept."""
 
 
 class Cursor(Protocol):
@@ -14,8 +18,8 @@ class Cursor(Protocol):
         """(n,): the current state. Writing to it sets the state, until the next step."""
 
     @property
-    def outputs(self) -> Array | None:
-        """The outputs after the last step, if it computed them. The next step overwrites them."""
+    def outputs(self) -> Outputs | None:
+        """The outputs after the last step, if a step computes them."""
 
     def step(self, inputs: Sequence[float], next_inputs: Sequence[float], number: int) -> bool:
         """Step on from step `number`. Return whether the new state is finite and in bounds."""

@@ -7,18 +7,22 @@ import re
 import shutil
 import tempfile
 from array import array
+from collections import deque
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
+from sys import getrefcount
 from typing import Any
 
 import numpy as np
 
 from podstep.arrays import Array
 from podstep.bundle import Bundle
+from podstep.engines.engine import SPARE_CURSORS
 from podstep.errors import PodstepError
 from podstep.replay.arguments import whole_number
+from podstep.replay.outputs import LatestOutputs
 from podstep.replay.trust import Status
 
 _INTERFACE = 1
@@ -72,6 +76,8 @@ class NativeEngine:
         readout, inputs = bundle.compact.readout, bundle.compact.description.inputs
         self._readout = [np.append(x, 0.0) for x in (readout.matrix.T, readout.offset)]
         self._readout_addresses = [*map(address, self._readout)]
+        self._columns = {y.name: i for i, y in enumerate(bundle.compact.description.outputs)}
+        self._spare: deque[_Cursor] = deque(maxlen=SPARE_CURSORS)
         self._sim_type = ctypes.c_int64 * (identity.sim_bytes // 8)
         self._row_type = np.ctypeslib.as_ctypes_type(self._dtype) * len(inputs)
         self._rollout.argtypes = [size, size, *[pointer] * 3, size, *[pointer] * 3]
@@ -82,7 +88,7 @@ class NativeEngine:
         return NativeEngine, (self._bundle, self._path, self._threads)
 
     def cursor(self, parameters: Array) -> "_Cursor":
-        cursor = _Cursor(self)
+        cursor = self._any_cursor()
         if self._set_parameters(cursor.sim, self._bytes(parameters)) < 0:
             raise PodstepError(
                 f"The parameters {parameters.tolist()} are too far outside the trained ranges to "
@@ -91,8 +97,14 @@ class NativeEngine:
         return cursor
 
     def started(self, parameters: Array) -> "_Cursor | None":
-        cursor = _Cursor(self)
+        cursor = self._any_cursor()
         return None if self._start(cursor.sim, self._bytes(parameters)) else cursor
+
+    def _any_cursor(self) -> "_Cursor":
+        try:
+            return self._spare.pop()
+        except IndexError:
+            return _Cursor(self)
 
     def rollout(
         self, parameters: Array, coefficients: Array | None, inputs: Array
@@ -156,7 +168,10 @@ class _Cursor:
         self.state: Array = np.ndarray(engine._state_size, engine._dtype, memoryview(self.sim), 8)
         self._previous, outputs = self.state.copy(), np.empty(len(engine._readout[1]))
         self._inputs, self._next_inputs = engine._row_type(), engine._row_type()
-        self.outputs = outputs[:-1] if self._drive else None
+        self.outputs = LatestOutputs(engine._columns, outputs[:-1]) if self._drive else None
+        self._own_references = getrefcount(self.outputs)
+        stepper = engine._bundle.compact.stepper
+        self._looks_ahead = len(stepper.ramped) > 0 or stepper.feeds_through
         self._driver = (ctypes.c_void_p * 7)(
             *map(ctypes.addressof, (self.sim, self._inputs, self._next_inputs)),
             address(self._previous),
@@ -165,8 +180,12 @@ class _Cursor:
         )
 
     def step(self, inputs: Sequence[float], next_inputs: Sequence[float], number: int) -> bool:
-        self._inputs[:], self._next_inputs[:], self.sim[0] = inputs, next_inputs, number
-        if self._drive:
+        self._inputs[:], self.sim[0] = inputs, number
+        if self._looks_ahead:
+            self._next_inputs[:] = next_inputs
+        if self.outputs is not None:
+            if getrefcount(self.outputs) > self._own_references:
+                self.outputs = self.outputs.detached()
             status = self._drive(self._driver)
         else:
             self._previous[:] = self.state
@@ -180,7 +199,7 @@ class _Cursor:
         self.state[:] = self._previous
 
     def release(self) -> None:
-        pass
+        self._engine._spare.append(self)
 
 
 def address(values: Array) -> int:

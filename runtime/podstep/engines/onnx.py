@@ -9,6 +9,7 @@ import numpy as np
 
 from podstep.arrays import Array
 from podstep.bundle import Bundle
+from podstep.engines.engine import SPARE_CURSORS
 from podstep.engines.graphs import EngineGraph, fused_step, scan_graph, step_graph
 from podstep.engines.sessions import bound_call, open_session, running
 from podstep.program import Expression, Program, call
@@ -21,8 +22,6 @@ _CACHE_BYTES = 2**18
 _ROWS = 2**13
 """Steps times batch in one call of the graph. It bounds memory, and the wait for Ctrl-C."""
 _TIMED_ROWS = 256
-_SPARE_CURSORS = 8
-"""Binding a cursor's arrays takes as long as twenty steps, so those of ended runs are kept."""
 
 
 class OnnxEngine:
@@ -37,7 +36,7 @@ class OnnxEngine:
         self._hoisting = Program(tuple(x for x in step.program.operations if x.hoisted), {})
         self.signals = Program(in_order(list(step.parts)[1:], self._hoisting.operations), {})
         self._sessions: dict[tuple[int, str], tuple[Any, EngineGraph]] = {}
-        self.spare: deque[OnnxCursor] = deque(maxlen=_SPARE_CURSORS)
+        self.spare: deque[OnnxCursor] = deque(maxlen=SPARE_CURSORS)
         self._ranges = [trusted_range(p) for p in bundle.compact.description.parameters]
         learned = Expression.of(self.stepper.program.results["learned_start"])
         first = call(self.stepper.program.only("initial_state"), coefficients=learned)

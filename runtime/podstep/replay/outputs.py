@@ -47,3 +47,23 @@ class Outputs(Mapping[str, Any]):
 
     def __repr__(self) -> str:
         return repr({name: self[name] if self[name].ndim else float(self[name]) for name in self})
+
+
+class LatestOutputs(Outputs):
+    """Those in a buffer that is overwritten. A copy for each reading would cost half a step.
+
+    So the buffer's owner calls `detached` first, if anything else still refers to this object.
+    """
+
+    __slots__ = ()
+
+    def detached(self) -> "LatestOutputs":
+        """Keep the present values for good, and return a successor that follows the buffer."""
+        successor, self._rows = LatestOutputs(self._columns, self._rows), self._rows.copy()
+        return successor
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
+        return np.array(self._rows, dtype)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Outputs, (self._columns, self._rows.copy())

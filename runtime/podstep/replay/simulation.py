@@ -14,7 +14,7 @@ from podstep.errors import PodstepError
 from podstep.replay.arguments import Values, check_size, numbers, one_row, whole_number
 from podstep.replay.linearization import Linearization, linearize
 from podstep.replay.loaded import Loaded
-from podstep.replay.outputs import Outputs
+from podstep.replay.outputs import LatestOutputs, Outputs
 from podstep.replay.trust import (
     Doubt,
     Status,
@@ -72,8 +72,12 @@ class Simulation:
         self._cursor: Cursor
         self._status = self._parameter_status = 0
         self._state_and_one = loaded.ones.copy()
-        self._outputs: Array | None = None
-        """Those of the state, if the last step left them."""
+        self._state_part = self._state_and_one[:-1]
+        self._measured = np.empty(len(loaded.columns))
+        self._latest = LatestOutputs(loaded.columns, self._measured)
+        self._own_references = sys.getrefcount(self._latest)
+        self._stepped = False
+        """Whether the state is as the cursor's last step left it."""
         if isinstance(saved, SavedState):
             self._restore(saved, doubts)
         else:
@@ -109,13 +113,16 @@ class Simulation:
     @property
     def outputs(self) -> Outputs:
         """Each output by its name."""
+        if self._stepped and (latest := self._cursor.outputs) is not None:
+            return latest
         loaded = self._loaded
-        if self._outputs is not None:
-            return Outputs(loaded.columns, self._outputs.copy())
         if loaded.output_table is None:
             return loaded.outputs(self._cursor.state[: loaded.rank])
-        self._state_and_one[:-1] = self._cursor.state
-        return Outputs(loaded.columns, self._state_and_one.dot(loaded.output_table))
+        self._state_part[...] = self._cursor.state
+        if sys.getrefcount(self._latest) > self._own_references:
+            self._latest = self._latest.detached()
+        self._state_and_one.dot(loaded.output_table, self._measured)
+        return self._latest
 
     @property
     def bands(self) -> Outputs:
@@ -149,9 +156,9 @@ class Simulation:
                 status |= self._judge(now, then, inside, fine, before)
             except BaseException:
                 cursor.undo()
-                self._outputs = None
+                self._stepped = False
                 raise
-        self._outputs = cursor.outputs
+        self._stepped = True
         if then is not now:
             self._feed(then)
         self._steps, self._status = steps + 1, status
@@ -199,7 +206,7 @@ class Simulation:
                 self._feed(then)
         except BaseException:
             self._cursor.state[:], self._steps, self._status, self._watch = before
-            self._outputs = None
+            self._stepped = False
             raise
         self._remainder, self._status = carried + span - max(whole, 0) * dt, status
         return _STATUSES[status]
@@ -260,7 +267,7 @@ class Simulation:
         voice(doubts, self._voiced, strict=self._strict)
         if self._parameters is None or parameters.tolist() != self._parameters.tolist():
             self._move(loaded.engine.cursor(parameters), parameters)
-        self._cursor.state[:], self._watch, self._outputs = state, watch, None
+        self._cursor.state[:], self._watch, self._stepped = state, watch, False
         self._steps, self._remainder = steps, remainder
         self._status = sum({doubt.status.value for doubt in doubts})
         self._parameter_status = self._status & _PARAMETER
@@ -316,7 +323,7 @@ class Simulation:
         if self._loaded.fed:
             state, parameters = self._cursor.state, np.asarray(self._parameters)
             state[:] = self._loaded.stepper.fed(state, parameters, np.array(inputs, float))
-            self._outputs = None
+            self._stepped = False
 
     def _check_finite(self, now: Sequence[float], then: Sequence[float]) -> None:
         if not all(abs(value) <= sys.float_info.max for value in (*now, *then)):

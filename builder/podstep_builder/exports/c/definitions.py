@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from podstep.program import Program
-from podstep.program.operations import MatMul, Operation, Port
+from podstep.program.operations import MatMul, Port
 from podstep.program.tangent import tangent
 from podstep_builder.exports.c.functions import STEP_PORTS, Function
 from podstep_builder.exports.c.storage import Arrangement, Place, Tables, columns_read, lay_out

@@ -73,7 +73,7 @@ def model_functions(surrogate: Surrogate) -> list[Function]:
 
 
 def _blocked_functions(step: Program) -> list[Function]:
-    """Return the step in three parts, if most of it is one product that does not wait for the state.
+    """Return the step in three parts, if most of it is one product that the state is not in.
 
     A batch takes that product for several steps at once, and so loads each weight once for all.
     """
