@@ -43,7 +43,7 @@ def smallest_fit(
     whole: Fit, outputs: ReducedOutputs, settings: FitSettings, progress: Progress, jobs: int | None
 ) -> Fit:
     """Fit steppers in balanced coordinates, at a few ranks. The test runs have no say."""
-    ensemble, aim = outputs.ensemble, MARGIN * settings.tolerance
+    ensemble, limit = outputs.ensemble, MARGIN * settings.tolerance
     if ensemble.steady:
         return whole  # It takes no steps, so only its field costs anything, and that is left out.
     surrogate = assemble(ensemble, whole, outputs, covered_states(ensemble, whole))
@@ -66,12 +66,12 @@ def smallest_fit(
 
     usable = usable_rank(balanced)
     if usable and settings.rank:
-        return _chosen(fitted(min(settings.rank, usable), aim), aim)
+        return _chosen(fitted(min(settings.rank, usable), limit), limit)
     field = _scored(in_modal_form(ensemble, whole, settings.tolerance), gauge, settings)
     # Where the field's own model misses, the outputs may need more modes than it has.
-    most = min(usable, whole.basis.rank * (1 + (field.error > aim)))
-    searched = _searched(fitted, balanced.singular_values, most, aim, field.error / CLOSURE)
-    return _chosen([field, *searched], aim)
+    most = min(usable, whole.basis.rank * (1 + (field.error > limit)))
+    searched = _searched(fitted, balanced.singular_values, most, limit, field.error / CLOSURE)
+    return _chosen([field, *searched], limit)
 
 
 def _scored(fit: Fit, gauge: OutputGauge, settings: FitSettings) -> Tried:
@@ -83,15 +83,15 @@ def _scored(fit: Fit, gauge: OutputGauge, settings: FitSettings) -> Tried:
 
 
 def _searched(
-    fitted: Callable[[int, float], list[Tried]], values: Array, high: int, aim: float, hope: float
+    fitted: Callable[[int, float], list[Tried]], values: Array, high: int, limit: float, hope: float
 ) -> Iterator[Tried]:
     """Close in on the least rank, by taking the error to follow the tail of the singular values.
 
-    The first try is for the error that there is `hope` of, if that is above the aim.
+    The first try is for the error that there is `hope` of, if that is above the limit.
     """
     energies = np.append(values**2, 0)
     tails = np.sqrt(np.cumsum(energies[::-1])[::-1] / (energies.sum() or 1.0)).clip(1e-8)
-    low, ratio, goal, strictest, last = 0, CLOSURE, max(aim, hope), aim, np.inf
+    low, ratio, goal, strictest, last = 0, CLOSURE, max(limit, hope), limit, np.inf
     for _ in range(MOST_FITS * bool(high)):
         rank = int(np.clip(np.count_nonzero(ratio * tails > goal), low + 1, high))
         allowed = float(np.clip(2 * CLOSURE * tails[rank], strictest, 0.5))
@@ -99,17 +99,17 @@ def _searched(
         # A modal form is the cheaper even with a few more modes, unless it has lost too much.
         dense, modal = found[0].error, found[-1].error
         error = modal if modal < 2 * dense else dense
-        low, high = (low, rank - 1) if error <= aim else (rank, high)
-        if low >= high or 2 * aim < last < NEAR_BEST * error:
+        low, high = (low, rank - 1) if error <= limit else (rank, high)
+        if low >= high or 2 * limit < last < NEAR_BEST * error:
             return
-        strictest = max(min(strictest, allowed * aim / (dense or aim)), aim / CLOSURE)
-        ratio, goal, last = error / tails[rank], aim, error
+        strictest = max(min(strictest, allowed * limit / (dense or limit)), limit / CLOSURE)
+        ratio, goal, last = error / tails[rank], limit, error
 
 
-def _chosen(tried: list[Tried], aim: float) -> Fit:
-    """Return the cheapest that meets the aim, or else that is about the best."""
+def _chosen(tried: list[Tried], limit: float) -> Fit:
+    """Return the cheapest that meets the limit, or else that is about the best."""
     least, tried = min(each.error for each in tried), sorted(tried, key=lambda each: each.cost)
-    best = next(x for x in tried if x.error <= (aim if least <= aim else NEAR_BEST * least))
+    best = next(x for x in tried if x.error <= (limit if least <= limit else NEAR_BEST * least))
     points = [
         {
             "description": each.fit.choices.get("description", ""),

@@ -77,7 +77,7 @@ class NativeEngine:
         self._readout = [np.append(x, 0.0) for x in (readout.matrix.T, readout.offset)]
         self._readout_addresses = [*map(address, self._readout)]
         self._columns = {y.name: i for i, y in enumerate(bundle.compact.description.outputs)}
-        self._spare: deque[_Cursor] = deque(maxlen=SPARE_CURSORS)
+        self._spare: deque[NativeCursor] = deque(maxlen=SPARE_CURSORS)
         self._sim_type = ctypes.c_int64 * (identity.sim_bytes // 8)
         self._row_type = np.ctypeslib.as_ctypes_type(self._dtype) * len(inputs)
         self._rollout.argtypes = [size, size, *[pointer] * 3, size, *[pointer] * 3]
@@ -87,7 +87,7 @@ class NativeEngine:
     def __reduce__(self) -> tuple[type["NativeEngine"], tuple[object, ...]]:
         return NativeEngine, (self._bundle, self._path, self._threads)
 
-    def cursor(self, parameters: Array) -> "_Cursor":
+    def cursor(self, parameters: Array) -> "NativeCursor":
         cursor = self._any_cursor()
         if self._set_parameters(cursor.sim, self._bytes(parameters)) < 0:
             raise PodstepError(
@@ -96,15 +96,15 @@ class NativeEngine:
             )
         return cursor
 
-    def started(self, parameters: Array) -> "_Cursor | None":
+    def started(self, parameters: Array) -> "NativeCursor | None":
         cursor = self._any_cursor()
         return None if self._start(cursor.sim, self._bytes(parameters)) else cursor
 
-    def _any_cursor(self) -> "_Cursor":
+    def _any_cursor(self) -> "NativeCursor":
         try:
             return self._spare.pop()
         except IndexError:
-            return _Cursor(self)
+            return NativeCursor(self)
 
     def rollout(
         self, parameters: Array, coefficients: Array | None, inputs: Array
@@ -160,7 +160,7 @@ class NativeEngine:
             return np.ascontiguousarray(values, self._dtype).ctypes
 
 
-class _Cursor:
+class NativeCursor:
     """A C simulation, which starts with its count of steps and then its state."""
 
     def __init__(self, engine: NativeEngine) -> None:

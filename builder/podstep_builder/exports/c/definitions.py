@@ -7,8 +7,8 @@ from dataclasses import dataclass, field, replace
 from podstep.program import Program
 from podstep.program.operations import MatMul, Port
 from podstep.program.tangent import tangent
-from podstep_builder.exports.c.functions import STEP_PORTS, Function
-from podstep_builder.exports.c.storage import Arrangement, Place, Tables, columns_read, lay_out
+from podstep_builder.exports.c.functions import STEP_PORTS, CFunction
+from podstep_builder.exports.c.storage import Address, Arrangement, Tables, columns_read, lay_out
 from podstep_builder.exports.c.translation import Body
 
 
@@ -24,7 +24,7 @@ class Code:
     stack: dict[str, int] = field(default_factory=dict)
     """The numbers in each function's own arrays, for each lane."""
 
-    def define(self, f: Function, *given: str, fills: str = "", laned: bool = False) -> None:
+    def define(self, f: CFunction, *given: str, fills: str = "", laned: bool = False) -> None:
         """Add a function that reads the `given` stores, and writes its results or `fills` one."""
         name, results, columns = (
             f.name + "_abreast" * laned,
@@ -38,7 +38,7 @@ class Code:
             if f.hot or not at.columns or at.columns == columns.get(x)
         }
         ports = [x for x in f.program.operations if isinstance(x, Port) and x.name in f.ports]
-        known |= {x: Place(x.name + f.each, 0, laned) for x in ports}
+        known |= {x: Address(x.name + f.each, 0, laned) for x in ports}
         if fills:
             places = self.stores[fills].places.items()
             targets = [(x, replace(at, array="shifted") if at.columns else at) for x, at in places]
@@ -46,7 +46,7 @@ class Code:
         else:
             names = list(results) if len(results) > 1 else ["result"]
             targets = [
-                (x, Place(n + f.each, 0, laned, f.pitch))
+                (x, Address(n + f.each, 0, laned, f.pitch))
                 for n, x in zip(names, results.values(), strict=True)
             ]
             outputs = {at.array: x.width for x, at in targets}
@@ -64,15 +64,15 @@ class Code:
         self.stack[name] = sum(body.scratch.widths.values())
 
 
-def translate(functions: Sequence[Function], step: Program, precision: str) -> Code:
+def translate(functions: Sequence[CFunction], step: Program, precision: str) -> Code:
     """Return the functions, with `hoist` for their hoisted values, and the derivatives of `step`.
 
     `touch` evaluates a step into `slopes`, which the functions called `carry_...` read.
     """
 
-    def carry(name: str, *moved: str) -> Function:
+    def carry(name: str, *moved: str) -> CFunction:
         program, ports = tangent(step, moved).only("d_next_state"), tuple(f"d_{p}" for p in moved)
-        return Function(f"carry_{name}", f"How the next state follows the {name}", program, ports)
+        return CFunction(f"carry_{name}", f"How the next state follows the {name}", program, ports)
 
     by_state, by_parameters = carry("state", "state"), carry("parameters", "parameters")
     # A run could not keep all the matrices that the derivative of an exponential reads.
@@ -88,14 +88,14 @@ def translate(functions: Sequence[Function], step: Program, precision: str) -> C
     settled = {*STEP_PORTS, "parameters"}
     early = [x for f in derived for x in f.program.frontier(lambda x: x.ports <= settled)]
     slopes = lay_out("slopes", [x for x in early if not x.hoisted])
-    touch = Function("touch", "What a step's derivatives share", _of(slopes), STEP_PORTS)
+    touch = CFunction("touch", "What a step's derivatives share", _of(slopes), STEP_PORTS)
     hot = _union([touch, *(f for f in merged if f.hot)])
     kept = hot.frontier(lambda x: x.hoisted)
     hoisted = lay_out("hoisted", kept, columns_read(hot.after(kept)), precision)
 
     code = Code(precision, {"hoisted": hoisted, "slopes": slopes})
     meaning = "All that is kept of the parameters"
-    code.define(Function("hoist", meaning, _of(hoisted), ("parameters",), False), fills="hoisted")
+    code.define(CFunction("hoist", meaning, _of(hoisted), ("parameters",), False), fills="hoisted")
     for f in functions:
         for laned in (False, True)[: 1 + f.abreast]:
             code.define(f, "hoisted", laned=laned)
@@ -109,11 +109,11 @@ def _of(layout: Arrangement) -> Program:
     return Program.of({str(i): x for i, x in enumerate(layout.places)})
 
 
-def _union(functions: Sequence[Function]) -> Program:
+def _union(functions: Sequence[CFunction]) -> Program:
     return Program.of({f"{f.name} {n}": x for f in functions for n, x in f.program.results.items()})
 
 
-def _merged(functions: Sequence[Function]) -> list[Function]:
+def _merged(functions: Sequence[CFunction]) -> list[CFunction]:
     """Return the functions with common subexpressions shared, so that none is kept twice."""
     results = _union(functions).merged().results
     return [
@@ -122,7 +122,9 @@ def _merged(functions: Sequence[Function]) -> list[Function]:
     ]
 
 
-def _text(f: Function, body: Body, outputs: list[str], ports: list[str], opening: list[str]) -> str:
+def _text(
+    f: CFunction, body: Body, outputs: list[str], ports: list[str], opening: list[str]
+) -> str:
     room = "ROOM({})" if f.each else "{}"
     lines = [
         f"real {at}[{room.format(at.numbers(width) + ' + SPARE' * (not at.laned))}] ALIGNED"

@@ -21,7 +21,7 @@ BLOCK = 8
 
 
 @dataclass(frozen=True, eq=False)
-class Function:
+class CFunction:
     """A program's results, as a C function."""
 
     name: str
@@ -46,33 +46,35 @@ class Function:
         return "[k]" * bool(self.unit)
 
 
-def model_functions(surrogate: Surrogate) -> list[Function]:
+def model_functions(surrogate: Surrogate) -> list[CFunction]:
     stepper = surrogate.stepper
     only, coefficients = stepper.program.only, port("state", stepper.state_size)[: stepper.rank]
     learned, initial = only("learned_start"), only("initial_state")
     functions = [
-        Function("learned", "The learned initial coefficients", learned, ("parameters",), False),
-        Function("begin", "The initial state", initial, ("coefficients", "parameters"), False),
-        Function("advance", "The next state", stepper.step_program, STEP_PORTS, abreast=True),
+        CFunction("learned", "The learned initial coefficients", learned, ("parameters",), False),
+        CFunction("begin", "The initial state", initial, ("coefficients", "parameters"), False),
+        CFunction("advance", "The next state", stepper.step_program, STEP_PORTS, abreast=True),
     ]
     functions += [] if stepper.feeds_through else _blocked_functions(stepper.step_program)
     if surrogate.description.outputs:
         program = program_of(outputs=surrogate.readout.written(coefficients))
-        functions.append(Function("measure", "The outputs", program, ("state",), abreast=True))
+        functions.append(CFunction("measure", "The outputs", program, ("state",), abreast=True))
         if not surrogate.readout.is_linear:
             moved, ports = tangent(program, ["state"]).only("d_outputs"), ("state", "d_state")
-            functions.append(Function("sway", "How far the outputs move", moved, ports, False))
+            functions.append(CFunction("sway", "How far the outputs move", moved, ports, False))
     if stepper.feeds_through:
         fed, ports = only("fed_state"), ("state", "inputs")
         moved = tangent(fed, ports).only("d_fed_state")
         functions += [
-            Function("apply_inputs", "The state with these inputs applied", fed, ports),
-            Function("carry_applied", "How far that moves", moved, (*ports, "d_state", "d_inputs")),
+            CFunction("apply_inputs", "The state with these inputs applied", fed, ports),
+            CFunction(
+                "carry_applied", "How far that moves", moved, (*ports, "d_state", "d_inputs")
+            ),
         ]
     return functions + _trust_functions(surrogate.trust or Program.of({}))
 
 
-def _blocked_functions(step: Program) -> list[Function]:
+def _blocked_functions(step: Program) -> list[CFunction]:
     """Return the step in three parts, if most of it is one product that the state is not in.
 
     A batch takes that product for several steps at once, and so loads each weight once for all.
@@ -94,9 +96,9 @@ def _blocked_functions(step: Program) -> list[Function]:
     signals, pitch = Port((), "signals", BLOCK * row.width), f"ROOM({whole.width})"
     block = Program.of({"forced": MatMul((signals, weights), row.width)})
     return [
-        Function("collect", "What drives a step", Program.of({"row": row}), STEP_PORTS[1:]),
-        Function("force", "Its effect in a block of steps", block, ("signals",), pitch=pitch),
-        Function(
+        CFunction("collect", "What drives a step", Program.of({"row": row}), STEP_PORTS[1:]),
+        CFunction("force", "Its effect in a block of steps", block, ("signals",), pitch=pitch),
+        CFunction(
             "advance_forced",
             "The next state, given that effect",
             step.rewritten(lambda x: rest if x is whole else x),
@@ -105,7 +107,7 @@ def _blocked_functions(step: Program) -> list[Function]:
     ]
 
 
-def _trust_functions(trust: Program) -> list[Function]:
+def _trust_functions(trust: Program) -> list[CFunction]:
     stepping, standing = ("state", "inputs", "watch"), ("state", "parameters", "watch", "elapsed")
     forms = {
         "parameter_gaps": ("sound_parameters", "How deep in each gap", ("parameters",), False),
@@ -116,7 +118,7 @@ def _trust_functions(trust: Program) -> list[Function]:
         "bands": ("widths", "The bands", standing, False),
     }
     return [
-        Function(
+        CFunction(
             name, meaning, trust.only(result), ports, hot, abreast=hot and result != "quiet_watch"
         )
         for result, (name, meaning, ports, hot) in forms.items()
@@ -124,7 +126,7 @@ def _trust_functions(trust: Program) -> list[Function]:
     ]
 
 
-def equation_functions(surrogate: Surrogate) -> list[Function]:
+def equation_functions(surrogate: Surrogate) -> list[CFunction]:
     """Return those that equations.c calls. The rate is for each step."""
     stepper, ports = surrogate.stepper, ("state", "inputs")
     results = call(stepper.program)
@@ -132,6 +134,8 @@ def equation_functions(surrogate: Surrogate) -> list[Function]:
     outputs = surrogate.readout.written(state[: stepper.rank])
     moved = tangent(program_of(both=concatenate([results["rate"], outputs])), ports).only("d_both")
     return [
-        Function("drift", "The rate of the state", stepper.program.only("rate"), ports),
-        Function("veer", "How far it and the outputs move", moved, (*ports, "d_state", "d_inputs")),
+        CFunction("drift", "The rate of the state", stepper.program.only("rate"), ports),
+        CFunction(
+            "veer", "How far it and the outputs move", moved, (*ports, "d_state", "d_inputs")
+        ),
     ]

@@ -19,7 +19,7 @@ _MOST_PADDING = 0.25
 
 
 @dataclass(frozen=True)
-class Place:
+class Address:
     """The address of a value. One that is `laned` has a vec for each entry."""
 
     array: str
@@ -30,7 +30,7 @@ class Place:
     columns: int = 0
     """Of such a matrix, if it is computed."""
 
-    def __add__(self, entries: int) -> "Place":
+    def __add__(self, entries: int) -> "Address":
         return replace(self, offset=self.offset + entries)
 
     def __str__(self) -> str:
@@ -47,7 +47,7 @@ class Place:
 class Arrangement:
     """The places of the values that share an array."""
 
-    places: Mapping[Operation, Place]
+    places: Mapping[Operation, Address]
     length: int
     matrices: int
     """Where those with padded rows begin, or 0 if there are none. A simulation may lie at any
@@ -70,7 +70,7 @@ def lay_out(
         x: w for x, w in (columns or {}).items() if x in wanted and x.operands and w > 2 * lanes
     }
     pitches = {x: w + -w % lanes for x, w in widths.items() if -w % lanes <= _MOST_PADDING * w}
-    places, end = {}, Place(array, int(bool(pitches)))
+    places, end = {}, Address(array, int(bool(pitches)))
     for x in sorted(in_order(wanted), key=lambda x: isinstance(x, Port)):
         if x in wanted and x not in pitches:
             places[x], end = end, end + x.width
@@ -102,15 +102,15 @@ class Tables:
 
     arrays: dict[object, CArray] = field(default_factory=dict)
 
-    def place(self, kind: str, values: NDArray[Any], user: str) -> Place:
+    def place(self, kind: str, values: NDArray[Any], user: str) -> Address:
         name, meaning = f"{kind}_{len(self.arrays) + 1}", f"{kind.capitalize()} of {user}()"
         table = CArray(name, meaning, values, values.dtype.kind == "f", padded=kind == "weights")
         name = self.arrays.setdefault((kind, values.shape, values.tobytes()), table).name
         if table.padded:
-            return Place(f"(const real *){name}", pitch=f"ROOM({values.shape[1]})")
-        return Place(name)
+            return Address(f"(const real *){name}", pitch=f"ROOM({values.shape[1]})")
+        return Address(name)
 
-    def indices(self, values: NDArray[Any], user: str) -> Place:
+    def indices(self, values: NDArray[Any], user: str) -> Address:
         return self.place("indices", values.astype(np.min_scalar_type(values.max())), user)
 
 
@@ -119,18 +119,18 @@ class Scratch:
     """A function's own arrays. One whose value is dead takes another of about its size."""
 
     suffix: str = ""
-    widths: dict[Place, int] = field(default_factory=dict)
-    free: list[Place] = field(default_factory=list)
+    widths: dict[Address, int] = field(default_factory=dict)
+    free: list[Address] = field(default_factory=list)
 
-    def take(self, width: int, laned: bool) -> Place:
+    def take(self, width: int, laned: bool) -> Address:
         for place in reversed(self.free):
             if place.laned == laned and width / 2 <= self.widths[place] <= 2 * width:
                 self.free.remove(place)
                 break
         else:
-            place = Place(f"v{len(self.widths)}{self.suffix}", laned=laned)
+            place = Address(f"v{len(self.widths)}{self.suffix}", laned=laned)
         self.widths[place] = max(width, self.widths.get(place, 0))
         return place
 
-    def release(self, places: Iterable[Place]) -> None:
+    def release(self, places: Iterable[Address]) -> None:
         self.free += [x for x in dict.fromkeys(places) if x in self.widths and x not in self.free]

@@ -12,9 +12,9 @@ import numpy as np
 from podstep.program import operations as op
 from podstep.program.operations import Operation
 from podstep.program.program import in_order
-from podstep_builder.exports.c.functions import Function
+from podstep_builder.exports.c.functions import CFunction
 from podstep_builder.exports.c.literals import reals
-from podstep_builder.exports.c.storage import Place, Scratch, Tables
+from podstep_builder.exports.c.storage import Address, Scratch, Tables
 
 _ONE_BY_ONE = {"exp": "exp{}({})", "log": "log{}({})", "sqrt": "sqrt{}({})"}
 _ONE_BY_ONE["reciprocal"] = "1 / {1}"
@@ -33,10 +33,10 @@ class Body:
 
     def __init__(
         self,
-        f: Function,
+        f: CFunction,
         name: str,
-        results: Sequence[tuple[Operation, Place]],
-        known: Mapping[Operation, Place],
+        results: Sequence[tuple[Operation, Address]],
+        known: Mapping[Operation, Address],
         laned: bool,
         tables: Tables,
         precision: str,
@@ -68,7 +68,7 @@ class Body:
             self._copy(x, to)
 
     def _compute(
-        self, stored: list[Operation], kept: set[Operation], padded: Mapping[Operation, Place]
+        self, stored: list[Operation], kept: set[Operation], padded: Mapping[Operation, Address]
     ) -> None:
         """Write each value, and free its array after its last reader unless it is `kept`."""
         last = {y: x for x in stored for y in self._reads(x.operands) if y not in kept}
@@ -112,7 +112,7 @@ class Body:
             elif not isinstance(x, op.Constant):
                 yield x
 
-    def _place(self, x: Operation, columns: int = 0) -> Place:
+    def _place(self, x: Operation, columns: int = 0) -> Address:
         """Return where a value is. With `columns`, it is to be read as a matrix."""
         if isinstance(x, op.Constant):
             kind, values = "weights" if columns else "constants", x.values
@@ -149,27 +149,27 @@ class Body:
             else reals(np.array(value), self.precision, self.name)[0].strip()
         )
 
-    def _each(self, to: Place, count: int, vec: str) -> None:
+    def _each(self, to: Address, count: int, vec: str) -> None:
         loop = "UNROLLED" if self.hot and count <= _MOST_UNROLLED else "EACH"
         self.lines.append(f"{loop}(j, {to.numbers(count)}) store({to} + j, {vec});")
 
-    def _across(self, to: Place, width: int, vec: str) -> str:
+    def _across(self, to: Address, width: int, vec: str) -> str:
         return f"    ACROSS(j, at, {width}) store({to} + j, {vec});"
 
-    def _copy(self, x: Operation, to: Place) -> None:
+    def _copy(self, x: Operation, to: Address) -> None:
         if self.places.get(x) != to:
             self._each(to, x.width, self._vec(x, to.laned))
 
-    def _pad(self, x: Operation, to: Place) -> None:
+    def _pad(self, x: Operation, to: Address) -> None:
         source = f"load({self._place(x, to.columns)} + i * {to.columns} + j)"
         vec = f"choose(first_lanes({to.columns} - j), {source}, splat(0))"
         self.lines.append(f"for (int i = 0; i < {x.width // to.columns}; i++)")
         self.lines.append(f"    EACH(j, {to.columns}) store({to} + i * {to.pitch} + j, {vec});")
 
-    def _call(self, kernel: str, to: Place, *arguments: object) -> None:
+    def _call(self, kernel: str, to: Address, *arguments: object) -> None:
         self.lines.append(f"{kernel}({', '.join(map(str, (to, *arguments)))});")
 
-    def _write(self, x: Operation, to: Place) -> None:
+    def _write(self, x: Operation, to: Address) -> None:
         first, single = x.operands[0], self.precision == "float32"
         if not _fuses(x) and not isinstance(x, op.Affine) and not to.pitch:
             self.ragged.add(to.array)
@@ -219,7 +219,7 @@ class Body:
             case _:
                 raise ValueError(f"{x} has no C")
 
-    def _product(self, to: Place, row: Operation, weights: Operation, width: int) -> None:
+    def _product(self, to: Address, row: Operation, weights: Operation, width: int) -> None:
         a, b = self._place(row), self._place(weights, width)
         if isinstance(row, op.Port) and row.name == self.unit:
             chosen = f"{b} + (entry + k) * {b.pitch or width}"
@@ -229,7 +229,7 @@ class Body:
         kernel = "add_product" + "s" * shared if self.hot else "WIDEST(add_columns)"
         self._call(kernel, to, a, b, row.width, b.pitch or width, width)
 
-    def _take(self, x: op.Take, to: Place) -> None:
+    def _take(self, x: op.Take, to: Address) -> None:
         stretches = self.stretches[x]
         if len(stretches) <= max(len(x.operands), min(x.width // 2, _MOST_STRETCHES)):
             self._lay(stretches, to)
@@ -245,7 +245,7 @@ class Body:
         if len(x.operands) > 1:
             self.scratch.release([source])
 
-    def _lay(self, stretches: Sequence[Stretch], to: Place) -> None:
+    def _lay(self, stretches: Sequence[Stretch], to: Address) -> None:
         """Copy stretches end to end. Each overwrites what the last vec of the one before spilt."""
         for x, first, stride, count in stretches:
             source = self._place(x) + first
@@ -260,12 +260,12 @@ def _fuses(x: Operation) -> bool:
     return mapped or isinstance(x, op.Add | op.Multiply)
 
 
-def _loaded(place: Place, laned: bool) -> str:
+def _loaded(place: Address, laned: bool) -> str:
     shared = laned and not place.laned
     return f"splat({place.entry('j / LANES')})" if shared else f"load({place} + j)"
 
 
-def _owner(place: Place) -> str:
+def _owner(place: Address) -> str:
     return "OWN" if place.laned else "SHARED"
 
 

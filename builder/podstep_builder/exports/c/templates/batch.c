@@ -266,6 +266,16 @@ APART int roll_in_blocks(const run *r, size_t steps)
 //% endif
 #endif
 //% endfilter
+
+/* Rolls out the first few runs in the quickest way, and returns how many. That may be none. */
+static int roll_quickly(const run *runs, int count, size_t steps, int *statuses)
+{
+    count = WIDEST(roll_abreast)(runs, count, steps, statuses);
+//% if "force" in programs
+    if (!count) statuses[count++] = WIDEST(roll_in_blocks)(runs, steps);
+//% endif
+    return count;
+}
 #endif
 
 int model_rollout(size_t runs, size_t steps, const model_real *parameters,
@@ -289,12 +299,8 @@ int model_rollout(size_t runs, size_t steps, const model_real *parameters,
             verdicts[lane] = -1;
         }
 #if LANES > 1 && !defined(PODSTEP_ONE_RUN)
-        for (int done = 0, more = runs > 1; more && done < count; done += more) {
-            more = WIDEST(roll_abreast)(group + done, count - done, steps, verdicts + done);
-//% if "force" in programs
-            if (!more) verdicts[done] = WIDEST(roll_in_blocks)(group + done, steps), more = 1;
-//% endif
-        }
+        for (int done = 0, more = runs > 1; more && done < count; done += more)
+            more = roll_quickly(group + done, count - done, steps, verdicts + done);
 #endif
         for (int lane = 0; lane < count; lane++) {
             /* Not run yet, or failed abreast: alone, it shows why and at which step. */

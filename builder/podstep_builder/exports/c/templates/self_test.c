@@ -39,13 +39,13 @@ int model_self_test(void)
         passed = agree(&entry, &expected, 1, {{ checks.entry_tolerance }});
     }
 //% endif
-#if LANES > 1
-    if (passed) { /* The lanes have code of their own. */
+#if LANES > 1 && !defined(PODSTEP_ONE_RUN)
+    if (passed) { /* A batch has code of its own. */
         real states[TEST_TIMES * MODEL_N_STATE] = {0};
-        run abreast = test;
+        run batched = test;
         int status = 0;
-        abreast.states = states;
-        if (WIDEST(roll_abreast)(&abreast, 1, TEST_TIMES - 1, &status))
+        batched.states = states;
+        if (roll_quickly(&batched, 1, TEST_TIMES - 1, &status))
             passed = status >= 0 && agree(states, self_test_x, TEST_TIMES * MODEL_N_STATE, tolerance);
     }
 #endif
