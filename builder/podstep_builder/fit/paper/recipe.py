@@ -57,11 +57,12 @@ def fit_paper(
     def advance() -> None:
         progress("Training the paper's network", next(done), total)
 
+    known = replace(ensemble, runs=tuple(ensemble.runs[i] for i in own.train))
     trials, attempts, needs_initial = [], [], []
     for fold in (own, *twins):
         runs = [ensemble.runs[i] for i in fold.train]
         basis = two_stage_pod(ensemble, runs, paper, settings.rank)
-        blank, lost = _blank_stepper(ensemble, basis, runs, settings)
+        blank, lost = _blank_stepper(known, basis, runs, settings)
         judging = [ensemble.runs[i] for i in judges] or runs
         restarts = []
         for restart in range(paper.restarts):

@@ -57,13 +57,14 @@ def fit_steady(ensemble: Ensemble, settings: FitSettings, progress: Progress = s
 
 
 def _fit(ensemble: Ensemble, settings: FitSettings, progress: Progress) -> Fit:
-    scaling = parameter_scaling(ensemble)
+    split = sweep_split(ensemble, settings.seed)
+    runs = tuple(ensemble.runs[i] for i in split.fitted)
+    scaling = parameter_scaling(replace(ensemble, runs=runs))
     if not scaling.gain.any():
         raise PodstepError(
             "Each run has one snapshot, which makes a steady sweep, but no parameter sets the runs "
             "apart. Give their `parameters`. For a model in time, save at least two times."
         )
-    split = sweep_split(ensemble, settings.seed)
     model = regressed(ensemble, split.fitted, scaling, settings)
     trials = [Trial(model.basis, model.stepper, split.test)] if split.test else []
     for done, fold in enumerate(split.folds, start=1):
