@@ -27,7 +27,7 @@ class Accuracy:
     mean: float
     """The mean over the runs."""
     max: float
-    """The error of the worst run."""
+    """The error of the worst run, or of a fitted or a faint one if that is over three times it."""
     runs: int
     """How many runs were measured."""
     method: Literal["held-out", "cross-validation"]

@@ -15,7 +15,6 @@ from podstep.arrays import Array
 from podstep.program import Expression, concatenate, constant, port
 from podstep.program.expressions import Rows
 from podstep.surrogate import Description
-from podstep_builder.calibration.bounds import LEAST_MARGIN
 
 LEVEL = 0.95
 FEWEST_RUNS = 3
@@ -31,8 +30,8 @@ NEGLIGIBLE = 0.1
 """Of the mean error. A run with less, as one in which nothing moves, counts as having that."""
 CONSTANT_SHARES = (1.0, 0.5, 0.2)
 """Of the squared error, the share that is there however small the state is."""
-LINEAR_GROWTH, NONLINEAR_GROWTH = 2.0, 20.0
-"""Of the band, as the state goes past the fitted runs' extremes by half of their span. A linear
+LINEAR_GROWTH, NONLINEAR_GROWTH = 4.0, 40.0
+"""Of the band, as the state goes past the fitted runs' extremes by their widest span. A linear
 model's error grows with the state. A nonlinear one's is far larger where it has not been."""
 
 
@@ -64,11 +63,8 @@ class Activity:
         return squares
 
 
-def activity_of(fitted: Sequence[Misses], error: float, *, linear: bool) -> Activity:
-    """Return the one under which these errors are likeliest, if they follow Laplace's law.
-
-    Only a linear model's error scales with its state.
-    """
+def activity_of(fitted: Sequence[Misses], error: float) -> Activity:
+    """Return the one under which these errors are likeliest, if they follow Laplace's law."""
     rows = _pooled([run.coefficients for run in fitted])
     sizes = np.abs(_pooled([run.errors for run in fitted]))
     _, spreads, directions = np.linalg.svd(rows / np.sqrt(len(rows)), full_matrices=False)
@@ -79,7 +75,8 @@ def activity_of(fitted: Sequence[Misses], error: float, *, linear: bool) -> Acti
         scales = (sizes / widening).mean(axis=0)
         return float(np.log(scales + 1e-300).mean() + np.log(widening).mean())
 
-    shares = CONSTANT_SHARES if linear else (1.0,)
+    # Steady runs, which have one time each, are interpolated, and their errors show nothing.
+    shares = CONSTANT_SHARES if len(rows) > len(fitted) else (1.0,)
     return min((Activity(whitening, share) for share in shares), key=surprise)
 
 
@@ -92,7 +89,7 @@ def band_scales(unseen: Sequence[Array], fitted: Sequence[Array]) -> Array:
     new, known = np.abs(_pooled(unseen)), np.abs(_pooled(fitted))
     raised = known * np.maximum(_typical(unseen) / _typical(fitted), 1.0)
     scales: Array = np.quantile(np.vstack([new, raised]), LEVEL, axis=0)
-    if len(new) * (1 - LEVEL) < 2:
+    if len(new) * (1 - LEVEL) < 1:
         # So few values, as a steady sweep gives, have no 95th percentile. Student's t has.
         spread = np.sqrt(np.mean(new**2, axis=0))
         scales = np.maximum(scales, stdtrit(len(new), (1 + LEVEL) / 2) * spread)
@@ -137,14 +134,14 @@ def by_state(
     coefficients: Expression, activity: Activity, extremes: Array, linear: bool
 ) -> Expression:
     """Return the widening for coefficients that may lie outside the (2, rank) extremes."""
-    if activity.constant_share < 1:
-        return activity(coefficients).map("sqrt")
-    span = np.ptp(extremes, axis=0)
-    half = span / 2 + LEAST_MARGIN * (span.max(initial=0) or 1.0)
-    scaled = (coefficients - extremes.mean(axis=0)) * (1 / half)
-    beyond = (concatenate([scaled, -scaled]).maximum() - 1.0).map("relu")
-    widening: Expression = beyond * (LINEAR_GROWTH if linear else NONLINEAR_GROWTH) + 1.0
-    return widening
+    low, high = extremes
+    beyond = concatenate([coefficients - high, -coefficients + low]).maximum().map("relu")
+    growth = (LINEAR_GROWTH if linear else NONLINEAR_GROWTH) / ((high - low).max() or 1.0)
+    widening: Expression = beyond * growth + 1.0
+    if activity.constant_share == 1:
+        return widening
+    stirred = activity(coefficients).map("sqrt")
+    return stirred if linear else stirred * widening
 
 
 def unknown_share(about: Description, depth: Expression) -> Expression:

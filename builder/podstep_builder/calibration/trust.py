@@ -20,7 +20,7 @@ from podstep_builder.calibration.bands import (
     unknown_share,
     worth_in_runs,
 )
-from podstep_builder.calibration.bounds import Covered
+from podstep_builder.calibration.bounds import Covered, narrowed_bounds
 from podstep_builder.calibration.coverage.inputs import InputCoverage
 from podstep_builder.calibration.coverage.naming import quoted
 from podstep_builder.calibration.coverage.parameters import (
@@ -59,10 +59,13 @@ def with_trust(
     with np.errstate(all="ignore"):
         by_parameters = parameter_coverage(about, stepper, steps, points, scored, (mean, worst))
         by_inputs = InputCoverage(about, stepper, steps, worst)
+        surrogate = replace(surrogate, state_bounds=narrowed_bounds(surrogate, covered, worst))
     gaps, warnings = [check.gap for check in by_inputs.checks], list(about.warnings)
     if by_parameters.gap:
         gaps.insert(0, by_parameters.gap)
-        results["parameter_gaps"] = by_parameters.depth
+        results["parameter_gaps"] = by_parameters.depths(
+            port("parameters", points.shape[1])
+        ).maximum()
     if about.parameters and about.horizon:
         check, cautions = stability_check(about, stepper, points)
         results |= check
@@ -104,11 +107,11 @@ def _calibrated(
     # However well the runs pin the parameters down, the error is no less than at those runs.
     least, widenings = min(own / mean, 1.0), by_parameters.widenings
     if sources := int(stepped_inputs(about, stepper, steps).sum()) * seldom_change(steps):
-        factor = max(mean / own, 1.0)
+        linear, factor = True, max(mean / own, 1.0)
         fitted = switched(fitted, sources)
         unseen = [replace(run, errors=factor * run.errors) for run in fitted]
         widenings = np.ones(len(fitted)), widenings[1]
-    activity = activity_of(fitted, mean, linear=linear or bool(sources))
+    activity = activity_of(fitted, mean)
     new, known = (
         [
             run.errors / np.sqrt(activity(run.coefficients)) / max(factor, least)

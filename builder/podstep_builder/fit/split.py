@@ -9,6 +9,7 @@ import numpy as np
 from podstep.arrays import Array, Indices
 from podstep_builder.ensemble.ensemble import Ensemble
 from podstep_builder.fit.excitation import Excitation, source_of_each
+from podstep_builder.fit.scaling import parameter_scaling
 
 FEWEST_TO_SPARE = 24
 """With fewer runs than this, the model needs them all, and its error is cross-validated."""
@@ -109,7 +110,31 @@ def _cuts(ensemble: Ensemble, indices: list[int], needed: int) -> dict[int, int]
 
 
 def spare_groups(ensemble: Ensemble, indices: list[int], seed: int) -> list[list[int]]:
-    """Return, shuffled, the runs that can be held out without shrinking a parameter's range.
+    """Return, shuffled, the runs that can be held out without shrinking a parameter's range."""
+    groups, points = _cases(ensemble, indices)
+    order, outer = np.random.default_rng(seed).permutation(len(groups)), _outermost(points)
+    inner = [k for k in order if k not in outer]
+    return [groups[k] for k in inner or order]
+
+
+def outer_groups(ensemble: Ensemble, indices: list[int]) -> list[list[int]]:
+    """Return the other runs, the furthest out first, if they are half of all or more.
+
+    So few runs leave much of the ranges outside their hull, where a replay extrapolates as the
+    prediction of such a run does. No replay in range lies beyond a corner, so those are left out.
+    """
+    groups, points = _cases(ensemble, indices)
+    outer = _outermost(points)
+    if 2 * len(outer) < len(groups):
+        return []
+    design = np.column_stack([np.ones(len(points)), parameter_scaling(ensemble)(points)])
+    leverages = np.diag(design @ np.linalg.pinv(design)).round(9)
+    chosen = sorted(outer.difference(_corners(points)), key=lambda k: (-leverages[k], k))
+    return [groups[k] for k in chosen[:MOST_FOLDS]]
+
+
+def _cases(ensemble: Ensemble, indices: list[int]) -> tuple[list[list[int]], Array]:
+    """Return the runs of each case, and its parameters.
 
     Repeats of one case stay together, or a copy would pass for an unseen run.
     """
@@ -126,10 +151,12 @@ def spare_groups(ensemble: Ensemble, indices: list[int], seed: int) -> list[list
         not np.array_equal(ensemble.runs[i].coordinates, first) for i in indices
     ):
         groups = [[i] for i in indices]
-    order = np.random.default_rng(seed).permutation(len(groups))
-    outer = _outermost(np.array([ensemble.runs[group[0]].parameters for group in groups]))
-    inner = [k for k in order if k not in outer]
-    return [groups[k] for k in inner or order]
+    return groups, np.array([ensemble.runs[group[0]].parameters for group in groups])
+
+
+def _corners(points: Array) -> set[int]:
+    at_an_end = (points == points.min(axis=0)) | (points == points.max(axis=0))
+    return set(np.flatnonzero(at_an_end.all(axis=1)).tolist())
 
 
 def _outermost(points: Array) -> set[int]:
@@ -137,8 +164,7 @@ def _outermost(points: Array) -> set[int]:
     points = points[:, np.ptp(points, axis=0) > 0]
     if not points.size:
         return set()
-    at_an_end = (points == points.min(axis=0)) | (points == points.max(axis=0))
-    corners = np.flatnonzero(at_an_end.all(axis=1))
+    corners = _corners(points)
     # In a two-level design every point is a corner, and some must be spared all the same.
-    kept = set(corners.tolist()) if 2 * len(corners) <= len(points) else set()
+    kept = corners if 2 * len(corners) <= len(points) else set()
     return kept | {*points.argmin(axis=0).tolist(), *points.argmax(axis=0).tolist()}

@@ -25,9 +25,9 @@ from podstep_builder.text import listed
 class OutputGauge(Gauge):
     """Measures a fit by the error of its worst output."""
 
-    def error(self, trial: Trial, precision: Precision) -> float:
+    def errors(self, trial: Trial, precision: Precision) -> list[Array]:
         replays = self.replays(trial, precision)
-        return scoring.mean_error([self._errors(trial.basis, run, r.outputs) for run, r in replays])
+        return [self._errors(trial.basis, run, r.outputs) for run, r in replays]
 
     def fitted_floor(self) -> float:
         basis, runs = self.fit.basis, [self.ensemble.runs[i].saved for i in self.fit.fitted]

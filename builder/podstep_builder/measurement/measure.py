@@ -16,8 +16,13 @@ from podstep_builder.ensemble.ensemble import Ensemble, ReducedRun
 from podstep_builder.ensemble.hapod.product import blocks
 from podstep_builder.fit.result import Fit, Trial
 from podstep_builder.measurement import scoring
+from podstep_builder.measurement.hard_runs import faint_trials
 from podstep_builder.measurement.replay import Replay, compact_model, replay_all
 from podstep_builder.report.findings import Comparison, RunScore, movement_errors
+from podstep_builder.report.wording import scientific
+
+CLEARLY_WORSE = 3.0
+"""Among many fitted runs, luck alone puts the worst at up to twice the worst of a few unseen."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +32,7 @@ class Measurement:
     scores: tuple[RunScore, ...]
     worst: Comparison
     accuracy: Accuracy | None
+    warnings: tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,17 +45,24 @@ class Gauge:
     surrogate: Surrogate
     _models: dict[tuple[Basis, Stepper, Precision], Model] = field(default_factory=dict)
 
+    @property
+    def own(self) -> Trial:
+        """The model itself, on the runs that it was fitted to."""
+        return Trial(self.fit.basis, self.fit.stepper, self.fit.fitted)
+
     def fitted_error(self, precision: Precision) -> float:
         """Return the mean error of the runs that the model was fitted to."""
-        return self.error(Trial(self.fit.basis, self.fit.stepper, self.fit.fitted), precision)
+        return self.error(self.own, precision)
 
     def error(self, trial: Trial, precision: Precision) -> float:
         """Return the mean error of a trial's unseen runs."""
+        return scoring.mean_error(self.errors(trial, precision))
+
+    def errors(self, trial: Trial, precision: Precision) -> list[Array]:
+        """Return the errors of all that is `judged`, for each of those runs."""
         basis, replays = trial.basis, self.replays(trial, precision)
         with np.errstate(all="ignore"):
-            return scoring.mean_error(
-                [field_errors(self.ensemble, basis, run, r.coefficients) for run, r in replays]
-            )
+            return [field_errors(self.ensemble, basis, run, r.coefficients) for run, r in replays]
 
     def fitted_floor(self) -> float:
         """Return the mean error of projecting those runs on the basis."""
@@ -64,7 +77,7 @@ class Gauge:
         A twin stands in for the model only where the model itself does no worse.
         """
         fit = self.fit
-        trials = list(fit.trials or [Trial(fit.basis, fit.stepper, fit.fitted)])
+        trials = list(fit.trials or [self.own])
         if fit.method == "cross-validation":
             unseen = tuple(index for trial in trials for index in trial.unseen)
             trials.append(Trial(fit.basis, fit.stepper, unseen))
@@ -78,7 +91,7 @@ class Gauge:
                         scored[run] = score, trial.basis, run, replay
             worst = self._comparison(*max(scored.values(), key=lambda entry: entry[0].error))
         scores = tuple(entry[0] for entry in scored.values())
-        return Measurement(scores, worst, self._accuracy(scores))
+        return Measurement(scores, worst, *self._stated(scores, precision))
 
     @property
     def judged(self) -> list[str]:
@@ -162,21 +175,37 @@ class Gauge:
         truth = _snapshots(self.ensemble, run.coordinates[steps])
         return Comparison(score, tuple(steps), truth, _snapshots(self.ensemble, predicted))
 
-    def _accuracy(self, scores: Sequence[RunScore]) -> Accuracy | None:
+    def _stated(
+        self, scores: Sequence[RunScore], precision: Precision
+    ) -> tuple[Accuracy | None, tuple[str, ...]]:
+        """Return the accuracy, and a warning if its worst is not that of these scores.
+
+        They may all be easy runs. So the fitted ones count too, and the faintest held out.
+        """
         if self.fit.method is None or not self.fit.trials:
-            return None
+            return None, ()
         errors = np.array([score.fields.relative for score in scores])
-        columns = zip(self.judged, errors.T, strict=True)
-        fields = {name: (float(e.mean()), float(e.max())) for name, e in columns}
-        worst = errors.max(axis=1)
-        return Accuracy(
-            float(worst.mean()),
-            float(worst.max()),
+        largest, warnings = errors.max(axis=0), tuple[str, ...]()
+        for trial in (self.own, *faint_trials(self.ensemble, self.fit)):
+            others = np.nan_to_num(self.errors(trial, precision), nan=np.inf, posinf=np.inf)
+            if others.max() > max(CLEARLY_WORSE * errors.max(), largest.max()):
+                run = self.ensemble.runs[trial.unseen[others.max(axis=1).argmax()]]
+                how = "fitted to" if trial.stepper is self.fit.stepper else "held out, and faint"
+                largest = np.maximum(largest, others.max(axis=0))
+                warnings = (
+                    f"Run {run.name}, which was {how}, errs by {scientific(others.max())} of its "
+                    "own size. The model states that as its worst error.",
+                )
+        columns = zip(self.judged, errors.mean(axis=0).tolist(), largest.tolist(), strict=True)
+        accuracy = Accuracy(
+            float(errors.max(axis=1).mean()),
+            float(largest.max()),
             len(scores),
             self.fit.method,
-            fields,
+            {name: (mean, most) for name, mean, most in columns},
             movement_errors(scores),
         )
+        return accuracy, warnings
 
 
 def _snapshots(ensemble: Ensemble, coordinates: Array) -> Array:

@@ -16,26 +16,26 @@ MOST_COMPARED = 8
 
 def fitted_misses(gauge: Gauge, precision: Precision) -> list[Misses]:
     """Return those of the fitted runs."""
-    fit = gauge.fit
-    return _misses(gauge, Trial(fit.basis, fit.stepper, fit.fitted), precision)
+    return _misses(gauge, gauge.own, precision)
 
 
 def unseen_misses(gauge: Gauge, scores: Sequence[RunScore], precision: Precision) -> list[Misses]:
     """Return the same for the scored runs, as the shipped model would err on such runs.
 
-    A twin of a cross-validation is often fitted with less care. Where it is worse than the model
-    even on runs that both were fitted to, its errors are lowered by that factor.
+    A twin of a cross-validation is often fitted with less care. What it errs more than the model on
+    runs that both were fitted to is taken off its errors. What it errs for lack of a run stays.
     """
     fit, factors = gauge.fit, dict[str, Array]()
     for twin in fit.trials if fit.method == "cross-validation" else ():
         shared = tuple(i for i in fit.fitted if i not in twin.unseen)[:MOST_COMPARED]
         if shared:
-            trials = (Trial(one.basis, one.stepper, shared) for one in (twin, fit))
-            its, own = (
+            trials = (twin, *(Trial(one.basis, one.stepper, shared) for one in (twin, fit)))
+            new, its, own = (
                 np.abs(np.vstack([run.errors for run in _misses(gauge, trial, precision)])).mean(0)
                 for trial in trials
             )
-            factor = np.divide(own, its, out=np.ones_like(own), where=its > own)
+            with np.errstate(all="ignore"):
+                factor = np.where(its > own, 1 - (its - own) / np.maximum(new, its), 1.0)
             factors |= {gauge.ensemble.runs[i].name: factor for i in twin.unseen}
     # The end of a run that could not be spared is several stretches, which stand in for runs.
     stretches = -(-FEWEST_RUNS // len(scores)) if any(trial.cuts for trial in fit.trials) else 1

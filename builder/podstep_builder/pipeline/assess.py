@@ -19,6 +19,7 @@ from podstep_builder.fit.result import Fit
 from podstep_builder.measurement.by_outputs import OutputGauge
 from podstep_builder.measurement.endurance import long_rollout
 from podstep_builder.measurement.evidence import gather_evidence
+from podstep_builder.measurement.hard_runs import with_outer_trials
 from podstep_builder.measurement.measure import Gauge
 from podstep_builder.measurement.misses import fitted_misses, unseen_misses
 from podstep_builder.measurement.replay import compact_model
@@ -40,6 +41,7 @@ def assess(
     ensemble: Ensemble, fit: Fit, outputs: ReducedOutputs, settings: FitSettings, *, paper: bool
 ) -> Findings:
     """Choose the precision, measure the model in it, and put that into the surrogate."""
+    fit = with_outer_trials(ensemble, fit)
     outputs = with_few_places(outputs, fit, settings.tolerance)
     covered = covered_states(ensemble, fit)
     surrogate = assemble(ensemble, fit, outputs, covered)
@@ -71,16 +73,16 @@ def assess(
 
     measured = gauge.measure(precision)
     record = provenance(ensemble, fit, outputs.tables, settings, paper=paper)
-    stated = measured.accuracy
-    errors = (stated.mean, stated.max) if stated else (fitted_error, fitted_error)
-    start_slack, basis_slack = start_slacks(ensemble, fit, errors[1])
+    stated, unseen = measured.accuracy, [score.error for score in measured.scores]
+    errors = (stated.mean, max(unseen)) if stated else (fitted_error, fitted_error)
+    start_slack, basis_slack = start_slacks(ensemble, fit, covered.steps, errors[1])
     # The notes on reading the runs name paths and the cache, so they stay out of the bundle.
     description = replace(
         surrogate.description,
         precision=precision,
         accuracy=measured.accuracy,
         notes=tuple(notes),
-        warnings=fit.warnings,
+        warnings=fit.warnings + measured.warnings,
         provenance=record,
         start_slack=start_slack,
         basis_slack=basis_slack,

@@ -113,11 +113,20 @@ def unfollowed(surrogate: Surrogate, parameters: Array, coefficients: Array | No
     follows, slack = surrogate.description.follows_initial, surrogate.description.start_slack
     if coefficients is None or (follows and slack is None):
         return []
+    # A driven model has a slack only because a snapshot does not show its whole state.
+    hidden = follows and surrogate.stepper.state_size > surrogate.stepper.rank
+    hidden &= any(u.minimum < u.maximum for u in surrogate.description.inputs)
+    if hidden and coefficients.shape[-1] > surrogate.stepper.rank:
+        return []
     trained = surrogate.stepper.learned_start(parameters)
     distances = np.linalg.norm(coefficients[..., : trained.shape[-1]] - trained, axis=-1)
     far = distances > (_negligible(surrogate) if slack is None else slack)
     if not far.any():
         return []
+    if hidden:
+        message = "The start is unlike those of training, and its hidden states are only guessed."
+        remedy = "give the recent past as history=, or an earlier run as initial="
+        return [Doubt(Status.STATE, "initial", message, far, remedy)]
     if follows:
         message = (
             "The initial state is not the one that training runs with these parameters began in, "

@@ -8,6 +8,7 @@ import pytest
 from designs import RUNS, TIMES, random_levels, random_points, sines, trained_on
 from podstep.replay.coverage import Coverage
 from podstep_builder.calibration.coverage.novelty import novelty_of
+from synthetic import random_surrogate
 
 LINEAR = {"hidden": ()}
 
@@ -55,6 +56,22 @@ def test_parameters_off_the_design_are_flagged_until_the_proposed_runs_are_added
     assert flagged(surrogate, anywhere := random_points(rng, 300), inputs) > 0.4
     assert "p0 = {:.8g}, p1 = {:.8g}".format(*gap.runs[0]) in gap.remedy
     assert flagged(trained_on(np.vstack([points, gap.runs])), anywhere, inputs) < 0.02
+
+
+@pytest.mark.parametrize(("scatter", "off"), [(0, 0.005), (0.01, 0.06)])
+def test_a_run_just_off_a_line_is_flagged_though_parts_of_the_line_are_less_known(scatter, off):
+    rng, along = np.random.default_rng(3), np.r_[np.linspace(0, 0.7, 23), 1]
+    points = points_of(np.column_stack([along, (along + scatter * rng.normal(size=24)).clip(0, 1)]))
+    surrogate, inputs = trained_on(points, random_levels(rng, 24)), random_levels(rng, 9)
+    line = np.linspace(0.1, 0.6, 9)[:, None] * [1, 1]
+    assert flagged(surrogate, points_of(line), inputs) == 0
+    assert flagged(surrogate, points_of(line + np.array([0, off])), inputs) == 1
+
+
+@pytest.mark.parametrize(("kind", "narrowed"), [({}, True), (LINEAR, False)])
+def test_only_a_nonlinear_model_is_kept_near_the_states_of_its_runs(kind, narrowed):
+    before, after = random_surrogate(**kind).state_bounds, trained_on(**kind).state_bounds
+    assert (np.ptp(after, axis=0) < np.ptp(before, axis=0)).any() == narrowed
 
 
 @pytest.mark.slow

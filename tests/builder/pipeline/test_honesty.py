@@ -12,6 +12,7 @@ import podstep_builder
 from podstep.bundle import open_bundle
 from podstep_builder.cli.commands import app
 from podstep_builder.measurement.evidence import separation, whiteness
+from probed_systems import levels, masses
 
 pytestmark = pytest.mark.filterwarnings("ignore::podstep.ExtrapolationWarning")
 WAVES = np.arange(1, 13)
@@ -37,17 +38,23 @@ def drawn(seed, runs):
 
 
 def named(parameters, inputs):
-    given = {"inputs": inputs, "input_names": ["u1", "u2"]}
+    given = {}
+    if inputs is not None:
+        given |= {"inputs": inputs, "input_names": ["u1", "u2"][: inputs.shape[2]]}
     if parameters is not None:
         given |= {"parameters": parameters, "parameter_names": ["p1", "p2"][: parameters.shape[1]]}
     return given
 
 
-def built(folder, parameters, inputs, snapshots):
-    options = {"effort": "quick", "tolerance": 1e-3, "outputs": PROBE, "jobs": 1}
+def built(folder, parameters, inputs, snapshots, **options):
+    options = {"effort": "quick", "tolerance": 1e-3, "outputs": PROBE, "jobs": 1} | options
     with patch("podstep_builder.report.page.render_page", return_value=""):
         result = podstep_builder.build(snapshots, folder, **named(parameters, inputs), **options)
     return result, podstep.load(result.bundle)
+
+
+def relative_errors(run, true):
+    return np.linalg.norm(run.field() - true, axis=(1, 2)) / np.linalg.norm(true, axis=(1, 2))
 
 
 CARELESS = {
@@ -73,7 +80,7 @@ def test_a_gap_is_named_travels_in_the_bundle_and_leaves_no_silent_error(finding
     points, signals = 1.2 + 0.6 * (points - 1), 0.05 + 0.9 * signals
     assert not (model.rollout(*design(points, signals)).status & 3).any()
     run, true = model.rollout(points, signals), solved(points, signals**power)
-    errors = np.linalg.norm(run.field() - true, axis=(1, 2)) / np.linalg.norm(true, axis=(1, 2))
+    errors = relative_errors(run, true)
     wrong = errors > 10 * model.accuracy.max
     assert wrong.any()
     assert (run.status[wrong] & flag).all()
@@ -121,6 +128,69 @@ def test_an_ambient_that_differs_between_runs_does_not_hide_the_error(tmp_path):
     assert "movement from its own start" in " ".join(str(result).split())
 
 
+def test_of_a_handful_of_runs_the_outermost_are_held_out_too(tmp_path):
+    points = 1 + np.array([[1, 0], [0.88, 0.36], [0.3, 1], [0.97, 0.23], [0.96, 0.26], [0, 0.96]])
+    snapshots = solved(points, np.ones((6, 30, 2)))
+    model, fresh = built(tmp_path, points, None, snapshots, continuous=False)[1], drawn(1, 100)[0]
+    errors = relative_errors(model.rollout(fresh), solved(fresh, np.ones((100, 30, 2))))
+    assert model.accuracy.runs == 5
+    assert errors.max() < 10 * model.accuracy.max
+
+
+@pytest.mark.slow
+def test_the_stated_worst_allows_for_runs_that_hardly_move(tmp_path):
+    def heated(powers):
+        inputs = np.repeat(np.column_stack([powers, 0 * powers])[:, None], 30, axis=1)
+        return inputs, solved(np.ones((len(powers), 2)), inputs**1.5)
+
+    inputs, snapshots = heated(np.r_[0.01, np.linspace(0.2, 1, 24)])
+    result, model = built(tmp_path, None, inputs, snapshots)
+    inputs, true = heated(np.linspace(0.011, 0.1, 20))
+    errors = relative_errors(model.rollout(None, inputs), true)
+    assert 10 * result.figures["max"] < errors.max() < 3 * model.accuracy.max
+    assert any("as its worst error" in text for text in result.figures["verdict"]["warnings"])
+
+
+@pytest.mark.slow
+def test_a_steady_sweep_flags_nothing_between_its_runs_and_its_bands_hold(tmp_path):
+    def spots(centres):
+        squares = np.square(np.mgrid[:12, :12].reshape(2, -1).T / 11 - centres[:, None]).sum(-1)
+        return np.exp(-squares / 0.03)
+
+    centres, fresh = 0.2 + 0.6 * np.mgrid[:6, :6].reshape(2, -1).T / 5, drawn(4, 200)[0] / 2 - 0.25
+    centres += 0.02 * np.random.default_rng(0).normal(size=centres.shape)
+    model = built(tmp_path, centres, None, spots(centres), outputs={"probe": {"node": 65}})[1]
+    run = model.rollout(fresh)
+    assert not run.status.any()
+    assert np.mean(abs(run.outputs["probe"] - spots(fresh)[:, [65]]) < run.bands["probe"]) > 0.9
+
+
+def test_a_snapshot_that_hides_the_motion_is_a_flagged_start_and_a_history_is_not(tmp_path):
+    model = built(tmp_path, None, levels(8, 60), masses(levels(8, 60)), outputs={})[1]
+    inputs = 0.2 + 0.6 * levels(1, 60, seed=1)[0]
+    true = masses(inputs[None])[0]
+    assert model.rollout(None, inputs[:-1], initial=true[0]).status == 0
+    guessed = model.rollout(None, inputs[30:-1], initial=true[30])
+    recalled = model.rollout(None, inputs[30:-1], history=(true[:31], inputs[:30]))
+    assert (guessed.status, recalled.status) == (podstep.Status.STATE, 0)
+    assert abs(recalled.field() - true[30:]).max() < 1e-2 < abs(guessed.field() - true[30:]).max()
+    with pytest.raises(podstep.PodstepError, match="hidden states are only guessed"):
+        model.start(initial=true[30], strict=True)
+
+
+def test_bands_hold_between_the_levels_of_a_grid_on_which_the_model_is_exact(tmp_path):
+    def heated(rates):
+        points = np.array([(rate, level) for rate in rates for level in range(3)])
+        rise = -np.expm1(-points[:, :1, None] * np.outer(np.linspace(0, 1, 41), WAVES[:3]))
+        return points, np.array([1, 0.6, 1.5])[points[:, 1:, None].astype(int)] * rise @ SHAPES[:3]
+
+    points, snapshots = heated(np.linspace(1, 3, 5))
+    model = built(tmp_path, points, None, snapshots)[1]
+    points, true = heated(np.linspace(1, 3, 23))
+    run = model.rollout(points)
+    assert np.mean(abs(run.outputs["probe"] - true[..., 11]) < run.bands["probe"]) > 0.75
+
+
 def test_with_too_few_runs_the_build_says_that_there_are_no_bands(tmp_path):
     inputs = drawn(0, 2)[1]
     result, model = built(tmp_path, None, inputs, solved(np.ones((2, 2)), inputs))
@@ -137,8 +207,7 @@ def test_sources_trained_by_one_step_each_may_be_switched_at_will(tmp_path):
     inputs[:25] = inputs[:25].round()
     run, true = model.rollout(None, inputs), solved(same, inputs)
     assert not run.status.any()
-    errors = np.linalg.norm(run.field() - true, axis=(1, 2)) / np.linalg.norm(true, axis=(1, 2))
-    assert errors.max() < 10 * model.accuracy.max
+    assert relative_errors(run, true).max() < 10 * model.accuracy.max
 
 
 def test_noise_is_white_and_an_oscillating_error_is_not():

@@ -24,13 +24,16 @@ from podstep_builder.calibration.coverage.levels import holes_of, single_sources
 from podstep_builder.calibration.coverage.naming import MOST_LEVELS, only_levels, quoted
 from podstep_builder.calibration.coverage.parameters import TOLERATED
 from podstep_builder.calibration.coverage.probing import Steps, input_bend, is_affine
-from podstep_builder.calibration.coverage.relations import FOLDS, Relations, relations_of
+from podstep_builder.calibration.coverage.relations import (
+    FOLDS,
+    LEAST_SLACK,
+    Relations,
+    relations_of,
+)
 
 MOST_OTHERS = 2000
 MOST_CURVED = 8
 """Inputs and parameters among which products are searched. More would be dear to check."""
-LEAST_SLACK = 1e-4
-"""Of a scaled input. A host's own arithmetic in float32 may be off by nearly as much."""
 DETUNING = 1.1
 """A sine this many times as fast as the trained one counts as the same."""
 QUICKER = 1.5
@@ -180,7 +183,7 @@ class InputCoverage:
     ) -> Relations | None:
         trained, rest = features(self._now), features(others)
         known, rest = np.isfinite(trained).all(axis=1), rest[np.isfinite(rest).all(axis=1)]
-        return relations_of(trained[known], self._groups[known], rest, blur, least)
+        return relations_of(trained[known], self._groups[known], rest, least, blur)
 
 
 def _one_frequency(rows: Array) -> float | None:

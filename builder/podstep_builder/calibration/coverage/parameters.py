@@ -1,17 +1,22 @@
 """Gaps among the parameters: where the error may be far larger than at the runs that stated it."""
 
 from dataclasses import dataclass, replace
+from math import comb
 
 import numpy as np
 
-from podstep.arrays import Array, Mask
-from podstep.program import Expression, constant, port
+from podstep.arrays import Array, Indices, Mask
+from podstep.program import Expression, concatenate, constant, port
+from podstep.program.expressions import Rows
+from podstep.program.parts import chebyshev_features
 from podstep.stepper import Stepper
 from podstep.surrogate import Description, Gap
 from podstep.variables import ranges_of
 from podstep_builder.calibration.coverage.naming import design_flaw, listed_runs
 from podstep_builder.calibration.coverage.novelty import Novelty, novelty_of
 from podstep_builder.calibration.coverage.probing import Steps, parameter_bend
+from podstep_builder.calibration.coverage.relations import LEAST_SLACK, Relations, relations_of
+from podstep_builder.fit.features import graded_degrees
 from podstep_builder.study.sampling import sobol_with_corners
 
 PROBES = 1024
@@ -19,6 +24,9 @@ TOLERATED = 3.0
 """A run is flagged where it is expected to err by this many times the stated worst error."""
 BEYOND_SAMPLES = 3.0
 """But only where it also lies this many times further out than the fitted runs from each other."""
+OFF_A_TIE = 1.5
+"""Times the furthest that a held-out run lay off a plane: of 20 with Gaussian scatter, about three
+deviations. Error grows as the square of the distance or faster. A quadric gets this squared."""
 EXPLAINED = 3.0
 """The prior may foretell this many times the error that the scored runs had."""
 FEW = 0.02
@@ -37,12 +45,17 @@ class ParameterCoverage:
     widenings: tuple[Array, Array]
     """At each of those runs, and at each fitted one."""
     limit: float
+    tie: tuple[Indices, Relations] | None = None
+    """The degrees of polynomials, and what held among them in every fitted run."""
     gap: Gap | None = None
 
-    @property
-    def depth(self) -> Expression:
-        """Above 0 in the gap."""
-        return self.widening * self.widening - self.limit / self.usual
+    def depths(self, scaled: Rows) -> Rows:
+        """Return (..., any), of which one is above 0 in the gap."""
+        depths = [(self.novelty(scaled) - self.limit) * (1 / self.usual)]
+        if self.tie:
+            depths.append(self.tie[1].depth(chebyshev_features(scaled, self.tie[0])))
+        joined: Rows = concatenate(depths)
+        return joined
 
     @property
     def widening(self) -> Expression:
@@ -84,12 +97,12 @@ def parameter_coverage(
     )
 
     widenings = np.sqrt(at_scored / usual), np.sqrt(sketch(scaled)[:, 0] / usual)
-    coverage = ParameterCoverage(sketch, usual, widenings, limit)
-
     named = np.array([bool(p.levels) for p in about.parameters])
     probes = _probes(ranges, scaling.logarithmic)
     probes[:, named] = probes[:, named].round()
-    share = float(np.mean(sketch(scaling(probes)) > limit))
+    tie = _tie(np.unique(scaled, axis=0), scaling(probes), varies, worst)
+    coverage = ParameterCoverage(sketch, usual, widenings, limit, tie)
+    share = float(np.mean(coverage.depths(scaling(probes)).max(axis=1) > 0))
     if not share:
         return coverage
     names = [p.name for p, chosen in zip(about.parameters, varies, strict=True) if chosen]
@@ -100,6 +113,24 @@ def parameter_coverage(
     remedy = listed_runs(names, closing[:, varies], len(closing) == MOST_PROPOSED)
     gap = Gap("parameters", finding, remedy, tuple(map(tuple, closing.tolist())))
     return replace(coverage, gap=gap)
+
+
+def _tie(
+    points: Array, probes: Array, varies: Mask, worst: float
+) -> tuple[Indices, Relations] | None:
+    """Return the plane, or else the quadric, on which all points lie but few of the probes.
+
+    The novelty alone would miss the runs just off it: its limit must let pass the least known
+    place along it, and it trusts a fit to learn from the points' slightest scatter.
+    """
+    for degree in (1, 2):
+        count = comb(int(varies.sum()) + degree, degree)
+        degrees = graded_degrees(degree * varies, np.ones(len(varies)), count)[1:]
+        trained, others = (chebyshev_features(x, degrees) for x in (points, probes))
+        least, margin = max(TOLERATED * worst, LEAST_SLACK), OFF_A_TIE**degree
+        if found := relations_of(trained, np.arange(len(points)), others, least, margin=margin):
+            return degrees, found
+    return None
 
 
 def _slope(stepper: Stepper, steps: Steps, ranges: Array) -> float:

@@ -16,6 +16,8 @@ THIN = 0.1
 """A relation holds if training strays from it by this share of what other runs would."""
 MARGIN = 3.0
 """A step may stray this many times as far as any held-out one did. Error grows in proportion."""
+LEAST_SLACK = 1e-4
+"""Of a scaled value. A host's own arithmetic in float32 may be off by nearly as much."""
 FOLDS = 4
 TELLING = 0.05
 """A relation is checked only if at least this share of the other steps break it."""
@@ -42,7 +44,12 @@ class Relations:
 
 
 def relations_of(
-    trained: Array, groups: Indices, others: Array, blur: Array | float, least: float
+    trained: Array,
+    groups: Indices,
+    others: Array,
+    least: float,
+    blur: Array | float = 0.0,
+    margin: float = MARGIN,
 ) -> Relations | None:
     """Return what held for the `trained` features (steps, features) but not for the `others`.
 
@@ -59,7 +66,7 @@ def relations_of(
         if held.any() and not held.all():
             rest = _thinnest(trained[~held], others, blur, count)
             misses.append(rest.squared_miss(trained[held]).max())
-    found = Relations(whole.centre, whole.weights, max(MARGIN * np.sqrt(max(misses)), least))
+    found = Relations(whole.centre, whole.weights, max(margin * np.sqrt(max(misses)), least))
     return found if np.mean(found.depth(others) > 0) >= TELLING else None
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from podstep.arrays import Array
 from podstep_builder.ensemble.ensemble import Ensemble
-from podstep_builder.fit.split import Fold, Split, spare_groups
+from podstep_builder.fit.split import Fold, Split, outer_groups, spare_groups
 
 FOLDS = 10
 ENOUGH_HELD_OUT = 48
@@ -23,6 +23,7 @@ def sweep_split(ensemble: Ensemble, seed: int) -> Split:
     parts = _inner_levels(np.array([run.parameters for run in ensemble.runs]))
     wanted = len(every) if parts else ENOUGH_HELD_OUT
     folds: list[Fold] = []
+    groups += [group for group in outer_groups(ensemble, list(every)) if group not in groups]
     for held in parts[:FOLDS] or [sorted(chain(*groups[k::FOLDS])) for k in range(FOLDS)]:
         if 0 < len(held) < len(every) - 1 and sum(len(fold.held) for fold in folds) < wanted:
             folds.append(Fold(tuple(sorted({*every} - {*held})), tuple(held)))
