@@ -22,7 +22,7 @@ LAGS = (1, 2, 3)
 
 
 def gather_evidence(gauge: Gauge, precision: Precision) -> Evidence:
-    """Fit the chosen kind of stepper again, to half the runs and with more modes."""
+    """Fit the chosen kind of stepper again: as it is, to half the runs and with more modes."""
     fit, runs = gauge.fit, [gauge.ensemble.runs[i] for i in gauge.fit.fitted[:MOST_RUNS]]
     blocks = [fit.basis.project(run) for run in runs]
     driven = any(np.ptp(run.inputs, axis=0).any() for run in runs)
@@ -32,21 +32,26 @@ def gather_evidence(gauge: Gauge, precision: Precision) -> Evidence:
     residuals = [replay.coefficients - trial.basis.project(run) for run, replay in replays]
     seen = Evidence(growth, _jump(blocks), whiteness(residuals))
     train, refit = [i for i in fit.fitted if i not in trial.unseen], fit.refit
-    usual = gauge.error(trial, precision)
-    if refit is None or not fit.trials or len(train) < 2 or not 0 < usual < np.inf:
+    if refit is None or not fit.trials or len(train) < 2:
         return seen
 
-    def gain(indices: list[int], rank: int) -> tuple[float, int]:
+    def tried(indices: list[int], rank: int) -> tuple[float, int]:
         with threadpool_limits(1), np.errstate(all="ignore"):
             basis, stepper = refit(indices, rank)
-            return gauge.error(Trial(basis, stepper, trial.unseen), precision) / usual, basis.rank
+            return gauge.error(Trial(basis, stepper, trial.unseen), precision), basis.rank
 
     try:
-        richer, more = gain(train, int(MORE_MODES * fit.basis.rank) + 1)
-        halved = gain(train[::2], fit.basis.rank)[0]
+        # A refit goes on from the model's weights, and may beat the trial by that alone.
+        usual, rank = tried(train, fit.basis.rank)
+        richer, more = tried(train, int(MORE_MODES * rank) + 1)
+        halved = tried(train[::2], rank)[0]
     except np.linalg.LinAlgError:
         return seen
-    return replace(seen, with_half_the_runs=halved, with_more_modes=richer, more_modes=more)
+    if not 0 < usual < np.inf:
+        return seen
+    return replace(
+        seen, with_half_the_runs=halved / usual, with_more_modes=richer / usual, more_modes=more
+    )
 
 
 def whiteness(residuals: Sequence[Array]) -> float:

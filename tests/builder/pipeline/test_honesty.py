@@ -1,6 +1,7 @@
 """Builds from careless data say what they cannot know, judged by exact solutions."""
 
 import csv
+from dataclasses import replace
 from unittest.mock import patch
 
 import numpy as np
@@ -11,7 +12,8 @@ import podstep
 import podstep_builder
 from podstep.bundle import open_bundle
 from podstep_builder.cli.commands import app
-from podstep_builder.measurement.evidence import separation, whiteness
+from podstep_builder.fit.result import Trial
+from podstep_builder.measurement.evidence import gather_evidence, separation, whiteness
 from probed_systems import levels, masses
 
 pytestmark = pytest.mark.filterwarnings("ignore::podstep.ExtrapolationWarning")
@@ -208,6 +210,20 @@ def test_sources_trained_by_one_step_each_may_be_switched_at_will(tmp_path):
     run, true = model.rollout(None, inputs), solved(same, inputs)
     assert not run.status.any()
     assert relative_errors(run, true).max() < 10 * model.accuracy.max
+
+
+def test_more_modes_get_no_credit_for_what_any_refit_gains(tmp_path):
+    inputs = drawn(0, 8)[1]
+    with patch("podstep_builder.pipeline.assess.gather_evidence", wraps=gather_evidence) as spy:
+        built(tmp_path, None, inputs, solved(np.ones((8, 2)), inputs), tolerance=None, rank=3)
+    gauge, precision = spy.call_args.args
+    poor = Trial(*gauge.fit.refit(gauge.fit.fitted, 1), gauge.fit.trials[0].unseen)
+    gains = [
+        gather_evidence(replace(gauge, fit=replace(gauge.fit, trials=trials)), precision)
+        for trials in (gauge.fit.trials, (poor,))
+    ]
+    assert gains[0].with_more_modes == pytest.approx(gains[1].with_more_modes)
+    assert gains[0].with_more_modes < 1
 
 
 def test_noise_is_white_and_an_oscillating_error_is_not():

@@ -43,7 +43,11 @@ class Retimed:
     inner: Recipe
 
     def work(self, task: Task) -> float:
-        return self.inner.work(_untimed(task).task)
+        try:
+            return self.inner.work(_untimed(task).task)
+        except np.linalg.LinAlgError:
+            # The timing was found on the first fold alone. Training fails too, and so loses.
+            return 0.0
 
     def train(self, task: Task, warm: Trained | None) -> Trained:
         untimed = _untimed(task)
