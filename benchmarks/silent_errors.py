@@ -34,13 +34,17 @@ def built(runs, **options):
         return podstep.load(result.bundle), result.figures
 
 
+def sizes_of(runs):
+    return np.linalg.norm(runs["snapshots"] - runs["snapshots"][:, :1], axis=(1, 2))
+
+
 def replayed(model, runs):
     """Return the run, and each one's relative error."""
     true = runs["snapshots"]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", podstep.ExtrapolationWarning)
         run = model.rollout(runs.get("parameters"), runs.get("inputs"), steps=true.shape[1] - 1)
-    sizes = np.linalg.norm(true - true[:, :1], axis=(1, 2))
+    sizes = sizes_of(runs)
     # A run in which nothing moves is measured against the others, as a build measures it.
     sizes = np.where(sizes > 0, sizes, sizes.mean())
     return run, np.linalg.norm(run.field() - true, axis=(1, 2)) / sizes
@@ -59,11 +63,13 @@ def in_range(model, runs):
 def judged(case, model):
     """Return one design's counts, its worst unflagged run, and its bands' coverage and width."""
     counts, worst, bands = Counter(), 0.0, None
+    usual = np.median(sizes_of(case.train))
     for runs in (case.alike, case.anywhere):
         run, errors = replayed(model, runs)
         inside, excess = in_range(model, runs), errors / model.accuracy.max
         counts.update(runs=len(errors), wrong=np.sum(inside & (excess > 10)))
-        counts.update(silent=np.sum((run.status == 0) & (excess > 10)))
+        silent = (run.status == 0) & (excess > 10)
+        counts.update(silent=silent.sum(), faint=np.sum(silent & (sizes_of(runs) < usual / 3)))
         worst = max(worst, excess[run.status == 0].max(initial=0))
         if runs is case.alike and inside.any():
             counts.update(alike=inside.sum(), alarms=np.sum(inside & (run.status != 0)))
@@ -110,7 +116,8 @@ def main():
         f"\nOver ten times the stated worst, in range: {total['wrong']} of {total['runs']} runs, "
         f"in {total['bad']} of {options.count} designs."
         f"\nUnflagged: {total['silent']} runs, in {total['designs']} designs, of which "
-        f"{total['assumed']} warned that sources are assumed to act in proportion."
+        f"{total['assumed']} warned that sources are assumed to act in proportion. "
+        f"{total['faint']} of those runs moved less than a third as far as the median one."
         f"\nFlagged of {total['alike']} runs in range drawn like the training runs: "
         f"{total['alarms']}, of which {total['gap_alarms']} for a gap."
         f"\nBands of {len(coverage)} models hold {coverage.mean():.1%} of those runs' outputs: "

@@ -84,6 +84,9 @@ def _runs_or_modes(findings: Findings, training: Training) -> Iterator[Diagnosis
     # Were the fitted runs no better than unseen ones, the learning curve would already be flat.
     unseen_worse = error / max(training.fitted_error, 1e-300)
     by_runs = unseen_worse / 2 if halved is None else min(halved, unseen_worse)
+    # Halving takes nothing from runs that repeat. But a stepper that meets them is not the limit.
+    if training.fitted_error <= (findings.tolerance or 0):
+        by_runs = unseen_worse
     if richer is not None and 1 / richer > max(CLEAR, by_runs):
         yield Diagnosis(
             "basis",
@@ -92,9 +95,9 @@ def _runs_or_modes(findings: Findings, training: Training) -> Iterator[Diagnosis
             f"Build with --rank {max(evidence.more_modes, _modes_wanted(findings, training))}.",
         )
     if by_runs > CLEAR:
-        curve = (
-            f", and with half of them the error is {halved:.2g} times as large" if halved else ""
-        )
+        curve = ""
+        if halved and halved > CLEAR:
+            curve = f", and with half of them the error is {halved:.2g} times as large"
         yield Diagnosis(
             "runs",
             f"Too few runs limit it: the {counted(training.fitted_runs, 'fitted run')} replay "

@@ -45,6 +45,7 @@ def findings(error=1e-2, floor=1e-5, method="held-out", moved=1, **training):
         ({"evidence": Evidence(1, 0, 0, 1.1, 0.2, 8)}, "basis", "--rank 8"),
         ({"evidence": Evidence(1, 0, 0, 5, 0.5, 8), "fitted_error": 1e-3}, "runs", "Add runs"),
         ({"evidence": Evidence(1, 0, 0, 1.1, 1, 8), "fitted_error": 1e-3}, "stepper", "Narrow"),
+        ({"evidence": Evidence(1, 0, 0, 1, 1, 8), "fitted_error": 5e-5}, "runs", "Add runs"),
         ({"paper": True}, "stepper", "without --paper"),
         ({"floor": 9e-3, "modes_needed": 17, "rank_was_given": True}, "basis", "17 modes"),
         ({"floor": 9e-3, "modes_needed": 300}, "basis", "--rank 300"),
