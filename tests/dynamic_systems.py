@@ -258,3 +258,74 @@ def stirred(count, seed, steps=120):
 
     runs = by_rk4(rate, np.zeros((count, n, n)), inputs, 0.05, 8).reshape(count, steps + 1, -1)
     return arrays(runs, 0.05, parameters=viscosity, inputs=inputs)
+
+
+def by_enthalpy(temperature, rate, heat, inputs, dt, substeps):
+    """Solve `heat' = rate(temperature(heat), inputs)` for all runs at once, by small Euler steps."""
+    runs = [temperature(heat)]
+    for push in inputs.swapaxes(0, 1):
+        for _ in range(substeps):
+            heat = heat + dt / substeps * rate(temperature(heat), push)
+        runs.append(temperature(heat))
+    return np.stack(runs, 1)
+
+
+def heat_store(count, seed, steps=120):
+    """A square of paraffin with two metal fins, and two heaters. It melts between 12 and 17 K.
+
+    The parameters are the latent heat and the film coefficient.
+    """
+    n, parameters = 14, sample([20, 1], [50, 3], count, seed)
+    inputs, fins = signals([0, 0], [60, 60], count, steps, seed, (4, 40)), np.zeros((n, n), bool)
+    fins[:9, [3, 10]] = fins[0] = True
+    inside, latent = conduction(np.where(fins, 3.0, 0.6)), parameters[:, :1] * ~fins.ravel()
+    heaters, edge = np.zeros((2, n, n)), n * (np.arange(n * n) >= n * (n - 1))
+    heaters[0, 0, :7] = heaters[1, 0, 7:] = n
+
+    def temperature(heat):
+        return heat - latent * ((heat - 12) / (5 + latent)).clip(0, 1)
+
+    def rate(u, power):
+        return power @ heaters.reshape(2, -1) - u @ inside - parameters[:, 1:] * edge * u
+
+    runs = by_enthalpy(temperature, rate, np.zeros((count, n * n)), inputs, 0.03, 120)
+    return arrays(293 + runs, 0.03, parameters=parameters, inputs=inputs)
+
+
+def glowing(count, seed, steps=120):
+    """A sheet under two lamps, which radiates, and conducts better as it warms."""
+    n, parameters = 16, sample([0.3, 0.02], [0.9, 0.06], count, seed)
+    inputs, x = signals([0, 0], [1, 1], count, steps, seed, (3, 30)), np.linspace(0, 1, n)
+    bumps = np.exp(-30 * (x - np.array([[0.25], [0.7]])) ** 2)
+    lamps = 25_000 * np.array([np.outer(bumps[0], bumps[1]), np.outer(bumps[1], bumps[1])])
+    inside = conduction(np.ones((n, n)))
+
+    def rate(u, power):
+        spread = parameters[:, 1:] * ((u + u**2 / 1500) @ inside)
+        return power @ lamps.reshape(2, -1) - spread - 5e-9 * parameters[:, :1] * (u**4 - 300**4)
+
+    runs = by_rk4(rate, np.full((count, n * n), 300.0), inputs, 0.03, 8)
+    return arrays(runs, 0.03, parameters=parameters, inputs=inputs)
+
+
+def frozen_ground(count, seed, steps=100):
+    """Wet soil around a pipe of brine, on 1,024 cells. Ice conducts better than water does.
+
+    The parameters are the freezing point and the soil's conductivity.
+    """
+    n, parameters = 32, sample([-3, 0.15], [0, 0.3], count, seed)
+    inputs, x = signals([-25], [5], count, steps, seed, (5, 30)), np.linspace(0, 1, n)
+    pipe = 150 * np.exp(-60 * ((x[:, None] - 0.3) ** 2 + (x - 0.4) ** 2)).ravel()
+    inside, grid = conduction(np.ones((n, n))), np.linspace(-40, 20, 1201)
+    curve = grid + 25 / (1 + np.exp(-grid / 0.7)) ** 2
+
+    def temperature(heat):
+        return np.interp(heat, curve, grid) + parameters[:, :1]
+
+    def rate(u, brine):
+        potential = u - 0.3 * np.logaddexp(0, u - parameters[:, :1])
+        return pipe * (brine - u) - parameters[:, 1:] * (potential @ inside)
+
+    heat = np.interp(6 - parameters[:, :1], grid, curve) * np.ones(n * n)
+    runs = by_enthalpy(temperature, rate, heat, inputs, 0.03, 50)
+    return arrays(273 + runs, 0.03, parameters=parameters, inputs=inputs)

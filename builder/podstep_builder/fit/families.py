@@ -7,6 +7,7 @@ from podstep_builder.fit.discrete.families import adding, growing, linear
 from podstep_builder.fit.discrete.form import State
 from podstep_builder.fit.discrete.network import Network
 from podstep_builder.fit.discrete.products import Products
+from podstep_builder.fit.discrete.storage.term import Storage
 from podstep_builder.fit.hidden.linear import hidden_linear, more_states
 from podstep_builder.fit.hidden.neural import early_network, hidden_network, promising_network
 from podstep_builder.fit.hidden.retimed import retimed
@@ -17,6 +18,7 @@ ADDED: tuple[Family, ...] = (
     adding(State),
     growing,
     adding(Schedule),
+    adding(Storage),
     adding(Products),
     adding(Network),
 )
@@ -48,6 +50,7 @@ FORCING = (
     "memory",
     "width",
     "products",
+    "storage",
     "hidden_states",
     "dead_times",
     "feedthrough",

@@ -40,5 +40,7 @@ class FitSettings(Section):
     """Whether held inputs act at once, on the snapshot of their own time."""
     products: bool | None = None
     """Whether inputs multiply the state, as a flow rate does."""
+    storage: bool | None = None
+    """Whether nodes store much near one value of a field, as latent heat does at a melting point."""
     continuous: bool | None = None
     """Whether the model is a differential equation, and so can take any time step."""

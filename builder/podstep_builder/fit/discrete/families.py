@@ -12,12 +12,13 @@ from podstep_builder.fit.discrete.network import Network
 from podstep_builder.fit.discrete.products import Products
 from podstep_builder.fit.discrete.recipe import SumOfTerms
 from podstep_builder.fit.discrete.stability import radii
+from podstep_builder.fit.discrete.storage.term import Storage
 from podstep_builder.fit.features import term_counts
 from podstep_builder.fit.rule import CAVEAT
 from podstep_builder.fit.task import Task
 from podstep_builder.fit.truncation import rank_for
 
-TERMS = (State, Inputs, Offset, Clock, Schedule, Products, Network)
+TERMS = (State, Inputs, Offset, Clock, Schedule, Products, Storage, Network)
 """In the order in which they are fitted. Each sees the residuals of those before it."""
 WORTH_A_TERM = 2.0
 """A term that gains less for its cost may only mimic the missing one, and is left out."""
@@ -57,7 +58,9 @@ def growing(task: Task, found: Sequence[Candidate]) -> Iterator[SumOfTerms]:
 
 def on_rollouts(task: Task, found: Sequence[Candidate]) -> Iterator[SumOfTerms]:
     """Yield the first once more, to be trained on whole rollouts."""
-    if isinstance(recipe := found[0].recipe, SumOfTerms):
+    recipe = found[0].recipe
+    # The adjoint takes each term's weights to act on the change directly.
+    if isinstance(recipe, SumOfTerms) and not found[0].folds[0].choices.get("storage"):
         yield replace(recipe, on_rollouts=True)
 
 

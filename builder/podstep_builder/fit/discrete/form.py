@@ -32,6 +32,8 @@ class Point:
     rank: int
     inputs: Expression
     parameters: Expression
+    change: Expression
+    """Of the coefficients, in this very step. A term that reads it must have `solved`."""
     drive: tuple[Expression, ...] = ()
     """The signals of the earlier terms that do not read the state."""
 
@@ -60,6 +62,10 @@ class Term:
     ) -> "LeastSquares":
         """Fit what of it does not enter linearly, and return the problem with it as last term."""
         return problem.with_term(self)
+
+    def solved(self, change: Expression) -> Expression:
+        """Return the step's change, from an expression of it that may read the port "change"."""
+        return change
 
     def features(self, form: "Form") -> int:
         """Return how many polynomials of the parameters its weights have."""
@@ -114,7 +120,7 @@ class Form:
 
     def point(self, size: float = 1.0) -> Point:
         state, scaled = port("state", self.state_size), port("parameters", self.degrees.shape[1])
-        at = Point(state, size, self.rank, self.inputs, scaled)
+        at = Point(state, size, self.rank, self.inputs, scaled, port("change", self.rank))
         return replace(at, drive=tuple(t.signal(at) for t in self.terms if t.role == "drive"))
 
     def signals(self, size: float = 1.0) -> list[Expression]:
@@ -137,12 +143,20 @@ class Form:
         parts = np.split(linear, np.cumsum([count * width for count, width in self.shapes]))
         return [x.reshape(*shape, self.rank) for x, shape in zip(parts, self.shapes, strict=False)]
 
-    def stepper(self, linear: Array, size: float = 1.0, **start: Expression) -> Stepper:
-        """Return the stepper whose state is `size` times that of the fit."""
-        at, change = self.point(size), constant(np.zeros(self.rank))
-        features = chebyshev_features(at.parameters, self.degrees[: max(self.shapes)[0]])
+    def change(self, linear: Array, size: float = 1.0) -> Expression:
+        """Return the sum of the terms, for a state that is `size` times that of the fit."""
+        scaled, change = port("parameters", self.degrees.shape[1]), constant(np.zeros(self.rank))
+        features = chebyshev_features(scaled, self.degrees[: max(self.shapes)[0]])
         for term, x, table in zip(self.terms, self.signals(size), self.tables(linear), strict=True):
-            change += tabulated(x, features, table * (1.0 if term.role == "linear" else size))
+            part = tabulated(x, features, table * (1.0 if term.role == "linear" else size))
+            # All that does not read the change is then computed once, however often that is.
+            change = change.computed() + part if "change" in x.operation.ports else change + part
+        return change
+
+    def stepper(self, linear: Array, size: float = 1.0, **start: Expression) -> Stepper:
+        at, change = self.point(size), self.change(linear, size)
+        for term in self.terms:
+            change = term.solved(change)
         change = change.computed() if self.memory else change
         moved = self.advanced(at.state, at.inputs * size, change)
         program = program_of(**start, next_state=moved)

@@ -24,8 +24,6 @@ RIDGE = 0.02
 """As a share of the noise. It is small, since noise on the samples does the real work."""
 ROUNDING = 3e-7
 """The error of a float32 tanh. As a ridge, it keeps V free of large weights that cancel."""
-FAST_SHARE = 0.4
-"""Fast steps are few and hard to fit, so they get this share of draws more, and less weight."""
 
 
 @dataclass(frozen=True)
@@ -116,27 +114,15 @@ def noisy_samples(samples: Samples, count: int, noise: float, rng: np.random.Gen
     The next state stays clean, so the stepper learns to return to the trajectory. In a pair the
     noise cancels to first order, which leaves a pure penalty on the Jacobian.
     """
-    steps, runs, rank = samples.changes.shape
-    each, alive = (
-        max(2, min(-(-count // runs), max(steps, 1000 // runs), 8 * steps)),
-        samples.weights[..., 0] > 0,
-    )
-    speed = np.linalg.norm(samples.changes, axis=2) * alive
-    density = alive / alive.sum(axis=0).clip(1) + FAST_SHARE * speed / (speed.sum(axis=0) + 1e-300)
-    density = (density + 1e-300) / (density + 1e-300).sum(axis=0)
-    marks = (np.arange(each)[:, None] + rng.random(runs)) / each
-    pairs = zip(density.cumsum(axis=0).T, marks.T, strict=True)
-    drawn = np.column_stack([np.searchsorted(*pair) for pair in pairs]).clip(max=steps - 1)
-    at = np.vstack([drawn, drawn]), np.arange(runs)
+    few = samples.thinned(count, rng)
     ports = {
-        name: x if name == "parameters" else np.broadcast_to(x, (steps, runs, x.shape[2]))[at]
-        for name, x in samples.ports.items()
+        name: x if name == "parameters" else np.vstack([x, x]) for name, x in few.ports.items()
     }
-    shift = noise * rng.normal(size=(each, *ports["state"].shape[1:]))
-    shift = np.concatenate([shift, -shift])
+    shift = noise * rng.normal(size=few.ports["state"].shape)
+    shift, changes = np.vstack([shift, -shift]), np.vstack([few.changes] * 2)
     ports["state"] += shift
-    weights = samples.weights[at] / np.sqrt(2 * each * density[at])[..., None]
-    return Samples(ports, samples.changes[at] - shift[..., :rank], weights)
+    weights = np.vstack([few.weights] * 2) / np.sqrt(2)
+    return Samples(ports, changes - shift[..., : changes.shape[2]], weights)
 
 
 def _random_units(inputs: Array, width: int, rng: np.random.Generator) -> Array:

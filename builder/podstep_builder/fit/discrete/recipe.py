@@ -128,7 +128,7 @@ class SumOfTerms:
         choices |= {"training_noise": self.noise, "smoothing": self.smoothing}
         choices |= {"trained_on_rollouts": self.on_rollouts, "schedule_columns": 0}
         phrases = []
-        for term in self.terms:
+        for term in form.terms:
             phrase, values = term.described(dt)
             phrases += [phrase] if phrase else []
             choices |= values

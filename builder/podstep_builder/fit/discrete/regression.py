@@ -20,6 +20,8 @@ from podstep_builder.trajectories import Trajectories
 
 DEGREE_DECAY = 4.0
 """Each degree in the parameters multiplies the squared ridge by this, as smooth functions allow."""
+FAST_SHARE = 0.4
+"""Fast steps are few and hard to fit, so they get this share of draws more, and less weight."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,8 +34,27 @@ class Samples:
     """(steps, runs, 1): zero for padding. Their squares sum to about 1."""
 
     def values(self, signal: Expression) -> Array:
-        values = program_of(signal=signal)(**self.ports)["signal"]
+        values = program_of(signal=signal)(**self.ports, change=self.changes)["signal"]
         return np.broadcast_to(values, (*self.weights.shape[:2], signal.width))
+
+    def thinned(self, count: int, rng: np.random.Generator) -> "Samples":
+        """Draw about `count` steps. Where there are few, some are drawn again."""
+        (steps, runs, _), alive = self.changes.shape, self.weights[..., 0] > 0
+        each = max(2, min(-(-count // runs), max(steps, 1000 // runs), 8 * steps))
+        speed = np.linalg.norm(self.changes, axis=2) * alive
+        density = alive / alive.sum(axis=0).clip(1)
+        density += FAST_SHARE * speed / (speed.sum(axis=0) + 1e-300) + 1e-300
+        density /= density.sum(axis=0)
+        marks = (np.arange(each)[:, None] + rng.random(runs)) / each
+        pairs = zip(density.cumsum(axis=0).T, marks.T, strict=True)
+        drawn = np.column_stack([np.searchsorted(*pair) for pair in pairs]).clip(max=steps - 1)
+        at = drawn, np.arange(runs)
+        ports = {
+            name: x if name == "parameters" else np.broadcast_to(x, (steps, runs, x.shape[2]))[at]
+            for name, x in self.ports.items()
+        }
+        weights = self.weights[at] / np.sqrt(each * density[at])[..., None]
+        return Samples(ports, self.changes[at], weights)
 
 
 def samples_of(form: Form, data: Trajectories) -> Samples:

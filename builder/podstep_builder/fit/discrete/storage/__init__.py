@@ -1,0 +1,1 @@
+"""A term for what each node stores by a sharp law of its own value, as latent heat is stored."""
