@@ -261,7 +261,7 @@ def stirred(count, seed, steps=120):
 
 
 def by_enthalpy(temperature, rate, heat, inputs, dt, substeps):
-    """Solve `heat' = rate(temperature(heat), inputs)` for all runs at once, by small Euler steps."""
+    """Solve `heat' = rate(temperature(heat), inputs)` for all runs at once, by Euler steps."""
     runs = [temperature(heat)]
     for push in inputs.swapaxes(0, 1):
         for _ in range(substeps):

@@ -41,6 +41,6 @@ class FitSettings(Section):
     products: bool | None = None
     """Whether inputs multiply the state, as a flow rate does."""
     storage: bool | None = None
-    """Whether nodes store much near one value of a field, as latent heat does at a melting point."""
+    """Whether nodes store much near one value of a field, as latent heat at a melting point."""
     continuous: bool | None = None
     """Whether the model is a differential equation, and so can take any time step."""

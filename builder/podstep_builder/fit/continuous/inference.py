@@ -73,6 +73,17 @@ class Inferred:
     unfinished: bool = False
     """Whether the error was still falling when the plan ran out."""
 
+    @staticmethod
+    def nothing(terms: Terms, intervals: Intervals) -> "Inferred":
+        """Return equations with no weights, whose means are those of explicit Euler steps.
+
+        Those are inexact, but they alone owe nothing to the change that they are to explain.
+        """
+        guess, rank = Guess.first(terms, intervals), intervals.first.shape[2]
+        guess = replace(guess, means=replace(guess.means, states=intervals.first))
+        equations = Equations.of(terms, np.zeros((terms.rows(rank), rank)))
+        return Inferred(equations, guess, guess.means.rates, 0.0)
+
     @property
     def error(self) -> float:
         return self.guess.error

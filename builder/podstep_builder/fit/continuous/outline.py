@@ -100,7 +100,7 @@ def changes(fitted: Fitted, trained: Trained, task: Task) -> Iterator[Outline]:
         yield larger
     if inferred.error > fitted.floor:
         yield replace(
-            now, factors=revised(inferred, fitted.intervals, fitted.floor, plain=False)[0]
+            now, factors=revised(inferred, fitted.intervals, fitted.floor, "any")[0]
         )
     if now.factors.state and linear and now.structure != "free":
         yield from (replace(now, structure=structure) for structure in _LOOSER[now.structure])

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from typing import Literal
 
 import numpy as np
 from scipy.linalg import cholesky
@@ -28,6 +29,8 @@ MOST_TRIED = 250
 SHORT_LIST = 8
 """After each change, only the changes that were likeliest before it are tried again."""
 
+Scope = Literal["plain", "exponents", "any"]
+"""Which changes to try. The plain forms are p, 1/p, p over a capacity, and an input as it is."""
 Block = tuple[Factor, bool]
 """A factor, and whether it multiplies the state."""
 Change = tuple[frozenset[Block], frozenset[Block]]
@@ -35,7 +38,7 @@ Change = tuple[frozenset[Block], frozenset[Block]]
 
 
 def revised(
-    inferred: Inferred, intervals: Intervals, floor: float, *, plain: bool
+    inferred: Inferred, intervals: Intervals, floor: float, scope: Scope
 ) -> tuple[Factors, float]:
     """Return the factors that best explain the rates of these equations, and the work."""
     equations, states = inferred.equations, inferred.guess.means.states[..., :MODES]
@@ -54,7 +57,7 @@ def revised(
     sample = replace(intervals, first=states, last=rates, weights=intervals.weights * stride**0.5)
     sample = Intervals(**{name: x[:, ::stride] for name, x in vars(sample).items()})
     forcing = {(f, False) for f in terms.factors.sources}
-    screen = _Screen(terms.variables, sample, max(floor / 2, TRUST * inferred.error), plain)
+    screen = _Screen(terms.variables, sample, max(floor / 2, TRUST * inferred.error), scope)
     chosen = sorted(screen.stepwise(frozenset({(f, True) for f in terms.factors.state} | forcing)))
     factors = Factors(
         *(tuple(f for f, kind in chosen if kind == wanted) for wanted in (True, False))
@@ -69,8 +72,7 @@ class _Screen:
     """Its `first` are the mean states, and its `last` the rates."""
     floor: float
     """What the basis leaves out acts on the rates too. No factor is wanted to imitate that."""
-    plain: bool
-    """Whether to try only the commonest forms: p, 1/p, p over a capacity, and an input as it is."""
+    scope: Scope
     work: float = 0.0
     _columns: dict[Block | None, Array] = field(default_factory=dict)
     _grams: dict[tuple[Block | None, Block | None], Array] = field(default_factory=dict)
@@ -78,7 +80,7 @@ class _Screen:
     def stepwise(self, blocks: frozenset[Block]) -> frozenset[Block]:
         """Make the best change for as long as one pays."""
         known: dict[Change, float] = {}
-        for _ in range(MOST_TRIED if self.plain else MOST_ODD_CHANGES):
+        for _ in range(MOST_TRIED if self.scope == "plain" else MOST_ODD_CHANGES):
             changes, now = (
                 list(dict.fromkeys(self._changes(blocks)))[:MOST_TRIED],
                 self._score(blocks),
@@ -98,20 +100,21 @@ class _Screen:
         met = {i for f, kind in blocks for i, _ in f if kind}
         edits: list[tuple[list[Block], list[Block]]] = [([block], []) for block in ordered]
         edits += [([], [(((i, 1.0),), True)]) for i in variables.varied if i not in met]
+        edits *= self.scope != "exponents"
         for power, i in ((power, i) for power in EXPONENTS for i in variables.varied):
             divides = power == -1 and i < variables.first_input
-            if divides or not self.plain:
+            if divides or self.scope != "plain":
                 having = [(f, kind) for f, kind in ordered if i in dict(f)]
                 edits.append(
                     (having, [(product(f, ((i, power - dict(f)[i]),)), kind) for f, kind in having])
                 )
-            if divides:
+            if divides and self.scope != "exponents":
                 # A capacity divides all else.
                 others = [
                     (product(f, ((i, -1.0),)), kind) for f, kind in ordered if i not in dict(f)
                 ]
                 edits.append((ordered, [(((i, -1.0),), True), *others]))
-        if not self.plain:
+        if self.scope == "any":
             singles = [((i, power),) for power in EXPONENTS for i in variables.varied]
             steps = singles[: 2 * len(variables.varied)]
             inputs = [((i, 1.0),) for i in variables.varied if i >= variables.first_input]

@@ -1,12 +1,13 @@
 """A quick look in a few modes: which factors the equations have, and which structure."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from podstep_builder.fit.continuous.carrying import carried
 from podstep_builder.fit.continuous.factors import Variables
-from podstep_builder.fit.continuous.inference import Plan, infer
+from podstep_builder.fit.continuous.inference import Inferred, Plan, infer
 from podstep_builder.fit.continuous.intervals import intervals_of
 from podstep_builder.fit.continuous.outline import (
     CLOSED,
@@ -15,7 +16,7 @@ from podstep_builder.fit.continuous.outline import (
     Outline,
 )
 from podstep_builder.fit.continuous.regression import Structure
-from podstep_builder.fit.continuous.selection import MODES, revised
+from podstep_builder.fit.continuous.selection import MODES, Scope, revised
 from podstep_builder.fit.continuous.stability import growth_rate
 from podstep_builder.fit.continuous.terms import Factors
 from podstep_builder.fit.task import Task
@@ -53,37 +54,49 @@ def surveyed(whole: Task) -> tuple[Fitted, float]:
         work += inferred.work
         return Fitted(outline, task, intervals, inferred)
 
+    def suggested(inferred: Inferred, floor: float, scope: Scope) -> Outline:
+        nonlocal work
+        factors, spent = revised(inferred, intervals, floor, scope)
+        work += spent
+        return Outline(factors)
+
+    def settled(last: Fitted) -> Fitted:
+        for _ in range(PASSES):
+            if (outline := suggested(last.inferred, last.floor, "plain")) == last.outline:
+                break
+            last = fitted(outline, last)
+        return last
+
+    def unusual(last: Fitted) -> Iterator[Fitted]:
+        # Near the floor a further factor would imitate the missing modes. An exponent cannot.
+        scopes: list[tuple[float, Scope]] = [(last.floor, "any"), (0, "exponents")]
+        for floor, scope in scopes[last.inferred.error <= CLOSED * last.floor :]:
+            if (outline := suggested(last.inferred, floor, scope)) != last.outline:
+                yield fitted(outline, last)
+        # A fit that lacks a main term bends its paths to do without it, and so hides the lack.
+        if last.inferred.error > HOPELESS * last.floor:
+            unfitted = Inferred.nothing(last.inferred.equations.terms, intervals)
+            if (outline := suggested(unfitted, last.floor, "any")) != last.outline:
+                yield fitted(outline, None)
+
     plain = Variables(task.parameter_scaling, task.input_scaling).plain_parameters
     designs = len(np.unique(intervals.parameters, axis=0))
-    best = free = fitted(Outline(Factors(tuple(plain[: designs - 1]))), None)
-    for _ in range(PASSES):
-        factors, spent = revised(free.inferred, intervals, free.floor, plain=True)
-        work += spent
-        if factors == free.outline.factors:
+    free = settled(fitted(Outline(Factors(tuple(plain[: designs - 1]))), None))
+    for _ in range(2 * PASSES):
+        if (error := free.inferred.error) <= task.enough:
             break
-        best = free = fitted(Outline(factors), free)
-    for _ in range(PASSES):
-        if free.inferred.error <= max(CLOSED * free.floor, task.enough):
+        trials = (x for x in unusual(free) if x.inferred.error < CONFIRMED * error)
+        if not (trial := next(trials, None)):
             break
-        factors, spent = revised(free.inferred, intervals, free.floor, plain=False)
-        work += spent
-        trial = fitted(Outline(factors), free) if factors != free.outline.factors else free
-        if trial.inferred.error > CONFIRMED * free.inferred.error:
-            break
-        best = free = trial
+        free = settled(trial)
     error, structures = free.inferred.error, list[Structure]()
     if error <= max(HOPELESS * free.floor, SMALL_ERROR):
         if free.outline.factors.state and error > task.enough / 10:
-            driven = free.inferred.equations.terms.driven.size
-            structures = (
-                ["transport", "dissipative"]
-                if driven
-                else ["symmetric", "transport", "dissipative"]
-            )
+            structures = ["symmetric", "transport", "dissipative"]
         elif growth_rate(free.inferred.equations, 16) * task.data.horizon > task.enough:
             structures = ["dissipative"]
     trials = (fitted(replace(free.outline, structure=structure), free) for structure in structures)
-    best = next((x for x in trials if x.inferred.error <= max(BORNE_OUT * error, free.floor)), best)
+    best = next((x for x in trials if x.inferred.error <= max(BORNE_OUT * error, free.floor)), free)
     terms = free.inferred.equations.terms
     modes = max(
         FIRST_ROWS / (1 + terms.coefficients.width) / (3 if terms.driven.size else 1), MODES
