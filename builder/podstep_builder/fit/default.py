@@ -15,7 +15,7 @@ from podstep_builder.basis.pod import Basis, pod, refined
 from podstep_builder.ensemble.ensemble import Ensemble
 from podstep_builder.fit.candidates import Candidate, Score, Trained
 from podstep_builder.fit.discrete.families import on_rollouts
-from podstep_builder.fit.families import ALWAYS, FAMILIES, FORCING, LAST
+from podstep_builder.fit.families import ALWAYS, FAMILIES, FORCING
 from podstep_builder.fit.interpolation import Interpolation
 from podstep_builder.fit.rank import usable_rank
 from podstep_builder.fit.result import Fit, Trial
@@ -164,7 +164,6 @@ def _learned(search: Search, final: Task) -> Refit:
     One that breaks down gives way to the next.
     """
     search.run(FAMILIES, ALWAYS)
-    search.run(LAST)
     search.finish(on_rollouts, fewer_modes)
     rule, refits = search.rule, dict[Candidate, Refit]()
     while search.found and len(refits) < MOST_REFITS:

@@ -8,8 +8,7 @@ from podstep_builder.fit.discrete.form import State
 from podstep_builder.fit.discrete.network import Network
 from podstep_builder.fit.discrete.products import Products
 from podstep_builder.fit.discrete.storage.term import Storage
-from podstep_builder.fit.hidden.linear import hidden_linear, more_states
-from podstep_builder.fit.hidden.neural import early_network, hidden_network, promising_network
+from podstep_builder.fit.hidden.linear import hidden_linear
 from podstep_builder.fit.hidden.retimed import retimed
 
 ADDED: tuple[Family, ...] = (
@@ -28,19 +27,13 @@ FAMILIES: tuple[Family, ...] = (
     ADDED[0],
     equations,
     hidden_linear,
-    more_states,
-    early_network,
     retimed(linear),
     retimed(equations),
     *map(retimed, ADDED),
     *ADDED[1:],
     polynomial_equations,
-    promising_network,
 )
 """In the order in which they get their first look: those that are quick to train come first."""
-
-LAST: tuple[Family, ...] = (hidden_network,)
-"""Too dear to try on the off chance, these get only the work that the others leave."""
 
 ALWAYS: tuple[Family, ...] = (equations,)
 """Those that get a look even when the tolerance is already met."""

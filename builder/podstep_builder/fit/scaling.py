@@ -9,6 +9,11 @@ from podstep.stepper import Scaling
 from podstep_builder.ensemble.ensemble import Ensemble
 from podstep_builder.runs.run import Variable
 
+SAMPLED_IN_LOG = 10.0
+"""Over a narrower ratio, a sample does not show on which scale it was drawn."""
+CURVED = 2.5
+"""Over a narrower ratio, a logarithm is nearly straight, and not worth a trial."""
+
 
 def parameter_scaling(ensemble: Ensemble, logarithmic: Mask | None = None) -> Scaling:
     """Scale the parameters, by default on a log scale where declared so or sampled so."""
@@ -17,7 +22,9 @@ def parameter_scaling(ensemble: Ensemble, logarithmic: Mask | None = None) -> Sc
         declared = np.array(
             [variable.scale == "log" for variable in ensemble.parameters], dtype=bool
         )
-        logarithmic = declared | (may_be_logarithmic(ensemble) & _evener_in_log(values))
+        logarithmic = declared | (
+            may_be_logarithmic(ensemble, SAMPLED_IN_LOG) & _evener_in_log(values)
+        )
     return _spanning(ensemble.parameters, values, logarithmic)
 
 
@@ -32,8 +39,8 @@ def ramped_inputs(ensemble: Ensemble) -> Indices:
     return np.flatnonzero([variable.interpolation == "linear" for variable in ensemble.inputs])
 
 
-def may_be_logarithmic(ensemble: Ensemble) -> Mask:
-    """Tell which parameters have no declared scale, keep their sign and span a decade."""
+def may_be_logarithmic(ensemble: Ensemble, ratio: float) -> Mask:
+    """Tell which parameters have no declared scale, keep their sign and span this ratio."""
     values = np.array([run.parameters for run in ensemble.runs])
     free = np.array([variable.scale is None for variable in ensemble.parameters], dtype=bool)
     ends = [
@@ -41,14 +48,14 @@ def may_be_logarithmic(ensemble: Ensemble) -> Mask:
     ]
     values = np.vstack([values, np.reshape(ends, (-1, 2)).T])
     signed = (values > 0).all(axis=0) | (values < 0).all(axis=0)
-    wide = np.abs(values).max(axis=0) >= 9.99 * np.abs(values).min(axis=0)
+    wide = np.abs(values).max(axis=0) >= 0.999 * ratio * np.abs(values).min(axis=0)
     allowed: Mask = free & signed & wide
     return allowed
 
 
 def other_scales(ensemble: Ensemble) -> list[tuple[int, ...]]:
     """Return the sets of parameters to try on their other scale: all, and a few alone."""
-    free = tuple(np.flatnonzero(may_be_logarithmic(ensemble)).tolist())
+    free = tuple(np.flatnonzero(may_be_logarithmic(ensemble, CURVED)).tolist())
     return [*([free] if len(free) > 1 else []), *((k,) for k in free[:3])]
 
 

@@ -99,9 +99,7 @@ def changes(fitted: Fitted, trained: Trained, task: Task) -> Iterator[Outline]:
     if grows and near:
         yield larger
     if inferred.error > fitted.floor:
-        yield replace(
-            now, factors=revised(inferred, fitted.intervals, fitted.floor, "any")[0]
-        )
+        yield replace(now, factors=revised(inferred, fitted.intervals, fitted.floor, "any")[0])
     if now.factors.state and linear and now.structure != "free":
         yield from (replace(now, structure=structure) for structure in _LOOSER[now.structure])
     if now.products or (needed and not (closed and near)):

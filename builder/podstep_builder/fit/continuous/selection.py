@@ -31,9 +31,9 @@ SHORT_LIST = 8
 
 Scope = Literal["plain", "exponents", "any"]
 """Which changes to try. The plain forms are p, 1/p, p over a capacity, and an input as it is."""
-Block = tuple[Factor, bool]
+Regressor = tuple[Factor, bool]
 """A factor, and whether it multiplies the state."""
-Change = tuple[frozenset[Block], frozenset[Block]]
+Change = tuple[frozenset[Regressor], frozenset[Regressor]]
 """What goes, and what comes."""
 
 
@@ -74,10 +74,10 @@ class _Screen:
     """What the basis leaves out acts on the rates too. No factor is wanted to imitate that."""
     scope: Scope
     work: float = 0.0
-    _columns: dict[Block | None, Array] = field(default_factory=dict)
-    _grams: dict[tuple[Block | None, Block | None], Array] = field(default_factory=dict)
+    _columns: dict[Regressor | None, Array] = field(default_factory=dict)
+    _grams: dict[tuple[Regressor | None, Regressor | None], Array] = field(default_factory=dict)
 
-    def stepwise(self, blocks: frozenset[Block]) -> frozenset[Block]:
+    def stepwise(self, blocks: frozenset[Regressor]) -> frozenset[Regressor]:
         """Make the best change for as long as one pays."""
         known: dict[Change, float] = {}
         for _ in range(MOST_TRIED if self.scope == "plain" else MOST_ODD_CHANGES):
@@ -94,11 +94,11 @@ class _Screen:
             blocks = blocks - best[0] | best[1]
         return blocks
 
-    def _changes(self, blocks: frozenset[Block]) -> Iterator[Change]:
+    def _changes(self, blocks: frozenset[Regressor]) -> Iterator[Change]:
         """Yield the changes to try, the simplest first."""
         variables, ordered = self.variables, sorted(blocks)
         met = {i for f, kind in blocks for i, _ in f if kind}
-        edits: list[tuple[list[Block], list[Block]]] = [([block], []) for block in ordered]
+        edits: list[tuple[list[Regressor], list[Regressor]]] = [([block], []) for block in ordered]
         edits += [([], [(((i, 1.0),), True)]) for i in variables.varied if i not in met]
         edits *= self.scope != "exponents"
         for power, i in ((power, i) for power in EXPONENTS for i in variables.varied):
@@ -131,7 +131,7 @@ class _Screen:
             ):
                 yield frozenset(gone), frozenset(new)
 
-    def _score(self, blocks: frozenset[Block]) -> float:
+    def _score(self, blocks: frozenset[Regressor]) -> float:
         """Return the logarithm of the squared residual, plus the factors' price."""
         always = [(f, False) for f in self.variables.plain_parameters if (f, True) not in blocks]
         order = [((), True), *sorted(blocks.union(always)), None]
@@ -150,7 +150,7 @@ class _Screen:
         price += SMALL_PRICE * sum(len(f) for f, _ in blocks)
         return float(np.log(miss / spare**2 + self.floor**2) + price) if spare > 0 else np.inf
 
-    def _gram(self, a: Block | None, b: Block | None) -> Array:
+    def _gram(self, a: Regressor | None, b: Regressor | None) -> Array:
         if (a, b) not in self._grams:
             left, right = self._block(a), self._block(b)
             self._grams[a, b] = gram = left.T @ right
@@ -158,7 +158,7 @@ class _Screen:
             self.work += 4 * left.size * right.shape[1]
         return self._grams[a, b]
 
-    def _block(self, block: Block | None) -> Array:
+    def _block(self, block: Regressor | None) -> Array:
         """Return a factor times all that it meets: the state, 1, the inputs. None is the rates."""
         if block not in self._columns:
             sample, columns = self.sample, self.sample.last

@@ -27,7 +27,7 @@ INTEGRATOR_SHARE = 0.25
 
 
 @dataclass(frozen=True)
-class Method:
+class Integrator:
     """How a step is taken."""
 
     order: int
@@ -37,7 +37,7 @@ class Method:
     """Of the interpolation between anchors. With none, the inputs' share is a forcing signal."""
 
 
-def program_for(equations: Equations, method: Method, task: Task) -> Program:
+def program_for(equations: Equations, method: Integrator, task: Task) -> Program:
     """Return the stepper's program, whose state is `task.data.size` times that of the equations."""
     terms, rank, size = equations.terms, equations.rank, task.data.size
     state, operators = port("state", rank), equations.operators.reshape(-1, rank * rank)
@@ -67,7 +67,7 @@ def program_for(equations: Equations, method: Method, task: Task) -> Program:
 
 def cheapest_method(
     inferred: Inferred, intervals: Intervals, task: Task
-) -> tuple[Method, Program, float]:
+) -> tuple[Integrator, Program, float]:
     """Return the first whose error is small beside the model's, its program, and the work."""
     equations = inferred.equations
     methods = sorted(_methods(equations, task), key=lambda method: _cost(equations, method))
@@ -94,21 +94,21 @@ def cheapest_method(
     return *min(tried, key=lambda trial: trial[0])[1:], work
 
 
-def _methods(equations: Equations, task: Task) -> Iterator[Method]:
+def _methods(equations: Equations, task: Task) -> Iterator[Integrator]:
     terms, ramps = equations.terms, len(task.ramped) > 0
     drifts = bool({i - terms.variables.first_input for i in terms.multiplying} & {*task.ramped})
     curved = ramps and terms.sources.width > 1 + np.count_nonzero(task.input_scaling.gain)
     ladder = LADDER[ramps:] if terms.nonlinear.width or drifts or curved else [(1 + ramps, 0)]
-    yield from (Method(*rung) for rung in (LADDER[ramps:] if terms.driven.size else ladder))
+    yield from (Integrator(*rung) for rung in (LADDER[ramps:] if terms.driven.size else ladder))
     for degree in DEGREES if terms.driven.size else ():
         count = comb(degree + len(terms.multiplying), degree)
         if count <= min(MOST_ANCHORS, MOST_ANCHORED_ENTRIES / equations.rank**2):
             yield from (
-                Method(*rung, degree) for rung in ladder[:3] if degree % 2 == 0 or not rung[1]
+                Integrator(*rung, degree) for rung in ladder[:3] if degree % 2 == 0 or not rung[1]
             )
 
 
-def _cost(equations: Equations, method: Method) -> int:
+def _cost(equations: Equations, method: Integrator) -> int:
     """Return roughly the multiply-adds of a step, for each coefficient."""
     terms, rank = equations.terms, equations.rank
     anchors = comb(method.degree + len(terms.multiplying), method.degree)
@@ -117,7 +117,7 @@ def _cost(equations: Equations, method: Method) -> int:
     return max(method.substeps, 1) * (method.order * signals + anchors * matrices * rank)
 
 
-def _work(equations: Equations, method: Method) -> float:
+def _work(equations: Equations, method: Integrator) -> float:
     anchors = comb(method.degree + len(equations.terms.multiplying), method.degree)
     exponentials = anchors * (2e8 + 100 * TRIAL_RUNS * method.order * equations.rank**3)
     return (

@@ -138,7 +138,7 @@ def _random_units(inputs: Array, width: int, rng: np.random.Generator) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class _Projection:
+class _Layer:
     """The best linear weights for one hidden layer."""
 
     hidden: Array
@@ -176,7 +176,7 @@ def train_hidden(
     return best.hidden, iterations
 
 
-def _project(problem: LeastSquares, inputs: Array, hidden: Array, ridge: float) -> _Projection:
+def _project(problem: LeastSquares, inputs: Array, hidden: Array, ridge: float) -> _Layer:
     """Solve for all the linear weights, by bordering the factor that the other terms have."""
     samples, rows, width = problem.samples, len(problem.factor), hidden.shape[1]
     active = np.tanh(_flat(inputs) @ hidden).reshape(*inputs.shape[:2], width)
@@ -192,10 +192,10 @@ def _project(problem: LeastSquares, inputs: Array, hidden: Array, ridge: float) 
     residuals = _flat(problem.residuals(linear)) - units @ readout
     loss = np.vdot(residuals, residuals) + np.sum(problem.penalty * (linear - problem.centre) ** 2)
     loss += np.sum((ridge * readout) ** 2) + np.sum((RIDGE * problem.noise * hidden) ** 2)
-    return _Projection(hidden, readout, float(loss), factor, active, residuals)
+    return _Layer(hidden, readout, float(loss), factor, active, residuals)
 
 
-def _gauss_newton(problem: LeastSquares, inputs: Array, at: _Projection) -> tuple[Array, Array]:
+def _gauss_newton(problem: LeastSquares, inputs: Array, at: _Layer) -> tuple[Array, Array]:
     """Return the matrix and right-hand side for a step of the hidden weights, unit by unit."""
     weights, ridge = problem.samples.weights, (RIDGE * problem.noise) ** 2
     slopes = np.einsum("tbh,tbi->tbhi", weights * (1 - at.active**2), inputs, order="C")

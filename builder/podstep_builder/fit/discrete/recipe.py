@@ -174,7 +174,7 @@ class SumOfTerms:
         quieter = moved(noise=0.3)
         if self.nonlinear:
             # Noise can hide what more signals would gain, and too few what less noise would.
-            likely = [[quieter], [moved(1, 1)], varied(quieter), varied(self)]
+            likely = [[quieter], rescaled, [moved(1, 1)], varied(quieter), varied(self)]
             return [*likely, [moved(-1)], [moved(0, 1)], [moved(noise=3)], smoother, [moved(0, -1)]]
         # One degree more may gain nothing, where a symmetry leaves it out or the ridge hides it.
         richer = [moved(1, 1), moved(1, 1, 0.1), moved(1, 1, 10), moved(2, 2)]

@@ -8,7 +8,7 @@ from scipy.linalg import cho_factor, cho_solve
 
 from podstep.arrays import Array
 
-Equations = tuple[Array, Array, Array]
+NormalEquations = tuple[Array, Array, Array]
 """The Gauss-Newton matrix, the right-hand side, and the scale of each unknown's damping."""
 
 
@@ -17,10 +17,10 @@ class Evaluated(Protocol):
     def loss(self) -> float: ...
 
 
-Point = TypeVar("Point", bound=Evaluated)
+Estimate = TypeVar("Estimate", bound=Evaluated)
 
 
-def damped_step(equations: Equations, damping: float) -> Array:
+def damped_step(equations: NormalEquations, damping: float) -> Array:
     matrix, right, scales = equations
     scales = scales + 1e-14 * scales.max() + 1e-300
     factor = cho_factor(matrix + np.diag(damping * scales), check_finite=False)
@@ -29,15 +29,15 @@ def damped_step(equations: Equations, damping: float) -> Array:
 
 
 def minimise(
-    point: Point,
-    equations_at: Callable[[Point], Equations],
-    moved: Callable[[Point, Array], Point],
+    point: Estimate,
+    equations_at: Callable[[Estimate], NormalEquations],
+    moved: Callable[[Estimate, Array], Estimate],
     iterations: int,
     *,
     enough: float = 0.0,
     stall: float = 2e-3,
     damping: float = 1e-4,
-) -> tuple[Point, int]:
+) -> tuple[Estimate, int]:
     """Return the best point, and how many iterations it took.
 
     It stops at a loss of `enough`, or when three iterations together gain less than `stall` of it.

@@ -16,7 +16,7 @@ from scipy.linalg import cho_solve, solve_triangular
 from scipy.signal import lfilter
 
 from podstep.arrays import Array, Mask
-from podstep_builder.fit.hidden.marquardt import Equations, damped_step, minimise
+from podstep_builder.fit.hidden.marquardt import NormalEquations, damped_step, minimise
 from podstep_builder.fit.hidden.signals import Signals
 from podstep_builder.fit.hidden.subspace import Complex
 from podstep_builder.fit.hidden.timing import Timing
@@ -159,7 +159,7 @@ def _filtered(rates: Complex, pushes: Complex, first: Complex | None = None) -> 
     return z
 
 
-def _equations(fit: ModalFit) -> Equations:
+def _equations(fit: ModalFit) -> NormalEquations:
     """Return the normal equations in the order of `_moved`, with the readout eliminated."""
     modes, signals, timing = fit.modes, fit.signals, fit.modes.timing
     features, (runs, times, count) = signals.features, fit.z.shape

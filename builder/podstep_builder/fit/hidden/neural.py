@@ -1,32 +1,30 @@
 """The family of nonlinear models with hidden states."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from podstep_builder.basis.pod import Basis
-from podstep_builder.fit.candidates import Candidate, Trained
+from podstep_builder.fit.candidates import Trained
 from podstep_builder.fit.features import term_counts
 from podstep_builder.fit.hidden import shooting
-from podstep_builder.fit.hidden.linear import (
-    FEW_PROBES,
-    HiddenLinear,
-    hidden_trained,
-    states,
-    with_timing,
-)
+from podstep_builder.fit.hidden.findings import hidden_trained, states, with_timing
 from podstep_builder.fit.hidden.nonlinear import NeuralStateSpace
 from podstep_builder.fit.hidden.programs import committee_timing, neural_program
 from podstep_builder.fit.hidden.residuals import correlation_time, white_noise
 from podstep_builder.fit.hidden.signals import Signals, signals_of
+from podstep_builder.fit.rule import MARGIN
 from podstep_builder.fit.task import Task
+
+if TYPE_CHECKING:
+    from podstep_builder.fit.hidden.linear import HiddenLinear
 
 MOST_WEIGHTS = 900
 """The work grows with their square. Models beyond this are of whole fields, which others fit."""
 MOST_VALUES = 20_000
 """Samples times coefficients in one training."""
-CLEAR_LEAD = 1.5
 FIRST_ORDER, FIRST_WIDTH = 4, 10
 COMMITTEE, FEW_RECORDS = 6, 3
 """So many models are averaged where so few records hold fewer independent samples than weights."""
@@ -43,7 +41,7 @@ class Committee:
 class HiddenNetwork:
     """A network beside the linear model of `base`."""
 
-    base: HiddenLinear
+    base: "HiddenLinear"
     order: int
     width: int
     caution: float
@@ -135,19 +133,16 @@ class HiddenNetwork:
         return min(2 * int(task.data.steps.sum()), most)
 
 
-def hidden_network(task: Task, found: Sequence[Candidate]) -> Iterator[HiddenNetwork]:
-    """Go on from the best linear model."""
-    settings = task.settings
-    linear = [c for c in found if isinstance(c.recipe, HiddenLinear)]
-    if not linear or settings.width == 0 or not (task.driven or settings.hidden_states):
+def networks_beside(
+    recipe: "HiddenLinear", trained: Trained, task: Task
+) -> Iterator[HiddenNetwork]:
+    """Yield the first network to try beside a linear model that falls short, if there is one."""
+    settings, fit = task.settings, trained.weights
+    short = trained.score and trained.score.error > MARGIN * settings.tolerance
+    if not (short if settings.width is None else settings.width):
         return
-    # A whole field mostly shows its state, and then other families do far better for the work.
-    if not (
-        settings.hidden_states or task.basis.rank <= FEW_PROBES or _leads_by(CLEAR_LEAD, found)
-    ):
+    if not (task.driven or settings.hidden_states):
         return
-    recipe, fit = linear[0].recipe, linear[0].folds[0].weights
-    assert isinstance(recipe, HiddenLinear)
     order = settings.hidden_states or min(fit.modes.order, max(FIRST_ORDER, task.basis.rank + 2))
     caution = correlation_time(fit.residuals)
     first = HiddenNetwork(
@@ -161,24 +156,6 @@ def hidden_network(task: Task, found: Sequence[Candidate]) -> Iterator[HiddenNet
         if not (scarce or settings.hidden_states) and deeper.weights(task) <= MOST_WEIGHTS / 3:
             first = deeper
         yield replace(first, members=members, confined=fit.loss > shooting.ROUGH**2)
-
-
-def early_network(task: Task, found: Sequence[Candidate]) -> Iterator[HiddenNetwork]:
-    """Yield the same before other families spend the work, if hidden states clearly lead."""
-    if task.basis.rank <= FEW_PROBES and _leads_by(CLEAR_LEAD, found):
-        yield from hidden_network(task, found)
-
-
-def promising_network(task: Task, found: Sequence[Candidate]) -> Iterator[HiddenNetwork]:
-    """Yield the same, unless another family clearly leads and can make better use of the work."""
-    if _leads_by(1 / CLEAR_LEAD, found):
-        yield from hidden_network(task, found)
-
-
-def _leads_by(factor: float, found: Sequence[Candidate]) -> bool:
-    own = [c.score.gap for c in found if isinstance(c.recipe, HiddenLinear)]
-    others = [c.score.gap for c in found if not isinstance(c.recipe, HiddenLinear)]
-    return factor * min(own, default=np.inf) < min(others, default=0)
 
 
 def _carried(earlier: Committee, basis: Basis, task: Task, signals: Signals) -> NeuralStateSpace:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from podstep.arrays import Array
-from podstep_builder.fit.hidden.marquardt import Equations, minimise
+from podstep_builder.fit.hidden.marquardt import NormalEquations, minimise
 from podstep_builder.fit.hidden.modal import ModalFit
 from podstep_builder.fit.hidden.nonlinear import LIMIT, NeuralStateSpace
 from podstep_builder.fit.hidden.signals import Signals
@@ -128,7 +128,7 @@ def _minimised(
 ) -> tuple[_Rollout, int]:
     fixed = len(_weights(point.model)) * starts_only
 
-    def equations(point: _Rollout) -> Equations:
+    def equations(point: _Rollout) -> NormalEquations:
         matrix, right, scales = _equations(point, data)
         return matrix[fixed:, fixed:], right[fixed:], scales[fixed:]
 
@@ -183,7 +183,7 @@ def _precisions(model: NeuralStateSpace) -> Array:
     )
 
 
-def _equations(point: _Rollout, data: Stretches) -> Equations:
+def _equations(point: _Rollout, data: Stretches) -> NormalEquations:
     model, (steps, count, rank) = point.model, data.outputs.shape
     n, width, terms = model.order, model.width, len(model.linear)
     given = np.concatenate([point.states[:-1], data.drive], axis=2)

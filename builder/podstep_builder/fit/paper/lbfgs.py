@@ -22,7 +22,7 @@ MOST_TRIALS = 25
 
 
 @dataclass(frozen=True, eq=False)
-class _Trial:
+class _Probe:
     length: float
     value: float
     slope: float
@@ -75,7 +75,7 @@ def lbfgs(
         fresh = len(inverse.order) == 0
         direction = -gradient if fresh else -inverse.times(gradient)
         length = learning_rate / (max(1.0, float(np.abs(gradient).sum())) if fresh else 1.0)
-        here = _Trial(0.0, value, float(gradient @ direction), gradient)
+        here = _Probe(0.0, value, float(gradient @ direction), gradient)
         found = _line_search(objective, point, direction, here, length) if here.slope < 0 else here
         if found is here:
             if fresh:
@@ -90,13 +90,13 @@ def lbfgs(
 
 
 def _line_search(
-    objective: Objective, point: Array, direction: Array, start: _Trial, length: float
-) -> _Trial:
+    objective: Objective, point: Array, direction: Array, start: _Probe, length: float
+) -> _Probe:
     """Return a trial that meets the strong Wolfe conditions, or else the lowest one, or `start`."""
     low, high = start, None
     for _ in range(MOST_TRIALS):
         value, gradient = objective(point + length * direction)
-        trial = _Trial(length, value, float(gradient @ direction), gradient)
+        trial = _Probe(length, value, float(gradient @ direction), gradient)
         enough = start.value + SUFFICIENT_DECREASE * length * start.slope
         if not (value <= enough and value < low.value and np.isfinite(trial.slope)):
             high = trial
@@ -112,7 +112,7 @@ def _line_search(
     return low
 
 
-def _between(a: _Trial, b: _Trial) -> float:
+def _between(a: _Probe, b: _Probe) -> float:
     """Return the minimum of the cubic through two trials, kept away from both."""
     span = b.length - a.length
     with np.errstate(all="ignore"):
