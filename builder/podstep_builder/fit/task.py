@@ -21,6 +21,7 @@ from podstep_builder.trajectories import Trajectories, project_runs
 
 MOST_FEATURES = 300
 FEW_LEVELS = 4
+"""With more, the gaps between levels are narrower than a network's units are wide."""
 LONG_RECORD = 1.0
 """The most work to add, at a tenth for each 10,000 steps, for replaying them in every score."""
 

@@ -28,7 +28,7 @@ def network_units(inferred: Inferred, intervals: Intervals, width: int, task: Ta
 
 
 def network_work(width: int, task: Task) -> float:
-    return Network(width).work(_form(task), task) if width else 0.0
+    return Network(width, unseen=task.coarse).work(_form(task), task) if width else 0.0
 
 
 def _form(task: Task) -> Form:

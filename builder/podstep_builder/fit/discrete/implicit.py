@@ -40,8 +40,11 @@ class HeavyBall:
             yield guess
 
 
-def heavy_ball(problem: LeastSquares, share: float) -> HeavyBall:
-    """Return the one of fewest iterations that adds at most a share to the error of a step."""
+def heavy_ball(problem: LeastSquares, share: float, most: float) -> HeavyBall:
+    """Return the one of fewest iterations that adds at most a share to the error of a step.
+
+    Raise `LinAlgError` if none brings that error below `most`.
+    """
     change = problem.form.change(problem.solve())
     samples = problem.samples.thinned(TRIAL_STEPS, np.random.default_rng(0))
     misses: dict[HeavyBall, Array] = {}
@@ -51,7 +54,9 @@ def heavy_ball(problem: LeastSquares, share: float) -> HeavyBall:
             misses[replace(solver, count=int(count))] = samples.weights * (guess - samples.changes)
     longest = (solver for solver in misses if solver.count == MOST_ITERATIONS)
     best = min(longest, key=lambda x: float(np.nan_to_num(np.linalg.norm(misses[x]), nan=np.inf)))
-    allowed = share * np.linalg.norm(misses[best])
+    if not (error := np.linalg.norm(misses[best])) < most:
+        raise np.linalg.LinAlgError("the implicit step does not converge")
+    allowed = share * error
     near = (x for x in misses if np.linalg.norm(misses[x] - misses[best]) <= allowed)
     return min(near, key=lambda solver: solver.count, default=best)
 

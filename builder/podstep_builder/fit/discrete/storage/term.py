@@ -165,7 +165,8 @@ def _lean(problem: LeastSquares, term: Storage, jumps: Array) -> Storage:
         weighted, store.readout, whole.form.tables(linear)[-1][0], allowed
     )
     store = replace(store, nodes=store.nodes[kept], readout=readout)
-    solver = heavy_ball(problem.with_term(replace(term, store=store)), SHORTCUT_SHARE)
+    explicit = float(np.linalg.norm(problem.residuals(problem.solve())))
+    solver = heavy_ball(problem.with_term(replace(term, store=store)), SHORTCUT_SHARE, explicit)
     return replace(term, store=replace(store, solver=solver))
 
 
