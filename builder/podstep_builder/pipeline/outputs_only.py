@@ -27,7 +27,7 @@ MARGIN = 0.8
 """The share of the tolerance that the fitted runs may use, since unseen ones err by more."""
 CLOSURE = 4.0
 """A stepper errs by about this many times what its modes leave out, as it lacks their effect."""
-_WITHOUT = {"memory": 0, "width": 0, "products": False, "hidden_states": 0}
+_WITHOUT = {"memory": 0, "width": 0, "products": False, "storage": False, "hidden_states": 0}
 """The settings that rule out each costly term."""
 
 

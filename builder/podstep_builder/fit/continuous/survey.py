@@ -69,8 +69,8 @@ def surveyed(whole: Task) -> tuple[Fitted, float]:
 
     def unusual(last: Fitted) -> Iterator[Fitted]:
         # Near the floor a further factor would imitate the missing modes. An exponent cannot.
-        scopes: list[tuple[float, Scope]] = [(last.floor, "any"), (0, "exponents")]
-        for floor, scope in scopes[last.inferred.error <= CLOSED * last.floor :]:
+        scopes: list[tuple[float, Scope]] = [(0, "exponents"), (last.floor, "any")]
+        for floor, scope in scopes[: 1 + (last.inferred.error > CLOSED * last.floor)]:
             if (outline := suggested(last.inferred, floor, scope)) != last.outline:
                 yield fitted(outline, last)
         # A fit that lacks a main term bends its paths to do without it, and so hides the lack.

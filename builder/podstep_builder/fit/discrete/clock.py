@@ -10,8 +10,8 @@ from podstep.arrays import Array
 from podstep.program import Expression
 from podstep.program.parts import clock, scheduled
 from podstep_builder.fit.discrete import frequencies as spectrum
-from podstep_builder.fit.discrete.form import Point, Term
-from podstep_builder.fit.discrete.regression import LeastSquares, samples_of
+from podstep_builder.fit.discrete.form import Form, Point, Term
+from podstep_builder.fit.discrete.regression import LeastSquares, samples_of, solving_work
 from podstep_builder.fit.features import term_counts
 from podstep_builder.fit.task import Task
 from podstep_builder.trajectories import project_runs
@@ -19,6 +19,7 @@ from podstep_builder.trajectories import project_runs
 A_LINE = 0.2
 """An input with this share of its variance at one frequency is periodic. Random ones have less."""
 SCHEDULE_ROUNDS = 4
+"""Each is a whole solve. One leaves much of the forcing put down to the state."""
 FEWEST_RUNS = 4
 """Fewer cannot tell what is forced from what is not: any of them fits a schedule."""
 
@@ -114,6 +115,9 @@ class Schedule(Term):
             table = spectrum.time_modes(trial.residuals(weights), self.columns)
             offered = np.hstack([table, missed, offered[:, self.columns :][:, :2]])
         return fitted(table)
+
+    def work(self, form: Form, task: Task) -> float:
+        return (SCHEDULE_ROUNDS + 1) * solving_work(form, task.data)
 
     def described(self, dt: float) -> tuple[str, dict[str, Any]]:
         return "a schedule of forcing", {"schedule_columns": self.columns}

@@ -10,7 +10,7 @@ import numpy as np
 from podstep_builder.fit.candidates import Trained
 from podstep_builder.fit.discrete.form import Dynamics, Form, State, Term
 from podstep_builder.fit.discrete.memory import initial_state
-from podstep_builder.fit.discrete.regression import LeastSquares, samples_of
+from podstep_builder.fit.discrete.regression import LeastSquares, samples_of, solving_work
 from podstep_builder.fit.discrete.rollouts import train_on_rollouts
 from podstep_builder.fit.discrete.stability import stabilise
 from podstep_builder.fit.features import graded_degrees, highest_degrees, term_counts
@@ -78,12 +78,11 @@ class SumOfTerms:
 
     def work(self, task: Task) -> float:
         task = self._narrowed(task)
-        form, (steps, runs, _) = self.form(task), task.data.coefficients.shape
-        signals, n = sum(width for _, width in form.shapes), form.state_size
-        solve = form.rows**2 * (form.rows / 2 + 2 * runs + 800)
-        sums = 4 * steps * runs * signals * (signals + 100) + bool(form.memory) * 300 * runs * n**3
+        form = self.form(task)
+        starts = bool(form.memory) * 300 * len(task.runs) * form.state_size**3
         rollouts = self.on_rollouts * self._rollouts(form, task)[1]
-        return float(solve + sums + rollouts + sum(t.work(form, task) for t in self.terms))
+        terms = sum(term.work(form, task) for term in self.terms)
+        return solving_work(form, task.data) + starts + rollouts + terms
 
     def _rollouts(self, form: Form, task: Task) -> tuple[int, float]:
         """Return how many gradients of the rollout loss to take, and their work."""

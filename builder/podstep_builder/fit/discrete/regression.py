@@ -157,6 +157,13 @@ class LeastSquares:
         return residuals
 
 
+def solving_work(form: Form, data: Trajectories) -> float:
+    """Return the work of summing the normal equations over these runs, and of solving them."""
+    (steps, runs, _), signals = data.coefficients.shape, sum(width for _, width in form.shapes)
+    solve = form.rows**2 * (form.rows / 2 + 2 * runs + 800)
+    return float(solve + 4 * steps * runs * signals * (signals + 100))
+
+
 def _over_time(left: Array, right: Array) -> Array:
     """Return each run's `left.T @ right`."""
     sums: Array = left.transpose(1, 2, 0) @ right.transpose(1, 0, 2)

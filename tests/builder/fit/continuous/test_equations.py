@@ -144,3 +144,18 @@ def test_a_network_takes_what_no_polynomial_does(built):
     assert model.continuous
     assert choices["width"] == 8
     assert error(model, runs(12, 1)) < error(plain, runs(12, 1)) / 10
+
+
+@pytest.mark.slow
+def test_a_current_of_either_sign_is_found_to_heat_as_its_square(built):
+    def runs(count, seed):
+        inputs = signals([-1, 0.2], [1, 1], count, 50, seed, (2, 10))
+
+        def system(u):
+            return -ROD - sparse.diags(60 * u[1] ** 0.8 * END), u[0] ** 2 * HEATER
+
+        return arrays([by_radau(system, rows, 0.05, 2) for rows in inputs], 0.05, inputs=inputs)
+
+    model, choices = built(runs(24, 0), continuous=True, effort="quick")
+    assert choices["factors"] == ["input_2^0.8"]
+    assert error(model, runs(3, 1)) < 1e-3
