@@ -88,7 +88,7 @@ def race(rivals, repeats=1, rounds=15, clock=time.process_time, before=lambda: N
 
 def c_figures(subject):
     steps = subject.loops.steps(*subject.runs(8))
-    step, (batched, peak) = steps["native"], subject.loops.batch(*subject.runs(BATCH))
+    step, (batched, unrecorded, peak) = steps["native"], subject.loops.batch(*subject.runs(BATCH))
     (bare,) = race([bare_run(subject.bundle.graphs["stepper.onnx"])], 20, 30)
     each = subject.loops.each_step(*(values[0] for values in subject.runs(1)), total=200_000)
     return {
@@ -101,6 +101,7 @@ def c_figures(subject):
         "`session.run` of `stepper.onnx`, over that": f"{bare / step:,.0f}",
         f"A step in a batch of {BATCH}": duration(batched),
         "Its share of the core's peak": f"{subject.multiply_adds / batched / peak:.0%}",
+        "The same, if it records nothing": f"{subject.multiply_adds / unrecorded / peak:.0%}",
         "The peak, G multiply-adds a second": f"{peak / 1e9:.0f}",
     }
 
@@ -255,7 +256,7 @@ def usual_bundles():
     return [
         FOLDER.parent / "demo.podstep",
         built("board", lambda: board.runs(40), tolerance=1e-5, outputs=probes, continuous=False),
-        built("cold_plate"),
+        built("cold_plate", continuous=True),
     ]
 
 

@@ -3,6 +3,8 @@
 import ctypes
 import subprocess
 import sys
+import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -69,19 +71,19 @@ class Loops:
                 raise RuntimeError(f"The builds disagree: {last}")
         return dict(zip(self.loops, np.median(seconds.min(axis=0), axis=0), strict=True))
 
-    def batch(self, parameters, inputs, rounds=100):
-        """Return the seconds for a step of one run, and the core's multiply-adds a second."""
+    def batch(self, parameters, inputs, seconds=6.0):
+        """Return the seconds for a step of one run, with its state recorded and without.
+
+        Then the core's multiply-adds a second. Rounds go on for so many `seconds`.
+        """
         runs, times, _ = inputs.shape
-        given, states = (
-            self.given(parameters, inputs),
-            np.zeros((runs, times, self.size), self.real),
-        )
-        turns = [
-            (self.native.time_batch(runs, times - 1, *given, states.ctypes), 1 / self.native.peak())
-            for _ in range(rounds)
-        ]
-        seconds, each = np.min(turns, axis=0)
-        return seconds, 1 / each
+        states = np.zeros((runs, times, self.size), self.real)
+        roll = partial(self.native.time_batch, runs, times - 1, *self.given(parameters, inputs))
+        turns, end = [], time.process_time() + seconds
+        while time.process_time() < end:
+            turns.append((roll(states.ctypes), roll(None), 1 / self.native.peak()))
+        recorded, unrecorded, each = np.min(turns, axis=0)
+        return recorded, unrecorded, 1 / each
 
     def observer(self, parameters, inputs, readings, noise):
         """Return the seconds of one step."""

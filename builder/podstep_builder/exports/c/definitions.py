@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from podstep.program import Program
-from podstep.program.operations import MatMul, Port
+from podstep.program.operations import Map, MatMul, Port
 from podstep.program.tangent import tangent
 from podstep_builder.exports.c.functions import STEP_PORTS, CFunction
 from podstep_builder.exports.c.storage import Address, Arrangement, Tables, columns_read, lay_out
@@ -75,13 +75,14 @@ def translate(functions: Sequence[CFunction], step: Program, precision: str) -> 
         return CFunction(f"carry_{name}", f"How the next state follows the {name}", program, ports)
 
     by_state, by_parameters = carry("state", "state"), carry("parameters", "parameters")
-    # A run could not keep all the matrices that the derivative of an exponential reads.
-    long = any(isinstance(x, MatMul) and x.hoisted for x in step.operations)
+    # A run keeps what the derivative of a polynomial reads. That of an exponential reads hundreds
+    # of matrices, and that of a root may be infinite where the step is not.
+    polynomial = not any(isinstance(x, MatMul | Map) and x.hoisted for x in step.operations)
     derived = [
         by_state,
         replace(by_state, name="carry_entries", ports=("d_state", "entry"), unit="d_state"),
         carry("inputs", "inputs", "next_inputs"),
-        replace(by_parameters, ports=("parameters", "d_parameters"), hot=not long),
+        replace(by_parameters, ports=("parameters", "d_parameters"), hot=polynomial),
     ]
     merged = _merged([*functions, *derived])
     functions, derived = merged[: len(functions)], merged[len(functions) :]

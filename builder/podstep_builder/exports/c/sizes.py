@@ -7,8 +7,10 @@ from podstep.surrogate import Surrogate
 from podstep_builder.exports.c.definitions import Code
 from podstep_builder.exports.c.storage import VECTOR_BYTES
 
-_MOST_LANE_BYTES = 40 * 1024
-"""Of stack for a batch. Beyond the first cache, runs are quicker one after another."""
+_MOST_LANE_BYTES = 96 * 1024
+"""Of stack for a batch. A thread may have as little as 128 KiB."""
+_CACHE_BYTES = 40 * 1024
+"""Where most weights are a run's own, lanes pay only while those stay in the first cache."""
 
 
 def sizes_of(surrogate: Surrogate, code: Code) -> dict[str, int]:
@@ -41,6 +43,7 @@ def sizes_of(surrogate: Surrogate, code: Code) -> dict[str, int]:
     lane = size * (
         laned + 2 * len(d.inputs) + len(d.outputs) + 2 * stepper.state_size + hoisted.length
     )
+    own_weights = 2 * hoisted.length > stepper.step_program.multiply_adds
     return lengths | {
         **observed,
         "watch": watch,
@@ -52,5 +55,5 @@ def sizes_of(surrogate: Surrogate, code: Code) -> dict[str, int]:
         "steady_stack": stack + sim + size * (2 * stepper.state_size**2 + max(tangent, start)),
         "lane": lane,
         "lanes": min(lane * lanes, _MOST_LANE_BYTES),
-        "most_lanes": _MOST_LANE_BYTES,
+        "most_lanes": _CACHE_BYTES if own_weights else _MOST_LANE_BYTES,
     }

@@ -116,6 +116,13 @@ def test_what_overflows_in_unused_lanes_is_no_failure(tmp_path):
     check(with_step(surrogate, port("state", 3) * (0.1 * x)), tmp_path, "-O1")
 
 
+def test_a_run_starts_where_only_the_derivative_by_a_parameter_is_infinite(tmp_path):
+    root = port("parameters", 2)[:1].map("relu").map("sqrt")
+    surrogate = with_step(surrogate_of_kind("linear"), port("state", 5) * root)
+    c = Compiled(surrogate, tmp_path, ["-O0"], field=False)
+    assert c("step", c.sim([2.0, 3.0]), [1.0, 2.0]) == 0
+
+
 def test_a_long_hoisted_chain_reuses_its_arrays(tmp_path):
     n, rng = 13, np.random.default_rng(0)
     surrogate = surrogate_of_kind("linear", rank=n, precision="float64")

@@ -124,7 +124,7 @@ KERNEL void scale_abreast(real *now, real *then, const real *const *inputs, size
 
 /* Rolls out up to LANES runs, and returns how many. One that fails only gets a negative status.
  * A run in each lane wastes no lane, and no product waits for another. But each lane needs its own
- * hoisted weights, so a model that would crowd the first cache takes none. */
+ * hoisted weights, so a model that would crowd the stack or the cache takes none. */
 APART int roll_abreast(const run *runs, int count, size_t steps, int *statuses)
 {
 #if {{ "0 && " if stepper.feeds_through }}{{ sizes.lane }} * LANES <= {{ sizes.most_lanes }}
