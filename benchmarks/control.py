@@ -69,7 +69,7 @@ def derivatives(bundle, folder):
     for flags in FLAGS:
         timed = loops(bundle, folder, flags).time_derivatives
         rounds = [
-            [timed(i, p.ctypes, u.ctypes, results[i:].ctypes) for i in (0, 1)] for _ in range(300)
+            [timed(i, p.ctypes, u.ctypes, results[i:].ctypes) for i in (0, 1)] for _ in range(6000)
         ]
         slow, fast = 1e6 * np.min(rounds, axis=0)
         rough, fine = (error(r["a"].T, r["b"].T, r["p"].T) for r in results)

@@ -39,7 +39,7 @@ def in_c(bundle, folder, inputs):
     loop = ctypes.CDLL(str(folder / "loop.so")).loop
     loop.restype, real = ctypes.c_double, open_bundle(bundle).compact.description.precision
     rows = inputs.astype(real)
-    seconds = [[loop(len(rows), rows.ctypes, read) for read in (0, 1)] for _ in range(200)]
+    seconds = [[loop(len(rows), rows.ctypes, read) for read in (0, 1)] for _ in range(5000)]
     plain, reading = np.min(seconds, axis=0)
     return plain, reading - plain
 

@@ -123,7 +123,7 @@ KERNEL void maximum(real *to, const real *x, int count)
 
     UNROLLED(j, count) {
         const vec next = choose(first_lanes(count - j), load(x + j), none);
-        top[j / LANES % 4] = at_least(next, top[j / LANES % 4]);
+        top[j / LANES % 4] = j < 4 * LANES ? next : at_least(next, top[j / LANES % 4]);
         numbers &= (mask)(next == next);
     }
     top[0] = at_least(at_least(top[0], top[1]), at_least(top[2], top[3]));

@@ -39,13 +39,16 @@ KERNEL int all(mask m)
 #endif
 }
 
-KERNEL mask lane_numbers(void)
-{
-    static const int{{ 8 * real_size }}_t numbers[] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
-    mask lanes;
-    memcpy(&lanes, numbers, sizeof lanes);
-    return lanes;
-}
+/* Spelt out, since gcc folds neither a loop nor a table into a constant in every build. */
+#if LANES == 2
+KERNEL mask lane_numbers(void) { return (mask){0, 1}; }
+#elif LANES == 4
+KERNEL mask lane_numbers(void) { return (mask){0, 1, 2, 3}; }
+#elif LANES == 8
+KERNEL mask lane_numbers(void) { return (mask){0, 1, 2, 3, 4, 5, 6, 7}; }
+#else
+KERNEL mask lane_numbers(void) { return (mask){0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15}; }
+#endif
 
 KERNEL mask first_lanes(int count) { return (mask)(lane_numbers() < count); }
 
