@@ -27,7 +27,7 @@ MARGIN = 0.8
 """The share of the tolerance that the fitted runs may use, since unseen ones err by more."""
 CLOSURE = 4.0
 """A stepper errs by about this many times what its modes leave out, as it lacks their effect."""
-_WITHOUT = {"memory": 0, "width": 0, "products": False, "storage": False, "hidden_states": 0}
+_WITHOUT = {"memory": 0, "width": 0, "products": False, "hidden_states": 0}
 """The settings that rule out each costly term."""
 
 
@@ -46,6 +46,10 @@ def smallest_fit(
     ensemble, limit = outputs.ensemble, MARGIN * settings.tolerance
     if ensemble.steady:
         return whole  # It takes no steps, so only its field costs anything, and that is left out.
+    if settings.storage:
+        return whole
+    # Storage is a law of each node's own value, and balanced coordinates are no nodes.
+    settings = settings.model_copy(update={"storage": False})
     surrogate = assemble(ensemble, whole, outputs, covered_states(ensemble, whole))
     gauge = OutputGauge(ensemble, whole, outputs, surrogate)
     with threadpool_limits(1), np.errstate(all="ignore"):

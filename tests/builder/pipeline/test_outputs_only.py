@@ -12,6 +12,7 @@ import podstep
 import podstep_builder
 import rod
 from compiled import run, tool
+from dynamic_systems import wax
 from podstep import PodstepError
 from podstep_builder.report import page
 
@@ -98,3 +99,10 @@ def test_a_hot_spot_is_judged_on_runs_or_times_that_were_held_out(tmp_path, monk
 def test_the_papers_recipe_has_no_such_form(tmp_path):
     with pytest.raises(PodstepError, match="--outputs-only"):
         build(rod.runs(2), tmp_path, outputs_only=True, paper=True)
+
+
+def test_latent_heat_that_the_study_asks_for_is_kept(tmp_path):
+    options = {"effort": "quick", "tolerance": 2e-2, "storage": True, "outputs_only": True}
+    result = build(wax(10, 0, steps=40), tmp_path, outputs={"probe": {"node": 3}}, **options)
+    new = wax(4, 3, steps=40)
+    assert errors(podstep.load(result.bundle), new, new["snapshots"][..., [3]]).mean() < 3e-2
