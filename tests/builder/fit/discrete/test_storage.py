@@ -1,6 +1,7 @@
 """Latent heat is found from temperatures alone, and the implicit step is solved."""
 
 import re
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -11,9 +12,17 @@ import podstep_builder
 from dynamic_systems import wall, wax
 from podstep.bundle import open_bundle
 from podstep.program import port, program_of
+from podstep_builder.ensemble.gather import gather
+from podstep_builder.fit.discrete.form import Inputs, Offset, State
 from podstep_builder.fit.discrete.implicit import HeavyBall
+from podstep_builder.fit.discrete.recipe import SumOfTerms
 from podstep_builder.fit.discrete.storage.law import Law
 from podstep_builder.fit.discrete.storage.nodes import interpolation
+from podstep_builder.fit.discrete.storage.term import Storage
+from podstep_builder.fit.split import split_runs
+from podstep_builder.fit.tasks import tasks_of
+from podstep_builder.runs.readers import from_arrays
+from podstep_builder.study.settings import FitSettings
 
 pytestmark = pytest.mark.filterwarnings("ignore::podstep.ExtrapolationWarning")
 
@@ -51,6 +60,30 @@ def test_a_few_nodes_stand_in_for_all_that_follow_from_them():
     kept, rows = interpolation(jumps, readout, np.eye(3), 1e-8)
     assert len(kept) == 4
     assert jumps[:, kept] @ rows == pytest.approx(jumps @ readout)
+
+
+ODD_FIELDS = {
+    "one step": lambda x: x[:, :2],
+    "one probe": lambda x: x[..., :1],
+    "at rest": lambda x: x[:, -1:].repeat(x.shape[1], axis=1),
+    "missing nodes": lambda x: np.where(np.arange(40) % 7 == 3, np.nan, x),
+}
+
+
+@pytest.mark.parametrize("odd", ODD_FIELDS)
+def test_on_odd_runs_the_term_gives_a_finite_step_or_an_error_that_the_search_survives(odd):
+    runs = wax(4, 0, steps=12)
+    snapshots = ODD_FIELDS[odd](runs["snapshots"])
+    times = snapshots.shape[1]
+    inputs = runs["inputs"][:, : times - 1]
+    ensemble = gather(from_arrays(snapshots, times=runs["times"][:times], inputs=inputs), jobs=1)
+    settings = FitSettings(rank=3, effort="quick", storage=True)
+    task = tasks_of(ensemble, split_runs(ensemble, 0), settings).final
+    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+        stepper = SumOfTerms((State(), Inputs(), Offset(), Storage(0))).train(task, None).stepper
+        none = task.data.parameters
+        states = stepper.rollout(stepper.start(none, None), none, task.data.inputs.swapaxes(0, 1))
+        assert np.isfinite(states).all()
 
 
 @pytest.mark.slow
