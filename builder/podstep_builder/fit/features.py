@@ -9,6 +9,10 @@ import numpy as np
 from podstep.arrays import Array, Indices
 
 HIGHEST_DEGREE = 14
+LONGEST_STRIDE = 2.6
+"""Where one more degree would multiply the features by more, counts on the way are tried too."""
+GAIN = 0.9
+"""A later regression has more terms or less ridge, so it must leave at most this share."""
 
 
 def highest_degrees(scaled: Array) -> Indices:
@@ -43,8 +47,7 @@ def term_counts(degrees: Indices) -> list[int]:
     while counts[-1] < len(degrees):
         degree += 1
         total = min(comb(varied + degree, degree), len(degrees))
-        # With many parameters one degree is a long stride, so stop on the way.
-        while degree > 1 and total > 2.6 * counts[-1]:
+        while degree > 1 and total > LONGEST_STRIDE * counts[-1]:
             counts.append(2 * counts[-1] - 1)
         counts.append(total)
     return counts
@@ -93,7 +96,7 @@ def regress(features: Array, degrees: Indices, values: Array, enough: float) -> 
                 if not few:
                     residuals /= np.maximum(1 - 1 / runs - left**2 @ share, 1e-13)[:, None]
                 miss = float(np.linalg.norm(residuals)) / runs**0.5
-                if miss < 0.9 * best.miss:
+                if miss < GAIN * best.miss:
                     slopes = (right.T * (sizes / (sizes**2 + ridge))) @ left.T
                     slopes -= slopes.mean(axis=1, keepdims=True)
                     operator = np.vstack([1 / runs - offset @ slopes, prior[:, None] * slopes])

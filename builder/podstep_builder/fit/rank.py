@@ -13,7 +13,19 @@ from podstep_builder.ensemble.ensemble import Ensemble, ReducedRun
 
 SHARE_OF_TOLERANCE = 0.6
 """What the basis may spend. Errors add in quadrature, so the stepper is left about as much."""
+AMPLE = 0.05
+"""With its own runs within this share of the tolerance, a basis lacks runs and not modes."""
 MOST_RUNS = 64
+ROUNDING = 3e-8
+"""Of float32, as a share of the largest singular value."""
+PLATEAU, FLAT = 12, 0.96
+"""Noise is sought in so many modes in a row. On average each keeps this share of the last one."""
+WHITE, CHANCE = 0.15, 2.5
+"""A white coefficient's autocorrelation is below this, plus so many standard errors."""
+MOSTLY = 0.8
+"""More than this share of a plateau's modes must be white."""
+MOST_NOISE = 0.5
+"""Data of which this share looks like noise are unresolved in time, or chaotic."""
 
 
 def projection_error(ensemble: Ensemble, basis: Basis, runs: Sequence[int]) -> float:
@@ -31,7 +43,7 @@ def _sample(ensemble: Ensemble, runs: Sequence[int]) -> list[ReducedRun]:
 def usable_rank(basis: Basis) -> int:
     """Return how many modes stand above the rounding of the data."""
     values = basis.singular_values
-    return int(np.count_nonzero(values > 3e-8 * values.max(initial=0)))
+    return int(np.count_nonzero(values > ROUNDING * values.max(initial=0)))
 
 
 def choose_rank(
@@ -50,8 +62,7 @@ def choose_rank(
     def enough(rank: int) -> bool:
         if on_fitted(rank) > SHARE_OF_TOLERANCE * tolerance:
             return False
-        # Far below the tolerance on its own runs, what a basis lacks is runs and not modes.
-        if not held or on_fitted(rank) < 0.05 * tolerance:
+        if not held or on_fitted(rank) < AMPLE * tolerance:
             return True
         unseen = [projection_error(ensemble, basis.truncated(rank), runs) for basis, runs in held]
         return bool(np.mean(unseen) <= SHARE_OF_TOLERANCE * tolerance)
@@ -77,12 +88,12 @@ def signal_rank(ensemble: Ensemble, basis: Basis, runs: Sequence[int]) -> int | 
         return total
 
     order = np.maximum(np.abs(covariance(1)), np.abs(covariance(2))) / (covariance(0) + 1e-300)
-    white = order < 0.15 + 2.5 / np.sqrt(sum(len(block) for block in series))
+    white = order < WHITE + CHANCE / np.sqrt(sum(len(block) for block in series))
     values = basis.singular_values[: modes.rank]
     for rank in range(1, modes.rank - 2):
-        rest = slice(rank, min(rank + 12, modes.rank))
-        flat = values[rest][-1] > 0.96 ** len(values[rest]) * values[rank]
-        if flat and white[rank] and white[rest].mean() > 0.8:
-            # When most of the data look like noise, they are unresolved in time or chaotic.
-            return rank if np.linalg.norm(values[rank:]) < 0.5 * np.linalg.norm(values) else None
+        rest = slice(rank, min(rank + PLATEAU, modes.rank))
+        flat = values[rest][-1] > FLAT ** len(values[rest]) * values[rank]
+        if flat and white[rank] and white[rest].mean() > MOSTLY:
+            slight = np.linalg.norm(values[rank:]) < MOST_NOISE * np.linalg.norm(values)
+            return rank if slight else None
     return None

@@ -77,6 +77,7 @@ class Task:
         """The parameters that repeat a few values, as on a grid, and so are kept from `Network`.
 
         It could match each value and do anything between them, where no held-out run would tell.
+        `HiddenNetwork` does see them: in trials, hiding them did it harm as often as good.
         """
         values = np.array([run.parameters for run in self.ensemble.runs])
         levels = highest_degrees(self.parameter_scaling(values)) + 1

@@ -12,6 +12,8 @@ FLOORS = (0.3, 0.6)
 """The floors to try, as shares of the winner's error. At 0.75 they would add a quarter to it."""
 FEWEST_RUNS = 4
 """With fewer, a fold's error tells of the run that it lacks, and not of the model that has it."""
+NO_PREDICTION = 0.5
+"""With such an error the modes are all that the model offers, so none is dropped."""
 
 
 @dataclass(frozen=True)
@@ -43,8 +45,7 @@ def rank_for(task: Task, floor: float) -> int:
 def fewer_modes(task: Task, found: Sequence[Candidate]) -> Iterator[Recipe]:
     """Yield the winner at the lower ranks that may serve as well."""
     best = found[0]
-    # An error of a half is no prediction, and the modes are then all that the model offers.
-    if len(task.runs) >= FEWEST_RUNS and best.score.error < 0.5:
+    if len(task.runs) >= FEWEST_RUNS and best.score.error < NO_PREDICTION:
         ranks = dict.fromkeys(rank_for(task, share * best.score.error) for share in FLOORS)
         most = min(task.basis.rank, best.folds[0].basis.rank)
         yield from (Truncated(best.recipe, rank) for rank in ranks if rank < most)

@@ -19,6 +19,7 @@ from podstep_builder.fit.continuous.regression import Normal, Structure, design
 from podstep_builder.fit.continuous.terms import Equations, Terms
 
 MEMORY = 6
+"""How many earlier rounds Anderson's acceleration mixes."""
 GAIN = 0.93
 PATIENCE = 2
 """Rounds in a row that may leave more than `GAIN` of the error."""

@@ -26,6 +26,7 @@ RIDGE_FACTOR = 5.0
 LONGEST = 3000
 """Replaying longer runs through a step of many stages would take all the effort."""
 LACKING = 0.03
+"""Linear equations that err by this much lack terms."""
 CLOSED = 3.0
 """Equations that err by no more than this many floors lack modes rather than terms."""
 _LOOSER: dict[Structure, tuple[Structure, ...]] = {

@@ -9,29 +9,26 @@ from podstep_builder.fit.continuous.carrying import carried
 from podstep_builder.fit.continuous.factors import Variables
 from podstep_builder.fit.continuous.inference import Inferred, Plan, infer
 from podstep_builder.fit.continuous.intervals import intervals_of
-from podstep_builder.fit.continuous.outline import (
-    CLOSED,
-    MORE_MODES,
-    Fitted,
-    Outline,
-)
+from podstep_builder.fit.continuous.outline import CLOSED, MORE_MODES, Fitted, Outline
 from podstep_builder.fit.continuous.regression import Structure
 from podstep_builder.fit.continuous.selection import MODES, Scope, revised
 from podstep_builder.fit.continuous.stability import growth_rate
-from podstep_builder.fit.continuous.terms import Factors
+from podstep_builder.fit.continuous.terms import Factors, Terms
 from podstep_builder.fit.task import Task
 
 SAMPLES = 1500
 ROUNDS = 5, 2
 """For free equations, and for each structure after them."""
 PASSES = 3
+"""How often the plain factors may be revised in a row. Unusual ones get twice as many tries."""
 CONFIRMED = 0.6
 """Unusual factors are kept if a fit with them leaves at most this share of the error."""
 BORNE_OUT = 4.0
 """A structure may err this many times as much as free equations do on the very runs they fit."""
 HOPELESS = 30.0
+"""Equations that err by this many floors lack a main term."""
 SMALL_ERROR = 1e-3
-"""Linear equations lack terms if they err by both so many floors and so much."""
+"""Below this error a structure is tried even on equations that are `HOPELESS`."""
 FIRST_ROWS = 400
 """The first fit has about so many weights for each mode, or a third where inputs multiply."""
 
@@ -89,19 +86,28 @@ def surveyed(whole: Task) -> tuple[Fitted, float]:
         if not (trial := next(trials, None)):
             break
         free = settled(trial)
-    error, structures = free.inferred.error, list[Structure]()
+    allowed = max(BORNE_OUT * free.inferred.error, free.floor)
+    trials = (fitted(replace(free.outline, structure=x), free) for x in _structures(free))
+    best = next((x for x in trials if x.inferred.error <= allowed), free)
+    share = _first_share(free.inferred.equations.terms, whole.basis.rank)
+    outline = replace(best.outline, share=share, width=whole.settings.width or 0)
+    return replace(best, outline=outline), work
+
+
+def _structures(free: Fitted) -> list[Structure]:
+    """Return those that are worth a trial after these free equations, the strictest first."""
+    task, error = free.task, free.inferred.error
     if error <= max(HOPELESS * free.floor, SMALL_ERROR):
         if free.outline.factors.state and error > task.enough / 10:
-            structures = ["symmetric", "transport", "dissipative"]
-        elif growth_rate(free.inferred.equations, 16) * task.data.horizon > task.enough:
-            structures = ["dissipative"]
-    trials = (fitted(replace(free.outline, structure=structure), free) for structure in structures)
-    best = next((x for x in trials if x.inferred.error <= max(BORNE_OUT * error, free.floor)), free)
-    terms = free.inferred.equations.terms
-    modes = max(
-        FIRST_ROWS / (1 + terms.coefficients.width) / (3 if terms.driven.size else 1), MODES
-    )
+            return ["symmetric", "transport", "dissipative"]
+        if growth_rate(free.inferred.equations, 16) * task.data.horizon > task.enough:
+            return ["dissipative"]
+    return []
+
+
+def _first_share(terms: Terms, rank: int) -> float:
+    """Return the share of the task's modes for the first fit after the survey."""
+    modes = FIRST_ROWS / (1 + terms.coefficients.width) / (3 if terms.driven.size else 1)
     # A whole number of enlargements then leads to the task's own modes.
-    fewer = np.ceil(np.log(max(whole.basis.rank / modes, 1)) / np.log(MORE_MODES))
-    outline = replace(best.outline, share=MORE_MODES**-fewer, width=whole.settings.width or 0)
-    return replace(best, outline=outline), work
+    enlargements = np.ceil(np.log(max(rank / max(modes, MODES), 1)) / np.log(MORE_MODES))
+    return float(MORE_MODES**-enlargements)

@@ -18,6 +18,10 @@ from podstep_builder.trajectories import project_runs
 
 A_LINE = 0.2
 """An input with this share of its variance at one frequency is periodic. Random ones have less."""
+MOST_PEAKS = 3
+"""Of the residuals' spectrum. Each takes a search of some twenty solves."""
+FEWEST_STEPS = 8
+"""A peak must show two cycles, which shorter runs hardly can."""
 SCHEDULE_ROUNDS = 4
 """Each is a whole solve. One leaves much of the forcing put down to the state."""
 FEWEST_RUNS = 4
@@ -60,7 +64,7 @@ class Clock(Term):
         def loss(frequency: float) -> float:
             return float(np.sum(residuals(rich, frequency) ** 2))
 
-        while len(found) < 3 and data.horizon >= 8:
+        while len(found) < MOST_PEAKS and data.horizon >= FEWEST_STEPS:
             peak = spectrum.lasting_peak(residuals(rich)) or spectrum.lasting_peak(residuals(1))
             if peak is None or _in_inputs(peak, data.inputs):
                 return

@@ -24,6 +24,10 @@ WORTH_A_TERM = 2.0
 """A term that gains less for its cost may only mimic the missing one, and is left out."""
 FIRST_GAIN = 30
 """What a nonlinear term may gain at once. Its first rank and noise leave room for that."""
+FIRST_NOISES = 3e-5, 3e-3
+"""The range of that first noise. The search moves it from there."""
+ONE_DEGREE = 6
+"""A parameter with this many times less effect than the strongest enters one degree later."""
 
 
 def linear(task: Task, found: Sequence[Candidate]) -> Iterator[SumOfTerms]:
@@ -88,13 +92,13 @@ def _cautious(recipe: SumOfTerms, task: Task, gap: float) -> SumOfTerms:
         recipe,
         transition=min(max(least, recipe.transition), most),
         forcing=max(least, recipe.forcing),
-        noise=float(f"{np.clip(gap / FIRST_GAIN, 3e-5, 3e-3):.0e}"),
+        noise=float(f"{np.clip(gap / FIRST_GAIN, *FIRST_NOISES):.0e}"),
         smoothing=SumOfTerms.smoothing,
     )
 
 
 def _lateness(recipe: SumOfTerms, task: Task) -> tuple[float, ...]:
-    """Rank the parameters by their first-order effect: six times less costs one degree."""
+    """Return `SumOfTerms.lateness`, from the first-order effect of each parameter."""
     if np.count_nonzero(task.degrees.any(axis=0)) < 3:
         return ()
     count = term_counts(task.degrees)[1]
@@ -103,4 +107,4 @@ def _lateness(recipe: SumOfTerms, task: Task) -> tuple[float, ...]:
     effects = np.full(task.degrees.shape[1], 1e-300)
     for k in range(1, count):
         effects[task.degrees[k].argmax()] += np.linalg.norm(sum(x @ t[k] for x, t in pairs))
-    return tuple(1 - np.log(np.maximum(effects / effects.max(), 1e-4)) / np.log(6))
+    return tuple(1 - np.log(np.maximum(effects / effects.max(), 1e-4)) / np.log(ONE_DEGREE))

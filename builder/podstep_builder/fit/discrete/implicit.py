@@ -15,11 +15,17 @@ from podstep_builder.fit.discrete.regression import LeastSquares, Samples
 
 MOST_ITERATIONS = 48
 TRIAL_STEPS = 300
+"""The solvers are compared on about so many steps of the runs."""
 NUDGE = 1e-7
+"""Of the finite differences for the equation's Jacobian."""
+SAFETY = 1.5
+"""The safer solver allows for eigenvalues this many times the largest that was seen."""
 
 
 @dataclass(frozen=True)
 class HeavyBall:
+    """From x = 0, `count` times: `x += stride * (change(x) - x) + momentum * (x - last x)`."""
+
     stride: float
     momentum: float
     count: int = MOST_ITERATIONS
@@ -33,10 +39,8 @@ class HeavyBall:
         last, keeps = guess, 1 - self.stride + self.momentum
         for _ in range(self.count):
             image = call(equation, change=guess)["change"]
-            guess, last = (
-                (keeps * guess + self.stride * image - self.momentum * last).computed(),
-                guess,
-            )
+            following = keeps * guess + self.stride * image - self.momentum * last
+            guess, last = following.computed(), guess
             yield guess
 
 
@@ -69,5 +73,5 @@ def _solvers(change: Expression, samples: Samples) -> Iterator[HeavyBall]:
     slopes = np.eye(rank) - np.moveaxis(images[:-1] - images[-1], 0, -2) / NUDGE
     values = np.abs(np.linalg.eigvals(slopes))
     low = np.sqrt(np.median(values.min(axis=-1)))
-    for high in np.sqrt(values.max() * np.array([1, 1.5])):
+    for high in np.sqrt(values.max() * np.array([1, SAFETY])):
         yield HeavyBall(float(4 / (high + low) ** 2), float(((high - low) / (high + low)) ** 2))

@@ -24,6 +24,8 @@ RIDGE = 0.02
 """As a share of the noise. It is small, since noise on the samples does the real work."""
 ROUNDING = 3e-7
 """The error of a float32 tanh. As a ridge, it keeps V free of large weights that cancel."""
+STALLED = 0.998
+"""Training ends at an iteration that leaves more than this share of the loss."""
 
 
 @dataclass(frozen=True)
@@ -171,7 +173,7 @@ def train_hidden(
                 break
             damping *= 4
         # While the damping still falls, a small gain only means that the step was short.
-        if best.loss == before or (best.loss > 0.998 * before and damping > damped / 2):
+        if best.loss == before or (best.loss > STALLED * before and damping > damped / 2):
             return best.hidden, taken + 1
     return best.hidden, iterations
 

@@ -138,8 +138,10 @@ class SumOfTerms:
         if self.on_rollouts:
             return
         met = bool(trained.score and trained.score.error <= MARGIN * task.settings.tolerance)
-        rank = self.rank and trained.score and rank_for(task, trained.score.error / HEADROOM)
-        moves = replace(self, rank=max(rank, self.rank or 0) if rank else None)._moves(task, met)
+        rank = None
+        if self.rank and trained.score:
+            rank = max(self.rank, rank_for(task, trained.score.error / HEADROOM))
+        moves = replace(self, rank=rank)._moves(task, met)
         for move in np.roll(np.arange(len(moves)), -self.move).tolist():
             for recipe in moves[move]:
                 small = recipe.form(task).rows <= task.limits.rows

@@ -21,6 +21,9 @@ from podstep_builder.fit.task import Task
 FEW_PROBES = 6
 """Without inputs, more coefficients than this are taken to show the state as well as any could."""
 FEWEST_STEPS = 12
+"""Shorter runs are not searched for hidden states or dead time."""
+FIRST_FEATURES, MOST_FEATURES = 0.6, 0.8
+"""Features of the parameters for each run. With one each, any runs at all would be fitted."""
 SHARES = (0.02, 0.08, 0.25)
 """Of the work, for one fit of up to each order in `SIGHTS`."""
 
@@ -70,13 +73,15 @@ class HiddenLinear:
     def neighbours(self, task: Task, trained: Trained) -> Iterator[Recipe]:
         fit, free = trained.weights, task.settings.hidden_states is None
         order = fit.modes.order
-        counts = [c for c in term_counts(task.degrees) if c <= 0.8 * min(len(task.runs), MOST_RUNS)]
+        most = MOST_FEATURES * min(len(task.runs), MOST_RUNS)
+        counts = [count for count in term_counts(task.degrees) if count <= most]
         for terms in [count for count in counts if count > self.terms][:2]:
             yield replace(self, terms=terms)
         if free and self.lowest < self.highest < 2 * order:
             for sight in (sight for sight in SIGHTS if sight > self.highest):
                 yield replace(self, lowest=order + 1, highest=sight)
-        # A whole field mostly shows its state, and then other families do far better for the work.
+        # Networks come early only where a few probes hide the state. A whole field mostly shows
+        # it, and then other families do far better for the work.
         networks = networks_beside(self, trained, task)
         if task.basis.rank <= min(FEW_PROBES, order - 1):
             yield from networks
@@ -94,17 +99,13 @@ class HiddenLinear:
 def hidden_linear(task: Task, found: Sequence[Candidate]) -> Iterator[HiddenLinear]:
     """Yield a small model, or the one that the study asks for."""
     settings = task.settings
-    if settings.hidden_states or (
-        settings.hidden_states is None
-        and settings.memory is None
-        and not settings.continuous
-        and task.data.horizon >= FEWEST_STEPS
-        and (task.driven or task.basis.rank <= FEW_PROBES)
-    ):
+    allowed = settings.hidden_states is None and settings.memory is None and not settings.continuous
+    suits = task.data.horizon >= FEWEST_STEPS and (task.driven or task.basis.rank <= FEW_PROBES)
+    if settings.hidden_states or (allowed and suits):
         yield first_linear(task)
 
 
 def first_linear(task: Task) -> HiddenLinear:
     order, runs = task.settings.hidden_states, min(len(task.runs), MOST_RUNS)
-    terms = max(c for c in term_counts(task.degrees)[:3] if c <= max(1, 0.6 * runs))
+    terms = max(c for c in term_counts(task.degrees)[:3] if c <= max(1, FIRST_FEATURES * runs))
     return HiddenLinear(order or 1, order or SIGHTS[0], terms)

@@ -47,11 +47,16 @@ class HiddenNetwork:
     caution: float
     """How many samples count as one, since the errors of neighbours are alike."""
     members: int = 1
+    """How many models, from different random units, are averaged."""
     rounds: int = 1
+    """Only tells recipes apart, so that the search may train the same one further."""
     all_fed: bool = False
-    """Whether each held input may act at once. Beside misfit, a linear model misses a little."""
+    """Whether each held input may act at once. A linear model's misfit can hide that it does."""
     confined: bool = False
-    """Whether a clip bounds the state. A stiffening spring needs a linear part that does not."""
+    """Whether a clip bounds the state, so that the linear part may be unstable.
+
+    A stiffening spring needs that.
+    """
 
     def weights(self, task: Task) -> int:
         n, scaled = self.order, task.degrees.shape[1]
@@ -60,12 +65,8 @@ class HiddenNetwork:
         return int(regressors * (n + task.basis.rank) + (given + scaled) * self.width)
 
     def work(self, task: Task) -> float:
-        size = (
-            self.order,
-            task.basis.rank,
-            self.weights(task),
-            min(self._samples(task), int(task.data.steps.sum())),
-        )
+        samples = min(self._samples(task), int(task.data.steps.sum()))
+        size = self.order, task.basis.rank, self.weights(task), samples
         lengths = np.minimum(shooting.stretch_lengths(self.caution, rough=False), task.data.horizon)
         each = sum(shooting.iteration_work(*size, length) for length in lengths)
         return self.members * 2 * task.limits.iterations * each

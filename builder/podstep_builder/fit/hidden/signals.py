@@ -46,11 +46,8 @@ class Signals:
     def leading(self, runs: int, terms: int) -> "Signals":
         """Return the first runs and features."""
         weights = self.weights[:runs] * np.sqrt(len(self.weights) / len(self.weights[:runs]))
-        outputs, inputs, parameters = (
-            self.outputs[:runs],
-            self.inputs[:runs],
-            self.parameters[:runs],
-        )
+        outputs, inputs = self.outputs[:runs], self.inputs[:runs]
+        parameters = self.parameters[:runs]
         return Signals(outputs, inputs, self.ramped, weights, parameters, self.degrees[:terms])
 
     def central(self) -> "Signals":

@@ -47,9 +47,11 @@ def subspace(outputs: Array, drive: Array, lengths: Indices, order: int) -> Subs
     q, r = drive.shape[2], outputs.shape[2]
     fewest, most = WINDOWS_PER_COLUMN
     horizon = 2 + 2 * order // r
-    while horizon > 2 and np.maximum(lengths - 2 * horizon, 0).sum() < fewest * 2 * horizon * (
-        q + r
-    ):
+
+    def too_few_windows(horizon: int) -> bool:
+        return bool(np.maximum(lengths - 2 * horizon, 0).sum() < fewest * 2 * horizon * (q + r))
+
+    while horizon > 2 and too_few_windows(horizon):
         horizon -= 1
     both = np.concatenate([drive, outputs], axis=2)
     windows = [

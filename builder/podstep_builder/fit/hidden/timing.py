@@ -19,6 +19,9 @@ MOST_ROWS = 20_000
 PAST_OUTPUTS = 24
 """How many earlier values of the leading coefficients stand in for the state."""
 LEADING = 6
+"""How many coefficients those are."""
+ALIKE = 0.3
+"""Runs begin alike if their starts span less than this share of the coefficients' deviation."""
 SIGNIFICANT = 20.0
 """The F statistic above which a lag matters. Among hundreds of idle lags, chance reaches 12."""
 SHARE_OF_PEAK = 0.02
@@ -116,7 +119,7 @@ def _arx(signals: Signals) -> _Lags:
 
     # What the inputs were before the runs is unknown, but likely the same in all. So it drops out
     # of the differences between the runs, if these begin alike and there are enough of them.
-    alike = runs > 2 and np.ptp(seen[:, 0], axis=0).max() < 0.3 * seen.std(axis=(0, 1)).max()
+    alike = runs > 2 and np.ptp(seen[:, 0], axis=0).max() < ALIKE * seen.std(axis=(0, 1)).max()
     inputs = past(signals.inputs, count)
     if alike:
         inputs = inputs * np.tile(np.arange(times)[:, None] >= np.arange(count), m)

@@ -22,7 +22,10 @@ TRIED = [(gain, c) for gain in (4, 12) for c in np.linspace(-1, 1, gain + 3)[1:-
 
 @dataclass(frozen=True, eq=False)
 class Law:
-    """The sum of `share * shape(gain * (value - centre - parameters @ shifts))` over its units."""
+    """The sum of `share * shape(gain * (value - centre - parameters @ shifts))` over its units.
+
+    The largest share is scaled to 1.
+    """
 
     units: Array
     """Rows of the logarithms of the share and of the gain, the centre, and any shifts."""
@@ -44,7 +47,10 @@ class Law:
         return float(self.units[self.units[:, :2].sum(axis=1).argmax(), 2])
 
     def grown(self, count: int, shape: Shape, residuals: Residuals) -> "Law":
-        """Return the best by trial that has so many units, of this shape."""
+        """Return the best by trial of this shape, with one unit more if it has fewer than `count`.
+
+        One at a time, since a unit is placed well only beside others that have been fitted.
+        """
 
         def best(laws: list[Law]) -> Law:
             return min(laws, key=lambda law: float(np.linalg.norm(residuals(law))))
@@ -74,7 +80,7 @@ class Law:
         return laws
 
     def improved(self, residuals: Residuals, iterations: int) -> "Law":
-        """Lower the sum of their squares. The first share stays, as only the ratios count."""
+        """Lower the squared residuals. The first unit's share stays, as only the ratios count."""
         low, high = np.full((2, *self.units.shape), np.inf) * np.reshape([-1, 1], (2, 1, 1))
         low[:, 1], high[:, 1] = np.log(GAINS)
         low, high, first = low.ravel()[1:], high.ravel()[1:], self.units.ravel()

@@ -21,7 +21,7 @@ MOST_NODES = 500
 SNAPSHOTS = 600
 """Enough to show the range of the field."""
 CAUTION = 0.03
-"""Doubling every weight must gain at least this share of the residual."""
+"""The damping of the weights' step: doubling them all costs this share of the squared residual."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -45,11 +45,12 @@ class Store:
     weights: Array
     """Of all the nodes on offer."""
     nodes: Nodes
+    """Those that the step evaluates."""
     readout: Array
     """(nodes, rank)"""
     solver: HeavyBall | None
     evaluations: int
-    """Of the law on all those nodes, which is most of the work."""
+    """How often the fit evaluated the law on all the nodes on offer, which is most of its work."""
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,9 @@ class Storage(Term):
         allowed = task.settings.width != 0 if asked is None else asked
         for k, quantity in enumerate(ensemble.layout.fields if allowed else ()):
             suits = quantity.components == 1 and quantity.nodes > task.basis.rank
-            yield from [cls(k)] * bool(ensemble.frames[k].size and (suits or asked))
+            changes = ensemble.frames[k].size > 0
+            if changes and (suits or asked):
+                yield cls(k)
 
     def variants(self, task: Task) -> Iterable[Term]:
         yield replace(self, shape="clip")
@@ -107,11 +110,8 @@ class Storage(Term):
         rng, nodes = np.random.default_rng(task.settings.seed), nodes_of(task, self.of)
         few = replace(problem, samples=problem.samples.thinned(_samples(task), rng))
         many = replace(problem, samples=problem.samples.thinned(2 * task.limits.samples, rng))
-        (law, weights), without, count = (
-            self._first(warm, nodes, task),
-            few.residuals(few.solve()),
-            0,
-        )
+        law, weights = self._first(warm, nodes, task)
+        without, count = few.residuals(few.solve()), 0
         # Scaled so that the signal is about as large as the change that it holds back.
         rows = nodes.rows * len(nodes.rows) ** 0.5 / np.sum(nodes.rows**2)
 
@@ -122,7 +122,8 @@ class Storage(Term):
             nonlocal count
             count, trial = count + 1, few.with_term(term(law))
             linear = trial.solve()
-            # Nothing stores less for being warmer. Weights that say so only cancel the change.
+            # Storage holds the change back, so its weights are negative. Positive ones would only
+            # copy the change that they are to predict, and count as no term at all.
             stores = np.trace(trial.form.tables(linear)[-1][0]) < 0
             return (trial.residuals(linear) if stores else without).ravel()
 
@@ -155,7 +156,7 @@ def _jumps(law: Law, nodes: Nodes, at: Point) -> Expression:
 
 
 def _lean(problem: LeastSquares, term: Storage, jumps: Array) -> Storage:
-    """Return the term with the fewest nodes and iterations that do it justice."""
+    """Return the term with the fewest nodes and iterations that `SHORTCUT_SHARE` allows."""
     store, whole = term.store, problem.with_term(term)
     assert store
     linear = whole.solve()
