@@ -21,6 +21,8 @@ import podstep
 import podstep_builder
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+import plane_systems
+
 import dynamic_systems
 
 TEST_RUNS = 10
@@ -34,8 +36,14 @@ CASES = {
     "battery": (32, lambda p: np.r_[p[0], 1 / p[1:]], "N", (12, 24)),
     "aquifer": (60, lambda p: p * np.r_[[10] * 6, 1, 1], "", (20, 40)),
     "stirred": (24, lambda p: 25 * p, "H", (16, 28)),
+    "glowing": (24, lambda p: p * [1, 25], "H", (12, 24)),
+    "heat_store": (24, lambda p: p / [40, 2], "H", (8, 16)),
+    "frozen_ground": (24, lambda p: p * [1, 5], "H", (8, 16)),
+    "stator": (40, lambda p: np.r_[p[:3] * [1, 5, 20], 1 / p[3:]], "N", (12, 24)),
+    "membrane": (20, lambda p: p, "HG", (10,)),
+    "casting": (16, lambda p: p / 5, "H", (8, 16)),
 }
-TRUE_INPUTS = {"battery": lambda u: np.stack([u[..., 0] ** 2, u[..., 1] ** 0.8], axis=-1)}
+TRUE_INPUTS = {"battery": lambda u: u ** [2, 0.8], "stator": lambda u: u ** [2, 0.8, 1]}
 REGULARISERS = (1e-7, 1e-5, 1e-3, 1e-1)
 IMPLICITNESS = (0, 0.5, 1)
 """Where in a step the rate is taken. With 0, the model is one of the step itself."""
@@ -139,7 +147,7 @@ def main():
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     for name in options.names:
-        system = getattr(dynamic_systems, name)
+        system = getattr(dynamic_systems, name, None) or getattr(plane_systems, name)
         train, test = system(CASES[name][0], 0), system(TEST_RUNS, 1)
         if options.only != "opinf":
             print(f"{name}, podstep: {by_podstep(train, test)}", flush=True)
