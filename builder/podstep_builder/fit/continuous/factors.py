@@ -29,7 +29,8 @@ class Variables:
     """The parameters and the inputs, each as a level that is at most 1 and never negative.
 
     That is its size over the largest. One that changes sign or hardly varies has no meaningful
-    zero, and is counted from its lowest value instead.
+    zero, and is counted from its lowest value instead. But the square of one that changes sign, as
+    a current does, is its own square.
     """
 
     parameters: Scaling
@@ -62,6 +63,13 @@ class Variables:
                 )
                 rows.append(ends.clip(0) if -_TINY < ends.min() < 1 / _NARROW else [0.0, 1.0])
         return np.reshape(rows, (-1, 2))
+
+    @cached_property
+    def zeros(self) -> dict[int, float]:
+        """For the variables that change sign, the scaled value at which they do."""
+        scalings = self.parameters, self.inputs
+        places = np.concatenate([np.where(x.logarithmic, 1, -x.centre * x.gain) for x in scalings])
+        return {i: float(places[i]) for i in self.varied if abs(places[i]) < 1 - _TINY}
 
     def reach(self, variable: int) -> Array:
         """Return the scaled values between which a variable's factors must hold."""
@@ -106,10 +114,14 @@ class Variables:
 
     def span(self, factor: Factor) -> tuple[float, float]:
         """Return the least and the greatest value of a factor."""
-        sizes = [
-            np.sort(self._level(i, constant(self.reach(i))).bias.clip(_TINY) ** power)
-            for i, power in factor
-        ]
+        sizes = []
+        for i, power in factor:
+            if power == 2 and i in self.zeros:
+                sizes.append([0.0, np.max(self._signed(i, constant(self.reach(i))).bias ** 2)])
+            else:
+                sizes.append(
+                    sorted(self._level(i, constant(self.reach(i))).bias.clip(_TINY) ** power)
+                )
         return prod(float(x[0]) for x in sizes), prod(float(x[1]) for x in sizes)
 
     def split(self, factor: Factor) -> tuple[Factor, Factor]:
@@ -123,12 +135,16 @@ class Variables:
             return (scaled * (log(high / low) / 2) + log(high * low) / 2).map("exp")
         return scaled * ((high - low) / 2) + (high + low) / 2
 
+    def _signed(self, variable: int, scaled: Expression) -> Expression:
+        return (scaled - self.zeros[variable]) * (1 / (1 + abs(self.zeros[variable])))
+
     def _power(self, variable: int, power: float) -> Expression:
-        count = self.first_input
-        if variable < count:
-            level = self._level(variable, port("parameters", count)[[variable]])
-        else:
-            level = self._level(variable, port("inputs", len(self.inputs.gain))[[variable - count]])
+        ports = port("parameters", self.first_input), port("inputs", len(self.inputs.gain))
+        among = variable >= self.first_input
+        scaled = ports[among][[variable - among * self.first_input]]
+        level = (self._signed if power == 2 and variable in self.zeros else self._level)(
+            variable, scaled
+        )
         if power != round(power):
             return (power * (level.map("relu") + _TINY).map("log")).map("exp")
         level = level.map("reciprocal") if power < 0 else level.computed()

@@ -29,6 +29,8 @@ LACKING = 0.03
 """Linear equations that err by this much lack terms."""
 CLOSED = 3.0
 """Equations that err by no more than this many floors lack modes rather than terms."""
+CLOSURE = 0.3
+"""Even the true equations miss a step by about this share of the floor."""
 _LOOSER: dict[Structure, tuple[Structure, ...]] = {
     "symmetric": ("transport", "free"),
     "transport": ("free",),
@@ -99,8 +101,8 @@ def changes(fitted: Fitted, trained: Trained, task: Task) -> Iterator[Outline]:
         yield replace(now, passes=now.passes + 1)
     if grows and near:
         yield larger
-    if inferred.error > fitted.floor:
-        yield replace(now, factors=revised(inferred, fitted.intervals, fitted.floor, "any")[0])
+    if inferred.error > (closure := CLOSURE * fitted.floor):
+        yield replace(now, factors=revised(inferred, fitted.intervals, closure, "any")[0])
     if now.factors.state and linear and now.structure != "free":
         yield from (replace(now, structure=structure) for structure in _LOOSER[now.structure])
     if now.products or (needed and not (closed and near)):
