@@ -33,8 +33,9 @@ PROMISE = 0.7
 """A first law must leave at most this share of the residual, or there is no such storage."""
 SHORTCUT_SHARE = 0.25
 """Of the model's error in a step, the most that fewer nodes, or fewer iterations, may add."""
-RIDGE = 0.02
-"""As a share of the noise. A stronger one would store too little, and so lose the balance."""
+RIDGE = 0.05
+"""As a share of the noise, once the law is found. A stronger one stores too little. While it is
+sought the ridge is the whole noise, or a wide law with large weights would copy the change."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +63,7 @@ class Storage(Term):
     moving: bool = False
     """Whether the parameters may shift the law, as a melting point does."""
     store: Store | None = field(default=None, compare=False)
+    ridge_share: float = RIDGE
     role = "bounded"
 
     def signal(self, at: Point) -> Expression:
@@ -89,7 +91,7 @@ class Storage(Term):
         yield replace(self, units=min(self.units + 1, MOST_UNITS))
 
     def ridge(self, noise: float) -> float:
-        return RIDGE * noise
+        return self.ridge_share * noise
 
     def described(self, dt: float) -> tuple[str, dict[str, Any]]:
         assert self.store and self.store.solver
@@ -110,7 +112,7 @@ class Storage(Term):
         rng, nodes = np.random.default_rng(task.settings.seed), nodes_of(task, self.of)
         few = replace(problem, samples=problem.samples.thinned(_samples(task), rng))
         many = replace(problem, samples=problem.samples.thinned(2 * task.limits.samples, rng))
-        law, weights = self._first(warm, nodes, task)
+        law, weights, units = self._first(warm, nodes, task)
         without, count = few.residuals(few.solve()), 0
         # Scaled so that the signal is about as large as the change that it holds back.
         rows = nodes.rows * len(nodes.rows) ** 0.5 / np.sum(nodes.rows**2)
@@ -120,14 +122,14 @@ class Storage(Term):
 
         def residuals(law: Law) -> Array:
             nonlocal count
-            count, trial = count + 1, few.with_term(term(law))
+            count, trial = count + 1, few.with_term(replace(term(law), ridge_share=1.0))
             linear = trial.solve()
             # Storage holds the change back, so its weights are negative. Positive ones would only
             # copy the change that they are to predict, and count as no term at all.
             stores = np.trace(trial.form.tables(linear)[-1][0]) < 0
             return (trial.residuals(linear) if stores else without).ravel()
 
-        law = law.grown(self.units, self.shape, residuals)
+        law = law.grown(units, self.shape, residuals)
         for _ in range(ROUNDS):
             law = law.improved(residuals, task.limits.iterations // ROUNDS)
             left = np.linalg.norm(residuals(law)) / np.linalg.norm(without)
@@ -137,14 +139,19 @@ class Storage(Term):
             weights = reweighted(many.with_term(term(law)), jumps, rows, weights)
         return problem.with_term(_lean(many, term(law), jumps))
 
-    def _first(self, warm: Dynamics | None, nodes: Nodes, task: Task) -> tuple[Law, Array]:
-        """Return the law and the weights to go on from."""
+    def _first(self, warm: Dynamics | None, nodes: Nodes, task: Task) -> tuple[Law, Array, int]:
+        """Return the law and the weights to go on from, and how many units the law is to have.
+
+        It gains one only beside a term that asked for fewer, so a refit has those that were scored.
+        """
         terms = warm.form.terms if warm else ()
-        old = next((t.store for t in terms if isinstance(t, Storage) and t.of == self.of), None)
-        units = old.law.units if old else np.zeros((0, 3))
-        more = 3 + self.moving * task.degrees.shape[1] - units.shape[1]
-        law = Law(np.pad(units, ((0, 0), (0, more))), old.law.shape if old else "tanh")
-        return law, old.weights if old else np.ones(len(nodes.offsets))
+        old = next((t for t in terms if isinstance(t, Storage) and t.of == self.of), None)
+        columns = 3 + self.moving * task.degrees.shape[1]
+        if not (old and old.store):
+            return Law(np.zeros((0, columns)), "tanh"), np.ones(len(nodes.offsets)), 1
+        law = old.store.law
+        law = replace(law, units=np.pad(law.units, ((0, 0), (0, columns - law.units.shape[1]))))
+        return law, old.store.weights, len(law.units) + (self.units > old.units)
 
 
 def _jumps(law: Law, nodes: Nodes, at: Point) -> Expression:
