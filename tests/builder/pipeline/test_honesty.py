@@ -193,6 +193,18 @@ def test_bands_hold_between_the_levels_of_a_grid_on_which_the_model_is_exact(tmp
     assert np.mean(abs(run.outputs["probe"] - true[..., 11]) < run.bands["probe"]) > 0.75
 
 
+def test_a_square_law_that_many_levels_confirm_is_trusted_between_them(tmp_path):
+    def heated(currents):
+        inputs = np.repeat(np.column_stack([currents, 0 * currents])[:, None], 30, axis=1)
+        return inputs, solved(np.ones((len(currents), 2)), inputs**2)
+
+    model = built(tmp_path, None, *heated(np.r_[0.2:0.4:5j, 0.8:1:5j]))[1]
+    inputs, true = heated(np.linspace(0.2, 1, 17))
+    run = model.rollout(None, inputs)
+    assert not run.status.any()
+    assert relative_errors(run, true).max() < 3 * model.accuracy.max
+
+
 def test_with_too_few_runs_the_build_says_that_there_are_no_bands(tmp_path):
     inputs = drawn(0, 2)[1]
     result, model = built(tmp_path, None, inputs, solved(np.ones((2, 2)), inputs))

@@ -94,14 +94,20 @@ def input_bend(stepper: Stepper, steps: Steps, column: int) -> float:
         return response(stepper, replace(some, inputs=inputs))
 
     ends = np.array([values.min(), values.max()])
-    return _bend(at, {column: ends}, stepper.input_scaling.logarithmic)
+    return _bend(at, {column: ends}, stepper.input_scaling.logarithmic, or_square=True)
 
 
-def _bend(at: Callable[[int, float], Array], ranges: dict[int, Array], logarithmic: Mask) -> float:
+def _bend(
+    at: Callable[[int, float], Array],
+    ranges: dict[int, Array],
+    logarithmic: Mask,
+    *,
+    or_square: bool = False,
+) -> float:
     """Return the largest departure from a straight line, over the largest slope.
 
-    Physics is often linear in a value, its reciprocal or its logarithm. A model that is so but for
-    a small rest has that rest as its cubic term at most.
+    Physics is often linear in a value, its reciprocal or its logarithm, or in a current's square.
+    A model that is so but for a small rest has that rest as its cubic term at most.
     """
     slopes, own, other = [], [], []
     for column, (low, high) in ranges.items():
@@ -111,7 +117,7 @@ def _bend(at: Callable[[int, float], Array], ranges: dict[int, Array], logarithm
         rows = np.array([at(column, value).ravel() for value in values])
         rows -= rows.mean(axis=0)
         shapes = [values, np.log(np.abs(values)), 1 / values] if low * high > 0 else [values]
-        misses = [_off_line(rows, shape) for shape in shapes]
+        misses = [_off_line(rows, shape) for shape in shapes + [values**2] * or_square]
         slopes.append(np.linalg.norm(rows))
         own.append(misses[int(logarithmic[column])])
         other.append(min(misses))
