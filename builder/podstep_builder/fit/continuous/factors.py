@@ -114,14 +114,13 @@ class Variables:
 
     def span(self, factor: Factor) -> tuple[float, float]:
         """Return the least and the greatest value of a factor."""
-        sizes = []
+        sizes: list[Array] = []
         for i, power in factor:
+            ends = constant(self.reach(i))
             if power == 2 and i in self.zeros:
-                sizes.append([0.0, np.max(self._signed(i, constant(self.reach(i))).bias ** 2)])
+                sizes.append(np.array([0, np.max(self._signed(i, ends).bias ** 2)]))
             else:
-                sizes.append(
-                    sorted(self._level(i, constant(self.reach(i))).bias.clip(_TINY) ** power)
-                )
+                sizes.append(np.sort(self._level(i, ends).bias.clip(_TINY) ** power))
         return prod(float(x[0]) for x in sizes), prod(float(x[1]) for x in sizes)
 
     def split(self, factor: Factor) -> tuple[Factor, Factor]:

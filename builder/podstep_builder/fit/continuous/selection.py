@@ -29,8 +29,11 @@ MOST_TRIED = 250
 SHORT_LIST = 8
 """After each change, only the changes that were likeliest before it are tried again."""
 
-Scope = Literal["plain", "exponents", "any"]
-"""Which changes to try. The plain forms are p, 1/p, p over a capacity, and an input as it is."""
+Scope = Literal["plain", "inputs", "exponents", "any"]
+"""Which changes to try. The plain forms are p, 1/p, p over a capacity, and an input as it is.
+
+"inputs" adds an input as it is to the state's factors, or its square to the sources.
+"""
 Regressor = tuple[Factor, bool]
 """A factor, and whether it multiplies the state."""
 Change = tuple[frozenset[Regressor], frozenset[Regressor]]
@@ -80,7 +83,7 @@ class _Screen:
     def stepwise(self, blocks: frozenset[Regressor]) -> frozenset[Regressor]:
         """Make the best change for as long as one pays."""
         known: dict[Change, float] = {}
-        for _ in range(MOST_TRIED if self.scope == "plain" else MOST_ODD_CHANGES):
+        for _ in range(MOST_TRIED if self.scope in ("plain", "inputs") else MOST_ODD_CHANGES):
             changes, now = (
                 list(dict.fromkeys(self._changes(blocks)))[:MOST_TRIED],
                 self._score(blocks),
@@ -97,6 +100,12 @@ class _Screen:
     def _changes(self, blocks: frozenset[Regressor]) -> Iterator[Change]:
         """Yield the changes to try, the simplest first."""
         variables, ordered = self.variables, sorted(blocks)
+        if self.scope == "inputs":
+            for i in (i for i in variables.varied if i >= variables.first_input):
+                for block in (((i, 2.0),), False), (((i, 1.0),), True):
+                    if block not in blocks and variables.allows(*block):
+                        yield frozenset(), frozenset([block])
+            return
         met = {i for f, kind in blocks for i, _ in f if kind}
         edits: list[tuple[list[Regressor], list[Regressor]]] = [([block], []) for block in ordered]
         edits += [([], [(((i, 1.0),), True)]) for i in variables.varied if i not in met]

@@ -65,16 +65,16 @@ def surveyed(whole: Task) -> tuple[Fitted, float]:
         return last
 
     def unusual(last: Fitted) -> Iterator[Fitted]:
+        # A fit that lacks an input's main term bends its paths to do without, and hides the lack.
+        if last.inferred.error > HOPELESS * last.floor:
+            unfitted = Inferred.nothing(last.inferred.equations.terms, intervals)
+            if (outline := suggested(unfitted, last.floor, "inputs")) != last.outline:
+                yield fitted(outline, None)
         # Near the floor a further factor would imitate the missing modes. An exponent cannot.
         scopes: list[tuple[float, Scope]] = [(0, "exponents"), (last.floor, "any")]
         for floor, scope in scopes[: 1 + (last.inferred.error > CLOSED * last.floor)]:
             if (outline := suggested(last.inferred, floor, scope)) != last.outline:
                 yield fitted(outline, last)
-        # A fit that lacks a main term bends its paths to do without it, and so hides the lack.
-        if last.inferred.error > HOPELESS * last.floor:
-            unfitted = Inferred.nothing(last.inferred.equations.terms, intervals)
-            if (outline := suggested(unfitted, last.floor, "any")) != last.outline:
-                yield fitted(outline, None)
 
     plain = Variables(task.parameter_scaling, task.input_scaling).plain_parameters
     designs = len(np.unique(intervals.parameters, axis=0))
@@ -87,8 +87,12 @@ def surveyed(whole: Task) -> tuple[Fitted, float]:
             break
         free = settled(trial)
     allowed = max(BORNE_OUT * free.inferred.error, free.floor)
-    trials = (fitted(replace(free.outline, structure=x), free) for x in _structures(free))
-    best = next((x for x in trials if x.inferred.error <= allowed), free)
+    best = free
+    for structure in _structures(free):
+        trial = fitted(replace(free.outline, structure=structure), free)
+        if trial.inferred.error <= allowed or (structure == "dissipative" and _grows(free)):
+            best = trial
+            break
     share = _first_share(free.inferred.equations.terms, whole.basis.rank)
     outline = replace(best.outline, share=share, width=whole.settings.width or 0)
     return replace(best, outline=outline), work
@@ -100,9 +104,13 @@ def _structures(free: Fitted) -> list[Structure]:
     if error <= max(HOPELESS * free.floor, SMALL_ERROR):
         if free.outline.factors.state and error > task.enough / 10:
             return ["symmetric", "transport", "dissipative"]
-        if growth_rate(free.inferred.equations, 16) * task.data.horizon > task.enough:
+        if _grows(free):
             return ["dissipative"]
     return []
+
+
+def _grows(free: Fitted) -> bool:
+    return growth_rate(free.inferred.equations, 48) * free.task.data.horizon > free.task.enough
 
 
 def _first_share(terms: Terms, rank: int) -> float:
