@@ -70,7 +70,9 @@ def on_rollouts(task: Task, found: Sequence[Candidate]) -> Iterator[SumOfTerms]:
 
 def _bases(found: Sequence[Candidate]) -> list[tuple[SumOfTerms, float]]:
     """Return the recipe that is best for its cost, with its gap, if there is any."""
-    own = {c.recipe: c.score for c in found if isinstance(c.recipe, SumOfTerms)}
+    # An implicit step is too dear to train to carry each further term's climb as well.
+    explicit = (c for c in found if not c.folds[0].choices.get("storage"))
+    own = {c.recipe: c.score for c in explicit if isinstance(c.recipe, SumOfTerms)}
 
     def price(recipe: SumOfTerms) -> float:
         scheduled = any(type(term) is Schedule for term in recipe.terms)

@@ -27,6 +27,8 @@ from podstep_builder.fit.discrete.storage.nodes import (
 from podstep_builder.fit.task import Task
 
 MOST_UNITS = 4
+FEW_PARAMETERS = 3
+"""So few may shift the first law already. Each adds half to the work of finding it."""
 ROUNDS = 2
 """The law and the nodes' weights are fitted in turn, so many times."""
 PROMISE = 0.7
@@ -83,11 +85,11 @@ class Storage(Term):
             suits = quantity.components == 1 and quantity.nodes > task.basis.rank
             changes = ensemble.frames[k].size > 0
             if changes and (suits or asked):
-                yield cls(k)
+                yield cls(k, moving=0 < task.degrees.shape[1] <= FEW_PARAMETERS)
 
     def variants(self, task: Task) -> Iterable[Term]:
         yield replace(self, shape="clip")
-        yield replace(self, moving=bool(task.degrees.any()))
+        yield replace(self, moving=self.moving or bool(task.degrees.any()))
         yield replace(self, units=min(self.units + 1, MOST_UNITS))
 
     def ridge(self, noise: float) -> float:
