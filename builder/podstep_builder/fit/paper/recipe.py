@@ -13,6 +13,7 @@ from podstep.program.parts import chebyshev_features, clock, residual_change
 from podstep.stepper import Stepper, input_signals
 from podstep_builder.basis.pod import Basis, field_errors
 from podstep_builder.ensemble.ensemble import Ensemble, ReducedRun
+from podstep_builder.fit.families import FORCING
 from podstep_builder.fit.features import HIGHEST_DEGREE, graded_degrees
 from podstep_builder.fit.free_starts import fit_start
 from podstep_builder.fit.paper.basis import two_stage_pod
@@ -209,8 +210,8 @@ def _best(restarts: Sequence[_Restart]) -> _Restart:
 def _notes(settings: FitSettings, basis: Basis, best: _Restart) -> tuple[str, ...]:
     notes = [
         f"`fit.{name}` is a setting of the default stepper. The paper's recipe ignores it."
-        for name in ("memory", "width")
-        if getattr(settings, name) is not None
+        for name in FORCING
+        if name != "periods" and getattr(settings, name) is not None
     ]
     if settings.rank is not None and basis.rank < settings.rank:
         notes.append(f"The runs span {basis.rank} modes, not the {settings.rank} asked for.")

@@ -133,11 +133,12 @@ def test_a_trial_owes_nothing_to_the_runs_that_measure_it(roles, method, trials)
 
 def test_a_single_run_is_fitted_and_nothing_is_claimed():
     ensemble = oscillators([None], push="constant")
-    fit = fitted(ensemble, {"rank": 5, "memory": 1})
+    fit = fitted(ensemble, {"rank": 5, "memory": 1, "continuous": True})
     assert (fit.method, fit.trials, fit.fitted) == (None, (), (0,))
     assert error(ensemble, fit, (0,)) < 0.01
     assert "`fit.memory`" in fit.notes[0]
-    assert "span 2 modes, not the 5" in fit.notes[1]
+    assert "`fit.continuous`" in fit.notes[1]
+    assert "span 2 modes, not the 5" in fit.notes[2]
 
 
 def test_training_stops_once_it_has_converged_and_the_progress_still_ends():
