@@ -138,12 +138,13 @@ class Variables:
         return (scaled - self.zeros[variable]) * (1 / (1 + abs(self.zeros[variable])))
 
     def _power(self, variable: int, power: float) -> Expression:
-        ports = port("parameters", self.first_input), port("inputs", len(self.inputs.gain))
-        among = variable >= self.first_input
-        scaled = ports[among][[variable - among * self.first_input]]
-        level = (self._signed if power == 2 and variable in self.zeros else self._level)(
-            variable, scaled
-        )
+        count = self.first_input
+        if variable < count:
+            scaled = port("parameters", count)[[variable]]
+        else:
+            scaled = port("inputs", len(self.inputs.gain))[[variable - count]]
+        signed = power == 2 and variable in self.zeros
+        level = self._signed(variable, scaled) if signed else self._level(variable, scaled)
         if power != round(power):
             return (power * (level.map("relu") + _TINY).map("log")).map("exp")
         level = level.map("reciprocal") if power < 0 else level.computed()

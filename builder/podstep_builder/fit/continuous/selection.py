@@ -106,10 +106,11 @@ class _Screen:
                     if block not in blocks and variables.allows(*block):
                         yield frozenset(), frozenset([block])
             return
-        met = {i for f, kind in blocks for i, _ in f if kind}
-        edits: list[tuple[list[Regressor], list[Regressor]]] = [([block], []) for block in ordered]
-        edits += [([], [(((i, 1.0),), True)]) for i in variables.varied if i not in met]
-        edits *= self.scope != "exponents"
+        edits: list[tuple[list[Regressor], list[Regressor]]] = []
+        if self.scope != "exponents":
+            met = {i for f, kind in blocks for i, _ in f if kind}
+            edits += [([block], []) for block in ordered]
+            edits += [([], [(((i, 1.0),), True)]) for i in variables.varied if i not in met]
         for power, i in ((power, i) for power in EXPONENTS for i in variables.varied):
             divides = power == -1 and i < variables.first_input
             if divides or self.scope != "plain":
